@@ -1,0 +1,101 @@
+"""Tests a clone by replaying actions in it."""
+
+import copy
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
+from gpr2p_agents.models.clone.generators import GlobalGenerators, position
+from gpr2p_agents.models.clone.simulator import CloneSimulator, State
+
+
+@dataclass(frozen=True)
+class Replay:
+    error: float  # the largest difference in an observation, a reward or an end flag
+    stochastic: bool
+    visited: list[tuple[State, Any]]  # each step's state, with its observation
+
+
+def difference(a: Any, b: Any) -> float:
+    """The largest absolute difference between two nested values; infinite if their forms differ."""
+    if isinstance(a, Mapping) or isinstance(b, Mapping):
+        if not (isinstance(a, Mapping) and isinstance(b, Mapping) and a.keys() == b.keys()):
+            return np.inf
+        return max((difference(a[key], b[key]) for key in a), default=0.0)
+    if isinstance(a, tuple | list) and isinstance(b, tuple | list):
+        return max(map(difference, a, b), default=0.0) if len(a) == len(b) else np.inf
+    try:
+        x, y = np.asarray(a, np.float64), np.asarray(b, np.float64)
+    except (TypeError, ValueError):
+        if dataclasses.is_dataclass(a) or type(a).__eq__ is object.__eq__:
+            return difference(getattr(a, "__dict__", {}), getattr(b, "__dict__", {}))
+        return 0.0 if np.array_equal(a, b) else np.inf
+    if x.shape != y.shape:
+        return np.inf
+    differs = (x != y) & ~(np.isnan(x) & np.isnan(y))
+    if not differs.any():
+        return 0.0
+    return float(np.nan_to_num(np.abs(x[differs] - y[differs]), nan=np.inf, posinf=np.inf).max())
+
+
+def sample_actions(space: Any, n: int) -> list[Any]:
+    space = copy.deepcopy(space)  # The user's own space has a random stream too.
+    space.seed(0)
+    return [space.sample() for _ in range(n)]
+
+
+def positions(simulator: CloneSimulator) -> list[Any]:
+    found = [position(generator) for generator in simulator.all_generators()]
+    return [*found, GlobalGenerators.position()] if simulator.blueprint.global_random else found
+
+
+def replay(simulator: CloneSimulator, root: State, actions: list[Any]) -> Replay:
+    """Step straight through `actions`, then take each step again from its snapshot, last first.
+
+    State that a snapshot misses is then left over from a later step, and shows as a difference.
+    An episode that ends starts again from the root.
+    """
+    steps, visited, stochastic = [], [], False
+    try:
+        state, ended = root, True
+        for seed, action in enumerate(actions):
+            if ended:
+                simulator.restore(state := root, seed)
+            else:
+                simulator.reseed(seed)
+            before = positions(simulator)
+            outcome = copy.deepcopy(simulator.step(action))
+            stochastic = stochastic or positions(simulator) != before
+            steps.append((state, seed, action, outcome))
+            state, ended = simulator.snapshot(), outcome[2] or outcome[3]
+            visited.append((state, outcome[0]))
+        error = 0.0
+        for state, seed, action, outcome in reversed(steps):
+            simulator.restore(state, seed)
+            error = max(error, difference(simulator.step(action), outcome))
+            if not stochastic:  # It may have a generator that only its `reseed` hook knows.
+                simulator.restore(state, seed + len(steps))
+                stochastic = difference(simulator.step(action), outcome) > 0
+    except CloneError:
+        raise
+    except Exception as cause:
+        raise CloneError(
+            f"A step in a copy of the env failed with {cause!r}. Call `env.reset()` before "
+            f"planning. If the env itself steps well, it cannot be copied: {USE_HOOKS}."
+        ) from cause
+    finally:
+        simulator.release()
+    return Replay(error, stochastic, visited)
+
+
+def unfaithful(error: float) -> CloneError:
+    return CloneError(
+        f"The env cannot be cloned faithfully: the same step from the same restored state differs "
+        f"by {error:.3g}. It depends on something outside its attributes, such as a global or class "
+        "variable, a clock, a native simulator or a random generator of its own. Keep its state in "
+        f"attributes and draw from `self.np_random`, or {USE_HOOKS}."
+    )

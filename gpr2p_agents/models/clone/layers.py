@@ -1,0 +1,97 @@
+"""Which wrappers, and which of their attributes, take part in a plan."""
+
+import inspect
+import sys
+from typing import Any
+
+import gymnasium as gym
+from gymnasium import wrappers
+
+from gpr2p_agents.models.clone.errors import CloneError
+from gpr2p_agents.models.clone.generators import UNBORN
+
+# A plan never steps past the end of an episode, so Autoreset has nothing to do in one.
+_IDLE = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.Autoreset)
+_RECORDERS = (
+    wrappers.RecordEpisodeStatistics,
+    wrappers.RecordVideo,
+    wrappers.RenderCollection,
+    wrappers.HumanRendering,
+)
+_FOR_CONSTRUCTION = ("_saved_kwargs", "_ezpickle_args", "_ezpickle_kwargs")
+
+
+def chain(env: gym.Env) -> list[Any]:
+    """The wrappers, outermost first, and then the env inside them."""
+    layers = [env]
+    while isinstance(layers[-1], gym.Wrapper):
+        layers.append(layers[-1].env)
+    return layers
+
+
+def takes_part(layer: gym.Env) -> bool:
+    """False for a wrapper that only checks, records or shows."""
+    if not isinstance(layer, gym.Wrapper):
+        return True
+    name = type(layer).__name__
+    if isinstance(layer, wrappers.AddRenderObservation):
+        raise CloneError(
+            f"{name} observes rendered frames, and a plan never renders. "
+            "Give the agent the env inside that wrapper, and that env's observations."
+        )
+    if (skip := _declared(layer, "plan_skip", None)) is not None:
+        return not skip
+    monitor = sys.modules.get("stable_baselines3.common.monitor")
+    for known in (*_IDLE, *_RECORDERS, *([monitor.Monitor] if monitor else [])):
+        if isinstance(layer, known):
+            if type(layer).step is known.step and "step" not in vars(layer):
+                return False
+            if known not in _IDLE:
+                raise CloneError(
+                    f"{name} changes the `step` of {known.__name__}, whose records must not come "
+                    "from a plan. If it only records, set `plan_skip = True` on it; otherwise move "
+                    "what it changes into a wrapper of its own."
+                )
+    return True
+
+
+def attributes(layer: gym.Env) -> dict[str, Any]:
+    """A layer's attributes as its clone is to have them."""
+    found = {name: value for name, value in vars(layer).items() if name not in _FOR_CONSTRUCTION}
+    found.update(dict.fromkeys(declared_names(layer, "plan_omit")))
+    if isinstance(layer, gym.Wrapper):
+        found["_cached_spec"] = None
+        return found
+    if "render_mode" in found or layer.render_mode is not None:
+        found["render_mode"] = None
+    if found.get("_np_random") is None:
+        found["_np_random"] = UNBORN
+    found["_np_random_seed"] = 0
+    return found
+
+
+def declared_names(layer: gym.Env, declaration: str) -> tuple[str, ...]:
+    names = _declared(layer, declaration, ())
+    names = (names,) if isinstance(names, str) else tuple(names)
+    for name in names:
+        if not hasattr(layer, name):
+            raise CloneError(
+                f"{type(layer).__name__}.{declaration} names {name!r}, which is not one of its "
+                f"attributes: {', '.join(vars(layer))}."
+            )
+    return names
+
+
+def has_hooks(env: gym.Env) -> bool:
+    """Whether it has `get_state()` and `set_state(state)`; MuJoCo's setter takes two arguments."""
+    try:
+        inspect.signature(env.get_state).bind()  # type: ignore[attr-defined]
+        inspect.signature(env.set_state).bind(None)  # type: ignore[attr-defined]
+    except (AttributeError, TypeError):
+        return False
+    return True
+
+
+def _declared(layer: gym.Env, name: str, default: Any) -> Any:
+    # Not `getattr`: a wrapper that forwards attributes would take on the inner env's declaration.
+    return vars(layer).get(name, getattr(type(layer), name, default))
