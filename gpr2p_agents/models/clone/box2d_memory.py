@@ -30,7 +30,9 @@ Fixture = _struct(
 )
 Proxy = _struct("Proxy", box=c_float * 4, fixture=c_void_p, child=c_int32, id=c_int32)
 Node = _struct("Node", box=c_uint8 * 16, proxy=c_void_p, links=c_int32 * 4)
-Joint = _struct("Joint", links=c_void_p * 12, a=c_void_p, b=c_void_p, _=c_void_p * 2, own=c_uint8 * 160)
+Joint = _struct(
+    "Joint", links=c_void_p * 12, a=c_void_p, b=c_void_p, _=c_void_p * 2, own=c_uint8 * 160,
+)
 Edge = _struct("Edge", other=c_void_p, contact=c_void_p, prev=c_void_p, next=c_void_p)
 Contact = _struct(
     "Contact", _=c_void_p, flags=c_int32, prev=c_void_p, next=c_void_p, edge_a=Edge, edge_b=Edge,

@@ -12,16 +12,16 @@ from gymnasium.utils import EzPickle
 
 from gpr2p_agents.models.clone import layers
 from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
-from gpr2p_agents.models.clone.generators import is_generator
+from gpr2p_agents.models.clone.generators import generators_in, is_generator, position
 from gpr2p_agents.models.clone.globals_used import draws_globally, global_values, step_methods
 from gpr2p_agents.models.clone.packing import Engine, Packer, blank
 from gpr2p_agents.models.clone.simulator import Blueprint, State, pack_values
 
 
 class Capture:
-    """The env as it is now."""
+    """The env as it is now. Before its first reset, the copy is good only for resetting."""
 
-    def __init__(self, env: gym.Env) -> None:
+    def __init__(self, env: gym.Env, *, before_reset: bool = False) -> None:
         self._chain = layers.chain(env)
         self.layers: list[Any] = []
         self._parts: list[Any] = []
@@ -34,10 +34,12 @@ class Capture:
                 self.layers.append(layer)
         self._parts += self.layers
         base = self.layers[-1]
-        self._hooks = layers.has_hooks(base)
+        box2d = _is(vars(base).get("world"), "Box2D", "b2World")
+        self._constructible = layers.has_hooks(base) or (box2d and before_reset)
+        self._hooks = self._constructible and not before_reset
         self._rows = [layers.attributes(layer) for layer in self.layers]
         self._handles: list[frozenset[str]] = [frozenset()] * len(self.layers)
-        self._find_parts(base)
+        self._find_parts(base, box2d and not self._constructible)
 
         own = base.get_state() if self._hooks else None
         try:
@@ -48,7 +50,7 @@ class Capture:
             self._set_handles_aside(own)
             values = pack_values(packer := _Adopter(self), self._rows, own)
         try:
-            parts = _PartsPacker(self).pack((self._parts, self._engines))
+            parts = (parts_packer := _PartsPacker(self)).pack((self._parts, self._engines))
         except CloneError:
             raise
         except Exception as error:
@@ -58,6 +60,7 @@ class Capture:
             ) from error
 
         self.generators = packer.generators
+        self._spaces = parts_packer.spaces
         self.outside_generators: dict[str, Any] = {}
         self.fingerprint = parts.fingerprint() + repr(list(map(sorted, self._handles))).encode()
         checksum = zlib.crc32(self.fingerprint)
@@ -73,6 +76,17 @@ class Capture:
         engines = [type(engine).__name__.removesuffix("Engine") for engine in self._engines]
         found = ["get_state/set_state"] * self._hooks + engines
         return ", ".join(dict.fromkeys(found)).replace("Mujoco", "MuJoCo") or "attributes"
+
+    def contents(self) -> list[Any]:
+        """Compares equal for as long as the env has been neither stepped, reset nor changed."""
+        generators = self.generators + [x._np_random for x in self._spaces if x._np_random]
+        if self._hooks or any(self._handles):
+            generators += [x for layer in self.layers for x in generators_in(layer)]
+        return [
+            self.blueprint.checksum,
+            self.state.values.fingerprint(),
+            *map(position, generators),
+        ]
 
     def add(self, part: Any) -> int:
         if id(part) not in self._index:
@@ -109,7 +123,7 @@ class Capture:
                 return blank, (type(obj),)
             if _pickles_itself(obj):
                 return blank, (type(obj),), obj.__getstate__()
-            return _construct, (type(obj), *_arguments(obj))
+            return _construct, (type(obj), *_arguments(obj), self._hooks)
         if isinstance(obj, EnvSpec):  # Its arguments and entry point may be anything.
             kwargs = {k: v for k, v in obj.kwargs.items() if isinstance(v, int | float | str)}
             bare = dataclasses.replace(obj, kwargs=kwargs, additional_wrappers=())
@@ -120,18 +134,18 @@ class Capture:
         self._engines.append(engine)
         self.add(engine)
 
-    def _find_parts(self, base: Any) -> None:
+    def _find_parts(self, base: Any, box2d: bool) -> None:
         row = self._rows[-1]
         constants: tuple[str, ...] = ()
         if type(base).__module__.startswith("gymnasium.envs.toy_text"):
             constants = ("P",)  # the transition table, of up to 3,000 lists
-        if _is(row.get("world"), "Box2D", "b2World") and not self._hooks:
+        if box2d:
             from gpr2p_agents.models.clone.box2d_engine import Box2DEngine, supported
 
             if not supported(base):
                 raise CloneError(
-                    f"{type(base).__name__}.world is a Box2D world, and of those only LunarLander's "
-                    f"and BipedalWalker's can be copied: {USE_HOOKS}."
+                    f"{type(base).__name__}.world is a Box2D world, and of those only "
+                    f"LunarLander's and BipedalWalker's can be copied: {USE_HOOKS}."
                 )
             self._add_engine(Box2DEngine(base, base.world))
             row.update({name: [] for name in Box2DEngine.omitted if name in row})
@@ -155,7 +169,7 @@ class Capture:
             failures = {name: error for name in row if (error := self._failure(row[name]))}
             if not failures:
                 continue
-            if not (_pickles_itself(layer) or (self._hooks and layer is self.layers[-1])):
+            if not (_pickles_itself(layer) or (self._constructible and layer is self.layers[-1])):
                 raise self._refusal(layer, *next(iter(failures.items())))
             self._handles[number] = frozenset(failures)
             for name in failures:
@@ -251,7 +265,7 @@ def _arguments(env: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
     return (), env.spec.kwargs if env.spec else {}
 
 
-def _construct(cls: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+def _construct(cls: type, args: tuple[Any, ...], kwargs: dict[str, Any], reset: bool) -> Any:
     try:
         env = cls(*args, **{k: v for k, v in kwargs.items() if k != "render_mode"})
     except TypeError as error:
@@ -261,7 +275,8 @@ def _construct(cls: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             "arguments with `gymnasium.utils.EzPickle`."
         ) from error
     vars(env)["render_mode"] = None
-    env.reset(seed=0)
+    if reset:  # which may be where it starts its simulator
+        env.reset(seed=0)
     return env
 
 

@@ -80,12 +80,14 @@ def replay(simulator: CloneSimulator, root: State, actions: list[Any]) -> Replay
             if not stochastic:  # It may have a generator that only its `reseed` hook knows.
                 simulator.restore(state, seed + len(steps))
                 stochastic = difference(simulator.step(action), outcome) > 0
-    except CloneError:
-        raise
-    except Exception as cause:
+    except (AttributeError, TypeError, AssertionError) as cause:
+        if steps:
+            raise
+        # What a missing or None attribute leads to. Any other error is the env's own.
         raise CloneError(
-            f"A step in a copy of the env failed with {cause!r}. Call `env.reset()` before "
-            f"planning. If the env itself steps well, it cannot be copied: {USE_HOOKS}."
+            f"The first step in a copy of the env failed with {cause!r}. Reset the env before "
+            "planning, or bind the one you are stepping with `agent.set_env(env)`. If the env "
+            f"itself steps well, it cannot be copied: {USE_HOOKS}."
         ) from cause
     finally:
         simulator.release()
@@ -94,8 +96,8 @@ def replay(simulator: CloneSimulator, root: State, actions: list[Any]) -> Replay
 
 def unfaithful(error: float) -> CloneError:
     return CloneError(
-        f"The env cannot be cloned faithfully: the same step from the same restored state differs "
-        f"by {error:.3g}. It depends on something outside its attributes, such as a global or class "
-        "variable, a clock, a native simulator or a random generator of its own. Keep its state in "
-        f"attributes and draw from `self.np_random`, or {USE_HOOKS}."
+        "The env cannot be cloned faithfully: the same step from the same restored state differs "
+        f"by {error:.3g}. It depends on something outside its attributes, such as a global or "
+        "class variable, a clock, a native simulator or a random generator of its own. Keep its "
+        f"state in attributes and draw from `self.np_random`, or {USE_HOOKS}."
     )

@@ -37,6 +37,9 @@ class Slot(NamedTuple):
             return cls(number, random.Random, None)
         return cls(number, type(generator), None)
 
+    def reseed(self, generator: Any, seed: int) -> None:
+        reseed(generator, seed, f"{self.number}{self.cls.__name__}")
+
 
 class Generators(dict[Slot, Any]):
     """One simulator's generators, made when a state first names them."""
@@ -47,7 +50,7 @@ class Generators(dict[Slot, Any]):
 
     def reseed(self, seed: int) -> None:
         for slot, generator in self.items():
-            reseed(generator, seed, f"{slot.number}{slot.cls.__name__}")
+            slot.reseed(generator, seed)
 
 
 def reseed(generator: Any, seed: int, stream: str) -> None:

@@ -29,6 +29,18 @@ def chain(env: gym.Env) -> list[Any]:
     return layers
 
 
+def was_reset(env: gym.Env) -> bool:
+    """False if it certainly was not."""
+    for layer in chain(env):
+        if isinstance(layer, wrappers.OrderEnforcing) and not layer.has_reset:
+            return False
+        if isinstance(layer, wrappers.TimeLimit) and layer._elapsed_steps is None:
+            return False
+    base = env.unwrapped
+    # Gymnasium's own envs all draw their start state.
+    return not type(base).__module__.startswith("gymnasium.") or base._np_random is not None
+
+
 def takes_part(layer: gym.Env) -> bool:
     """False for a wrapper that only checks, records or shows."""
     if not isinstance(layer, gym.Wrapper):

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
-from gymnasium import wrappers
 
 from gpr2p_agents.models.clone import fidelity, layers, observers, vec_envs
 from gpr2p_agents.models.clone.capture import Capture
@@ -62,7 +61,10 @@ class CloneModel:
         return self._blueprint
 
     def root(self, observation: Any, index: int = 0) -> State:
-        capture, expected = self.capture(index)
+        env, expected = self.row(index)
+        if not layers.was_reset(env):
+            raise WrongObservationError("that env has never been reset")
+        capture = Capture(env)
         row = self._rows[index]
         classes = tuple(map(type, capture.layers))
         first = classes != row.classes
@@ -80,16 +82,13 @@ class CloneModel:
         self._blueprint = simulator.blueprint
         return capture.state
 
-    def capture(self, index: int) -> tuple[Capture, Any]:
-        """One env as it is now and, if it is a row of a VecEnv, its last observation."""
+    def row(self, index: int) -> tuple[gym.Env, Any]:
+        """One env and, if it is a row of a VecEnv, its last observation."""
         if not 0 <= index < len(self._rows):
             raise WrongObservationError(
                 f"it is row {index} of a batch, and the agent has {len(self._rows)} env(s)"
             )
-        env, expected = vec_envs.row(self.env, index) if self._batched else (self.env, None)
-        if not _was_reset(env):
-            raise WrongObservationError("that env has never been reset")
-        return Capture(env), expected
+        return vec_envs.row(self.env, index) if self._batched else (self.env, None)
 
     def replay(
         self, capture: Capture, index: int, n: int
@@ -146,8 +145,7 @@ class CloneModel:
     def _check_observation(
         self, observation: Any, row: _Row, capture: Capture, simulator: CloneSimulator
     ) -> None:
-        contents = [capture.state.values.fingerprint(), *map(position, capture.generators)]
-        contents += [simulator.blueprint.checksum]
+        contents = capture.contents()
         if self._global_random:
             contents.append(GlobalGenerators.position())
         stock = observers.is_stock(simulator)
@@ -164,15 +162,3 @@ class CloneModel:
         if row.last and row.last[0] == contents and not observers.matches(observation, row.last[1]):
             raise WrongObservationError("that env has not moved since the last, different one")
         row.last = contents, copy.deepcopy(observation)
-
-
-def _was_reset(env: gym.Env) -> bool:
-    """False if it certainly was not."""
-    for layer in layers.chain(env):
-        if isinstance(layer, wrappers.OrderEnforcing) and not layer.has_reset:
-            return False
-        if isinstance(layer, wrappers.TimeLimit) and layer._elapsed_steps is None:
-            return False
-    base = env.unwrapped
-    # Gymnasium's own envs all draw their start state.
-    return not type(base).__module__.startswith("gymnasium.") or base._np_random is not None

@@ -87,6 +87,8 @@ def _read(layers: list[Any], reader: Reader) -> Any:
         return np.asarray(value, space.dtype) if isinstance(space, gym.spaces.Box) else value
     if isinstance(layer, wrappers.FrameStackObservation):
         return concatenate(layer.env.observation_space, layer.obs_queue, layer.stacked_obs)
+    if isinstance(layer, wrappers.DelayObservation | wrappers.MaxAndSkipObservation):
+        return None  # What they last gave is gone.
     if isinstance(layer, wrappers.NormalizeObservation):
         layer.update_running_mean = False  # It has counted this observation already.
     observation = _read(inner, reader)

@@ -30,7 +30,7 @@ _DISPLAYS = ("pygame", "matplotlib", "glfw", "gymnasium.envs.mujoco.mujoco_rende
 
 
 class Engine(Protocol):
-    """Physics whose state lies outside Python. Pickling one builds a twin in no particular state."""
+    """Physics whose state lies outside Python. Its pickle builds a twin, in no given state."""
 
     def get(self) -> Any: ...
 
@@ -81,6 +81,7 @@ class Packer(pickle.Pickler):
         super().__init__(self._file, pickle.HIGHEST_PROTOCOL)
         self.engines = engines
         self.generators: list[Any] = []
+        self.spaces: list[gym.Space] = []
         self.functions: list[types.FunctionType] = []
         self._index = parts.copy()
         self._beside: list[Any] = []
@@ -134,6 +135,7 @@ class Packer(pickle.Pickler):
         if type(obj) is types.MethodType:
             return types.MethodType, (obj.__func__, obj.__self__)
         if isinstance(obj, gym.Space):
+            self.spaces.append(obj)
             return blank, (type(obj),), {**vars(obj), "_np_random": UNBORN}
         if isinstance(obj, gym.Env):  # held by another; EzPickle would lose its state
             return blank, (type(obj),), attributes(obj), None, None, _fill
@@ -167,8 +169,10 @@ class Packer(pickle.Pickler):
 def _role(cls: type) -> str | None:
     if issubclass(cls, (*_IMMUTABLE, np.dtype, np.ufunc)) or cls.__module__.startswith("numba."):
         return "shared"
-    if cls is types.FunctionType or cls.__name__ == "cython_function_or_method":
-        return "function" if cls is types.FunctionType else "shared"
+    if cls.__name__ == "cython_function_or_method":
+        return "shared"
+    if cls is types.FunctionType:
+        return "function"
     if is_generator(cls):
         return "generator"
     # pygame's vectors, rectangles and sprites hold game state, not pixels.

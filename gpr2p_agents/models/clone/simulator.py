@@ -43,7 +43,13 @@ class CloneSimulator:
         self.blueprint = blueprint
         self.generators = Generators()
         self._engines: list[Engine]
-        self._parts, self._engines = blueprint.parts.unpack([], self.generators)
+        caller = GlobalGenerators()
+        if any(blueprint.handles):  # A constructor will run, and may draw from them.
+            caller.borrow()
+        try:
+            self._parts, self._engines = blueprint.parts.unpack([], self.generators)
+        finally:
+            caller.give_back()
         self._index = {id(part): i for i, part in enumerate(self._parts)}
         self.layers = self._parts[: len(blueprint.handles)]
         self._outer, self._base = self.layers[0], self.layers[-1]
