@@ -1,0 +1,19 @@
+"""Online planning for Gymnasium: root-parallel tree search with Gaussian process aggregation."""
+
+import gpr2p_envs  # noqa: F401 (registers the tasks)
+from gpr2p_agents.agent import RootParallelMCTSAgent
+from gpr2p_agents.experiments.evaluate import Evaluation, evaluate
+from gpr2p_agents.models.compiled import CompiledModel
+from gpr2p_agents.models.custom import Model
+from gpr2p_agents.planner import Decision
+from gpr2p_agents.settings import Settings
+
+__all__ = [
+    "CompiledModel",
+    "Decision",
+    "Evaluation",
+    "Model",
+    "RootParallelMCTSAgent",
+    "Settings",
+    "evaluate",
+]

@@ -21,29 +21,21 @@ class Layout(NamedTuple):
     gain_std: float
 
 
-def corridor_at(position: Vector, layout: Layout) -> tuple[bool, bool]:
-    """Whether a position lies in the first leg of the corridor, and in the second."""
+def force_at(position: Vector, layout: Layout) -> Vector:
+    """Along x in the corridor's first leg, to the goal in its second, away from the goal outside."""
     x, y = position
-    _, goal_x, goal_y, _, entry_x, entry_y, width, _, _, _ = layout
+    _, goal_x, goal_y, _, entry_x, entry_y, width, force, _, _ = layout
     past_x = x - min(max(x, min(entry_x, goal_x)), max(entry_x, goal_x))
     past_y = y - min(max(y, min(entry_y, goal_y)), max(entry_y, goal_y))
+    away_x, away_y = x - goal_x, y - goal_y
+    in_first = past_x * past_x + (y - entry_y) * (y - entry_y) <= width * width
+    in_second = past_y * past_y + away_x * away_x <= width * width
+    distance = max(math.sqrt(away_x * away_x + away_y * away_y), 1e-12)
+    scale = (-force if in_second else force) / distance
+    along_x = in_first & (not in_second)
     return (
-        past_x * past_x + (y - entry_y) * (y - entry_y) <= width * width,
-        past_y * past_y + (x - goal_x) * (x - goal_x) <= width * width,
-    )
-
-
-def force_at(position: Vector, layout: Layout) -> Vector:
-    """The force: along the corridor inside it, away from the goal outside."""
-    _, goal_x, goal_y, _, entry_x, entry_y, _, force, _, _ = layout
-    in_first, in_second = corridor_at(position, layout)
-    away_x, away_y = position[0] - goal_x, position[1] - goal_y
-    scale = force / max(math.sqrt(away_x * away_x + away_y * away_y), 1e-12)
-    force_x = math.copysign(force, goal_x - entry_x) if in_first else scale * away_x
-    force_y = 0.0 if in_first else scale * away_y
-    return (
-        0.0 if in_second else force_x,
-        math.copysign(force, goal_y - entry_y) if in_second else force_y,
+        math.copysign(force, goal_x - entry_x) if along_x else scale * away_x,
+        0.0 if along_x else scale * away_y,
     )
 
 

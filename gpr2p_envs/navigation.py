@@ -32,8 +32,8 @@ class NavigationEnv(gym.Env[np.ndarray, np.ndarray]):
 
     ## Arguments
     The corridor holds the points within `width` of the path from `entry` along x, then along y to
-    `goal`. The force has length `force`; it follows the corridor inside it, and points away from
-    the goal outside.
+    `goal`. The force has length `force`; it points along x in the first leg, at the goal in the
+    second (also where they overlap), and away from the goal outside.
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 4}  # noqa: RUF012

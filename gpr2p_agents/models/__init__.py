@@ -1,0 +1,1 @@
+"""What a tree simulates: compiled models, clones of the env, and the user's own models."""

@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
-from numba.extending import register_jitable
 
-inline = register_jitable(forceinline=True, error_model="numpy")
+from gpr2p_agents.jit import inline
 
 _C3, _C5, _C7, _C9, _C11, _C13, _C15 = ((-1) ** k / math.factorial(2 * k + 1) for k in range(1, 8))
 

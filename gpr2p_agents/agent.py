@@ -1,0 +1,207 @@
+"""The agent: wires a model, the search, a pool and an aggregator behind SB3's interface."""
+
+import hashlib
+import os
+import secrets
+import weakref
+from typing import Any, Self
+
+import gymnasium as gym
+import numpy as np
+
+from gpr2p_agents.aggregators.statistics import Aggregator
+from gpr2p_agents.experiments.evaluate import Evaluation, evaluate
+from gpr2p_agents.limits import check_number
+from gpr2p_agents.models.compiled import BoundCompiledModel
+from gpr2p_agents.models.hooks import as_policy, as_value
+from gpr2p_agents.models.matching import match
+from gpr2p_agents.models.resolve import make_env, resolve_model
+from gpr2p_agents.planner import Decision, Planner
+from gpr2p_agents.pools import make_pool
+from gpr2p_agents.presets import resolve_settings
+from gpr2p_agents.saving import read_agent, write_agent
+from gpr2p_agents.settings import Settings
+from gpr2p_agents.spaces import action_box, numbers_in, split_batch
+
+
+class RootParallelMCTSAgent:
+    """Plans each action with several search trees, and aggregates their root statistics.
+
+    Args:
+        env: an env, an env id or an SB3 `VecEnv`.
+        preset: "tuned" (our best settings) or "paper" (the paper's table, on plain UCT).
+        model: "auto" (compiled where one matches the env, else a clone), "clone", a `Model` or a
+            `CompiledModel`.
+        rollout_policy: `observation -> action`, or an SB3 model.
+        value_fn: `observation -> value` at the horizon, or an SB3 model.
+        backend: "auto", "serial", "thread", "process", an `Executor` or a Dask client.
+        n_workers: threads or processes; by default as many as can gain.
+        timeout: seconds to wait for other processes in one decision.
+        seed: with a trial budget, one seed gives the same actions on every backend.
+        tensorboard_log: the folder in which `evaluate` makes a run.
+        verbose: 0 shows progress on a terminal only; 1 also prints the model and the results.
+        **settings: any field of `Settings`, such as `aggregator`, `n_trees`, `n_trials`,
+            `horizon`, `gamma` and `time_budget`. They override the preset, unless None.
+    """
+
+    def __init__(
+        self,
+        env: Any,
+        *,
+        preset: str = "tuned",
+        model: Any = "auto",
+        rollout_policy: Any = None,
+        value_fn: Any = None,
+        backend: Any = "auto",
+        n_workers: int | None = None,
+        timeout: float = 600.0,
+        seed: int | None = None,
+        tensorboard_log: str | os.PathLike[str] | None = None,
+        verbose: int = 0,
+        **settings: Any,
+    ) -> None:
+        seed = secrets.randbits(32) if seed is None else seed
+        self.seed: int = check_number("seed", seed, whole=True, at_least=0)
+        self.tensorboard_log, self.verbose = tensorboard_log, verbose
+        self._preset, self._explicit = preset, settings
+        self._parts = {"model": model, "rollout_policy": rollout_policy, "value_fn": value_fn}
+        self._pool = make_pool(backend, n_workers, timeout)
+        self._decisions = 0
+        self._made_env: gym.Env | None = None
+        self.set_env(env)
+        weakref.finalize(self, self._pool.close)
+
+    @property
+    def env(self) -> Any:
+        """The bound env; `set_env` binds another."""
+        return self._env
+
+    @property
+    def settings(self) -> Settings:
+        """The preset with the explicit arguments applied."""
+        return self._planner.settings
+
+    @property
+    def aggregator(self) -> Aggregator:
+        return self._planner.aggregator
+
+    @property
+    def model_name(self) -> str:
+        return self._planner.model.name
+
+    @property
+    def stochastic(self) -> bool:
+        """Whether successors are widened. For a clone, known after the first decision."""
+        return self._planner.stochastic
+
+    def set_env(self, env: Any) -> None:
+        """Plan for another env, with the arguments that this agent was given."""
+        made = make_env(env) if isinstance(env, str) else None
+        env = _checked_env(env if made is None else made)
+        model = resolve_model(env, self._parts["model"])
+        policy, value = as_policy(self._parts["rollout_policy"]), as_value(self._parts["value_fn"])
+        compiled = isinstance(model, BoundCompiledModel) and policy is None and value is None
+        # A clone of a known task, or a hook on it, keeps the task's preset and rollout policy.
+        known = match(env) if isinstance(self._parts["model"], str) else None
+        guide = model if isinstance(model, BoundCompiledModel) else known
+        if guide is not None and policy is None and not compiled:
+            policy = guide.rollout_policy()
+        task = known.name.removeprefix("compiled ") if known else None
+        settings = resolve_settings(self._preset, task, compiled, env.action_space, self._explicit)
+        self._planner = Planner(settings, env.action_space, model, policy, value, self._pool)
+        self._env, self._made_env = env, made or self._made_env
+        if self.verbose:
+            print(f"Planning with the model: {model.name}")
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[Any, Any]:
+        """(action, state), as in SB3: a batch of actions for a batch of observations.
+
+        With `deterministic`, the random numbers come from the seed and the observation alone.
+        """
+        observations, batched = split_batch(observation, self._env.observation_space)
+        decisions = self._decide(observations, episode_start, deterministic)
+        actions = [decision.action for decision in decisions]
+        return (np.array(actions) if batched else actions[0]), state
+
+    def plan(
+        self, observation: Any, *, episode_start: bool = False, deterministic: bool = False
+    ) -> Decision:
+        """The decision for one observation, with its root statistics and timings."""
+        observations, _ = split_batch(observation, self._env.observation_space)
+        if len(observations) > 1:
+            raise ValueError("plan takes one observation; use predict for a batch.")
+        return self._decide(observations, episode_start, deterministic)[0]
+
+    def evaluate(self, n_eval_episodes: int = 10, seed: int = 0) -> Evaluation:
+        """Play episodes on the bound env; episode i is reset with `seed + i`."""
+        name = self.settings.aggregator
+        result = evaluate(
+            self,
+            self._env,
+            n_eval_episodes,
+            seed,
+            tensorboard_log=self.tensorboard_log,
+            run_name=name if isinstance(name, str) else "custom",
+        )
+        if self.verbose:
+            print(result)
+        return result
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the settings and the seed as JSON. The backend and your own code are not stored."""
+        space = self._env.action_space
+        write_agent(path, self.settings, space, self.seed, self._decisions, self._parts)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], env: Any, **overrides: Any) -> Self:
+        """The agent in a file from `save` or `gpr2p tune`. Keywords override what it holds."""
+        bound = _checked_env(make_env(env) if isinstance(env, str) else env)
+        keywords, decisions = read_agent(path, bound.action_space, overrides)
+        agent = cls(bound, **keywords)
+        agent._decisions, agent._made_env = decisions, None if bound is env else bound
+        return agent
+
+    def close(self) -> None:
+        """Stop the workers, and close the env if the agent made it from an id."""
+        self._pool.close()
+        if self._made_env is not None:
+            self._made_env.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _decide(
+        self, observations: list[Any], episode_start: Any, deterministic: bool
+    ) -> list[Decision]:
+        size = len(observations)
+        starts = [False] * size if episode_start is None else np.ravel(episode_start).tolist()
+        if len(starts) != size:
+            raise ValueError(f"episode_start has {len(starts)} flags; give {size}, one a row.")
+        decisions = []
+        for index, (observation, start) in enumerate(zip(observations, starts, strict=True)):
+            key = numbers_in(observation).tobytes() if deterministic else b"%d" % self._decisions
+            digest = hashlib.blake2b(b"%d:%b" % (self.seed, key), digest_size=8).digest()
+            seed = int.from_bytes(digest) >> 1
+            decisions.append(
+                self._planner.decide(observation, index, seed, start, deterministic, 1 / size)
+            )
+            self._decisions += not deterministic
+        return decisions
+
+
+def _checked_env(env: Any) -> Any:
+    if isinstance(env, gym.vector.VectorEnv):
+        raise TypeError("Gymnasium's vector envs are not supported; pass one env or an SB3 VecEnv.")
+    if not isinstance(getattr(env, "action_space", None), gym.Space):
+        raise TypeError(f"env is {env!r}; pass a Gymnasium env, its id or an SB3 VecEnv.")
+    action_box(env.action_space)
+    return env

@@ -1,0 +1,70 @@
+"""What an aggregator is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+
+@dataclass(frozen=True, eq=False)
+class RootStatistics:
+    """One row for each action that some tree tried at the root."""
+
+    actions: np.ndarray
+    """(M, D) flat actions; a discrete action is its number."""
+    values: np.ndarray
+    """(M,) Q(s₀, a)."""
+    visits: np.ndarray
+    """(M,) N(s₀, a)."""
+    trees: np.ndarray
+    """(M,) the index of each row's tree."""
+
+    def __post_init__(self) -> None:
+        for name, kind in (("actions", float), ("values", float), ("visits", int), ("trees", int)):
+            column = np.asarray(getattr(self, name))
+            if column.dtype.kind == "f" and not np.isfinite(column).all():
+                raise ValueError(f"RootStatistics.{name} holds NaN or infinity; drop those rows.")
+            object.__setattr__(self, name, np.ascontiguousarray(column, kind))
+        shapes = self.actions.shape, self.values.shape, self.visits.shape, self.trees.shape
+        if self.actions.ndim != 2 or not self.actions.size or set(shapes[1:]) != {shapes[0][:1]}:
+            raise ValueError(
+                f"RootStatistics got shapes {shapes}; give (M, D), (M,), (M,) and (M,), M ≥ 1."
+            )
+        if self.visits.min() < 1:
+            raise ValueError("RootStatistics.visits holds a count below 1; drop untried actions.")
+
+    def best(self, *scores: np.ndarray, among: np.ndarray | None = None) -> int:
+        """The row with the highest first score. Later scores, then the action, break ties."""
+        rows = np.arange(len(self.values)) if among is None else among
+        for score in (*scores, *self.actions.T):
+            rows = rows[score[rows] == score[rows].max()]
+            if len(rows) == 1:
+                break
+        return int(rows[0])
+
+    def in_order(self) -> np.ndarray:
+        """The rows in an order that depends on their contents alone."""
+        rows = np.argsort(self.values)
+        ordered = self.values[rows]
+        if (ordered[1:] == ordered[:-1]).any():
+            rows = np.lexsort((self.visits, *self.actions.T, self.values))
+        return rows[::-1]
+
+    def best_of_each_tree(self, *scores: np.ndarray) -> np.ndarray:
+        """One row a tree, as `best` picks it."""
+        groups = (np.flatnonzero(self.trees == tree) for tree in np.unique(self.trees))
+        return np.array([self.best(*scores, among=rows) for rows in groups])
+
+
+Aggregator = Callable[[RootStatistics, Any], Any]
+
+
+def require_box(aggregator: object, space: spaces.Space) -> None:
+    """Refuse an action space without distances."""
+    if not isinstance(space, spaces.Box):
+        raise ValueError(
+            f"{type(aggregator).__name__} needs distances between actions, which {space} lacks. "
+            "Use 'majority_vote', 'max' or 'most_visited'."
+        )

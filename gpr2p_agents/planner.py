@@ -1,0 +1,124 @@
+"""One decision: observation -> model state -> trees -> root statistics -> action."""
+
+import time
+from collections import deque
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from gpr2p_agents.aggregators import RootStatistics
+from gpr2p_agents.aggregators.named import BUILT_IN, make_aggregator
+from gpr2p_agents.models.hooks import Hook
+from gpr2p_agents.models.protocols import SimulatedModel
+from gpr2p_agents.pools import Pool
+from gpr2p_agents.search.engine import Recipe, Task, check_size
+from gpr2p_agents.search.memory import Memory, next_plan
+from gpr2p_agents.settings import Settings
+from gpr2p_agents.spaces import action_box, flat_action, numbers_in, to_action
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """An action with its evidence. Times are in seconds; counts are summed over the trees."""
+
+    action: Any
+    statistics: RootStatistics
+    search_time: float
+    aggregation_time: float
+    n_trials: int
+    n_steps: int
+
+
+class Planner:
+    """The running state of an agent that is bound to one env."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        space: spaces.Space,
+        model: SimulatedModel,
+        policy: Hook | None,
+        value: Hook | None,
+        pool: Pool,
+    ) -> None:
+        self.settings, self.model, self._space, self._pool = settings, model, space, pool
+        self._policy, self._value = policy, value
+        self.aggregator = make_aggregator(settings, space)
+        box = action_box(space)
+        check_size(settings, box.shape[1], state_bytes=8)
+        self._first_plan = np.zeros((settings.horizon, box.shape[1]))
+        if policy is None and not getattr(model, "has_policy", False):
+            self._first_plan += box.mean(axis=0)
+        self._recipe: Recipe | None = None
+        self._memories: dict[int, Memory] = {}
+        self._wrap_up_seconds = deque([0.0], maxlen=9)
+
+    @property
+    def stochastic(self) -> bool:
+        chosen = self.settings.stochastic
+        return self.model.stochastic if chosen is None else chosen
+
+    def decide(
+        self, observation: Any, index: int, seed: int, episode_start: bool, repeatable: bool, share: float
+    ) -> Decision:
+        """Plan for row `index` of a batch, in the fraction `share` of any time budget."""
+        start = time.perf_counter()
+        state = self.model.root(observation, index)
+        recipe = self._current_recipe()
+        carries = self.settings.refine and self.settings.carry_plan
+        seen, last = numbers_in(observation), self._memories.get(index)
+        plan = self._first_plan
+        if last is not None and not episode_start:
+            if repeatable and seen.tobytes() == last.seen.tobytes():
+                plan = last.plan_before
+            elif last.leads_to(seen, self._simulator, self.model.stochastic):
+                plan = last.plan_after
+
+        seconds = self._search_seconds(start, share)
+        asked = time.perf_counter()
+        task = Task(state, observation, plan, seed, 0, self.settings.n_trees, seconds)
+        harvest = self._pool.run(recipe, task)
+        searched = time.perf_counter()
+        statistics = RootStatistics(*harvest[:4])
+        action = self._aggregate(statistics)
+        aggregated = time.perf_counter()
+
+        if carries:
+            after = next_plan(harvest, recipe.stochastic)
+            self._memories[index] = Memory(state, seen, action.copy(), plan, after)
+        if seconds is not None:
+            self._wrap_up_seconds.append(max(time.perf_counter() - asked - seconds, 0.0))
+        work = int(harvest.visits.sum()), int(harvest.steps.sum())
+        return Decision(action, statistics, searched - start, aggregated - searched, *work)
+
+    def _current_recipe(self) -> Recipe:
+        recipe, factory = self._recipe, self.model.factory
+        if recipe is None or recipe.factory is not factory or recipe.stochastic != self.stochastic:
+            self._recipe = recipe = Recipe(
+                replace(self.settings, aggregator="max"),  # workers have no use for the real one
+                self.stochastic,
+                self._space,
+                factory,
+                self._policy,
+                self._value,
+                getattr(self.model, "thread_safe", True),
+            )
+            self._simulator = factory()
+        return recipe
+
+    def _search_seconds(self, start: float, share: float) -> float | None:
+        """The budget, less what is spent and what usually follows the trees' deadline."""
+        if self.settings.time_budget is None:
+            return None
+        budget = self.settings.time_budget * share
+        usual = sorted(self._wrap_up_seconds)[(len(self._wrap_up_seconds) - 1) // 2]
+        return max(budget - (time.perf_counter() - start) - usual, 0.0)
+
+    def _aggregate(self, statistics: RootStatistics) -> Any:
+        action = self.aggregator(statistics, self._space)
+        if type(self.aggregator) in BUILT_IN:
+            return action
+        name = getattr(self.aggregator, "__name__", type(self.aggregator).__name__)
+        return to_action(flat_action(action, self._space, f"The aggregator {name}"), self._space)

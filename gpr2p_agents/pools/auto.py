@@ -1,0 +1,68 @@
+"""The pool that measures which pool is fastest."""
+
+import multiprocessing
+import statistics
+import time
+from collections import deque
+
+from gpr2p_agents.pools.local import SerialPool, ThreadPool, default_workers
+from gpr2p_agents.pools.remote import NotSendableError, ProcessPool
+from gpr2p_agents.search.engine import Harvest, Recipe, Task
+
+# Below these times for a search, handing work over costs more than it saves.
+_THREAD_SECONDS = 1e-4
+_PROCESS_SECONDS = 4e-3
+_PROCESS_START_SECONDS = 1.0
+_SAMPLES = 5
+_RETRY_EVERY = 100
+
+
+class AutoPool:
+    """Serial at first; then threads (compiled models) or processes, for as long as they gain."""
+
+    def __init__(self, n_workers: int | None, timeout: float) -> None:
+        self._n_workers = n_workers
+        self._serial = SerialPool()
+        self._threads, self._processes = ThreadPool(n_workers), ProcessPool(n_workers, timeout)
+        # Seconds per simulated step, serial and parallel: searches differ in length.
+        self._costs = deque[float](maxlen=_SAMPLES), deque[float](maxlen=_SAMPLES)
+        self._decisions, self._last_seconds, self._total_seconds = 0, 0.0, 0.0
+        self._sendable = not multiprocessing.current_process().daemon
+
+    def run(self, recipe: Recipe, task: Task) -> Harvest:
+        parallel = self._wants_parallel(recipe, task)
+        pool = (self._threads if recipe.compiled else self._processes) if parallel else self._serial
+        start = time.perf_counter()
+        try:
+            harvest = pool.run(recipe, task)
+        except NotSendableError:
+            self._sendable = False
+            self._processes.close()
+            return self._serial.run(recipe, task)
+        self._last_seconds = time.perf_counter() - start
+        self._costs[parallel].append(self._last_seconds / max(harvest.steps.sum(), 1))
+        self._total_seconds += self._last_seconds if self._decisions else 0.0  # less the loading
+        self._decisions += 1
+        return harvest
+
+    def close(self) -> None:
+        for pool in (self._serial, self._threads, self._processes):
+            pool.close()
+
+    def _wants_parallel(self, recipe: Recipe, task: Task) -> bool:
+        if self._last_seconds < (_THREAD_SECONDS if recipe.compiled else _PROCESS_SECONDS):
+            return False
+        if min(self._n_workers or default_workers(recipe), task.count) == 1:
+            return False
+        if not recipe.compiled:
+            # Workers need a second or so to load, which a deadline cannot spare.
+            worth_starting = task.seconds is None and self._total_seconds > _PROCESS_START_SECONDS
+            if not (self._sendable and worth_starting and self._processes.start(recipe)):
+                return False
+        serial, parallel = self._costs
+        if len(serial) < (_SAMPLES if recipe.compiled else 2):
+            return False
+        if len(parallel) < _SAMPLES:
+            return True
+        gains = statistics.median(parallel) < statistics.median(serial)
+        return gains != (self._decisions % _RETRY_EVERY == 0)  # the machine's load may change

@@ -1,0 +1,162 @@
+"""Pools of other processes: our own, or the user's executor."""
+
+import os
+import signal
+import threading
+import time
+from concurrent.futures import FIRST_EXCEPTION, BrokenExecutor, Executor, Future, wait
+from typing import Any
+
+import cloudpickle
+
+from gpr2p_agents.pools.local import SerialPool, combine, default_workers, share_out
+from gpr2p_agents.search.engine import Harvest, Recipe, Task
+
+_ATTEMPTS = 3
+_KEPT_RECIPES = 4
+_START_SECONDS = 600.0
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_worker = threading.local()
+
+
+class NotSendableError(TypeError):
+    """The model cannot be rebuilt in another process."""
+
+
+class ExecutorPool:
+    """One task a tree unless `n_workers` says otherwise. The executor stays the user's."""
+
+    def __init__(self, executor: Executor, n_workers: int | None, timeout: float) -> None:
+        self._executor, self._n_workers, self._timeout = executor, n_workers, timeout
+        self._token, self._payload = "", b""
+
+    def run(self, recipe: Recipe, task: Task) -> Harvest:
+        """Send the recipe only when it is new, or to a worker that turns out to lack it."""
+        is_new = recipe.token != self._token
+        if is_new:
+            self._payload, self._token = _pack(recipe), recipe.token
+        shares = [_pack(share) for share in share_out(task, self._n_workers or task.count)]
+        deadline = time.monotonic() + self._timeout + (task.seconds or 0)
+        harvests = self._gather(shares, self._payload if is_new else None, deadline)
+        missed = [share for share, harvest in zip(shares, harvests, strict=True) if not harvest]
+        again = iter(self._gather(missed, self._payload, deadline))
+        return combine([harvest or next(again) for harvest in harvests])
+
+    def close(self) -> None:
+        self._token, self._payload = "", b""
+
+    def _gather(self, shares: list[bytes], payload: bytes | None, deadline: float) -> list[Any]:
+        futures = [self._executor.submit(_work, self._token, payload, share) for share in shares]
+        try:
+            done, late = wait(futures, max(deadline - time.monotonic(), 0), FIRST_EXCEPTION)
+            for future in done:
+                future.result()
+            if late:
+                raise TimeoutError(
+                    f"A worker gave no result within {self._timeout:g} s. If the simulator is "
+                    "slow rather than stuck, pass a larger timeout."
+                )
+            return [future.result() for future in futures]
+        except BaseException:
+            self._abandon(futures)
+            raise
+
+    def _abandon(self, futures: list[Future]) -> None:
+        for future in futures:
+            future.cancel()
+
+
+class ProcessPool(ExecutorPool):
+    """Loky's processes. Trees depend on their seed alone, so lost work is simply done again."""
+
+    def __init__(self, n_workers: int | None, timeout: float) -> None:
+        super().__init__(Executor(), n_workers, timeout)
+        self._started: list[Future] = []
+
+    def start(self, recipe: Recipe) -> bool:
+        """Start the workers without waiting. Returns whether they are ready."""
+        if not self._started:
+            from loky import ProcessPoolExecutor
+
+            self._n_workers = min(self._n_workers or default_workers(recipe), recipe.settings.n_trees)
+            self._executor = ProcessPoolExecutor(
+                self._n_workers, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
+            )
+            self._started = [self._executor.submit(os.getpid) for _ in range(self._n_workers)]
+        return all(future.done() for future in self._started)
+
+    def run(self, recipe: Recipe, task: Task) -> Harvest:
+        for _ in range(_ATTEMPTS):
+            try:
+                if not self.start(recipe):
+                    wait(self._started, _START_SECONDS)  # starting is not the simulator's time
+                return super().run(recipe, task)
+            except BrokenExecutor as error:
+                self.close()
+                cause = error
+        raise RuntimeError(
+            f"A worker process died in {_ATTEMPTS} attempts at one decision. The simulator "
+            "probably crashes or runs out of memory; try backend='serial' to see where."
+        ) from cause
+
+    def close(self) -> None:
+        if self._started:
+            self._started = []
+            self._executor.shutdown(kill_workers=True)  # type: ignore[call-arg]
+        super().close()
+
+    def _abandon(self, futures: list[Future]) -> None:
+        if not all(future.done() for future in futures):
+            self.close()
+
+
+def _pack(item: Any) -> bytes:
+    try:
+        return cloudpickle.dumps(item)
+    except Exception as error:
+        raise NotSendableError(
+            f"The model, its state or a hook cannot be sent to another process ({error}). Remove "
+            "what cannot be pickled, or use backend='serial'."
+        ) from error
+
+
+def _unpack(payload: bytes) -> Any:
+    try:
+        return cloudpickle.loads(payload)
+    except Exception as error:
+        raise NotSendableError(
+            f"A worker cannot rebuild the model or a hook ({error!r}). Make its module importable "
+            "there, or use backend='serial'."
+        ) from error
+
+
+def _work(token: str, payload: bytes | None, share: bytes) -> Harvest | None:
+    """Runs in a worker. Returns None if it needs the recipe."""
+    kept = vars(_worker).setdefault("kept", {})
+    if token not in kept:
+        if payload is None:
+            return None
+        kept[token] = _unpack(payload), SerialPool()
+        if len(kept) > _KEPT_RECIPES:
+            del kept[next(iter(kept))]
+    recipe, runner = kept[token]
+    return runner.run(recipe, _unpack(share))
+
+
+def _serve(parent: int) -> None:
+    """Prepares a worker: Ctrl-C is the parent's to handle, and the worker ends with the parent."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=exit_with, args=(parent,), daemon=True).start()
+
+
+def exit_with(parent: int) -> None:
+    """End this process once its parent has gone."""
+    import psutil
+
+    try:
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.2)
+    except psutil.NoSuchProcess:
+        pass
+    os._exit(1)

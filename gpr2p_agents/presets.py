@@ -1,0 +1,86 @@
+"""The settings behind `preset="tuned"` and `preset="paper"`, by compiled model."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from gpr2p_agents.names import choose
+from gpr2p_agents.settings import Settings
+from gpr2p_agents.spaces import action_box
+
+PRESETS = ("tuned", "paper")
+
+_PLAIN_UCT = {"refine": False, "normalize_values": False, "common_noise": False}
+_TABLE_COLUMNS = (
+    "exploration",
+    "action_widening",
+    "action_widening_power",
+    "state_widening",
+    "state_widening_power",
+    "vote_phi",
+    "merge_phi",
+    "signal_variance",
+    "length_scale",
+    "noise_variance",
+    "min_visits",
+)
+# d = 1 and β = 0 stand for the table's N/A: one successor.
+_TABLE = {
+    "lunar_lander": (7, 2, 0.4, 1, 0, 25, 1.5, 0.054, 2.71, 0.899, {15: 1, 30: 4, 60: 6, 120: 8}),
+    "mountain_car": (2, 5, 0.2, 1, 0, 5, 5, 0.054, 2.71, 0.899, {15: 1, 30: 3, 60: 5, 120: 7}),
+    "pendulum": (2, 5, 0.12, 1, 0, 25, 5, 0.5, 2.5, 0.1, {15: 1, 20: 1, 30: 4, 40: 5}),
+    "navigation": (10, 2, 0.7, 1.2, 0.2, 25, 1, 0.284, 2.61, 0.899, 1),
+}
+# What the paper leaves open, the same for all methods.
+_OPEN_CHOICES: dict[str, dict[str, Any]] = {
+    "lunar_lander": {"horizon": 250, "gamma": 0.999, "hold": 3, "rollout_noise": 0.0},
+    "mountain_car": {"horizon": 150, "gamma": 0.99, "rollout_noise": 0.5},
+    "pendulum": {"horizon": 20, "gamma": 0.99},
+    "navigation": {"horizon": 20, "gamma": 0.95},
+}
+_TUNED: dict[str, dict[str, Any]] = {
+    "lunar_lander": {"horizon": 250, "gamma": 0.999},
+    "mountain_car": {"horizon": 300, "gamma": 0.9999},
+    "pendulum": {"horizon": 30},
+    "navigation": {"horizon": 20},
+}
+
+
+def resolve_settings(
+    preset: str, task: str | None, compiled: bool, space: spaces.Space, explicit: dict[str, Any]
+) -> Settings:
+    """The preset for a task (None if unknown), overridden by the explicit keywords."""
+    names = [item.name for item in fields(Settings)]
+    given = {choose("setting", key, names): value for key, value in explicit.items()}
+    given = {name: value for name, value in given.items() if value is not None}
+    values = _scaled_to(space)
+    if choose("preset", preset, PRESETS) == "paper":
+        values |= _PLAIN_UCT | {"aggregator": "gpr2p", "exploration": 2.0}
+        if task is not None:
+            values |= dict(zip(_TABLE_COLUMNS, _TABLE[task], strict=True)) | _OPEN_CHOICES[task]
+    elif task is not None:
+        values |= _TUNED[task]
+        if not compiled:  # the task's budget assumes compiled speed
+            values.pop("n_trials", None)
+    if isinstance(space, spaces.Discrete):
+        if given.get("refine"):
+            raise ValueError("refine varies continuous actions; leave it out for discrete ones.")
+        values |= {"aggregator": "majority_vote", "refine": False}
+    if "time_budget" in given:
+        values["n_trials"] = None
+    if isinstance(given.get("horizon"), int):
+        values["hold"] = max(min(values.get("hold", 1), given["horizon"]), 1)
+    return Settings(**values | given)
+
+
+def _scaled_to(space: spaces.Space) -> dict[str, Any]:
+    """Distances between actions grow with the box, so the defaults that measure them do too."""
+    low, high = action_box(space)
+    radius = float(np.linalg.norm(high - low)) / 2 or 1.0
+    return {
+        "length_scale": Settings.length_scale * radius,
+        "vote_phi": Settings.vote_phi / radius**2,
+        "merge_phi": Settings.merge_phi / radius**2,
+    }

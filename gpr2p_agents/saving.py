@@ -1,0 +1,118 @@
+"""The saved agent: versioned JSON that holds settings, and no code."""
+
+import json
+import os
+from dataclasses import asdict
+from typing import Any
+
+from gymnasium import spaces
+
+from gpr2p_agents.aggregators.named import BUILT_IN
+from gpr2p_agents.files import read_text, write_atomically
+from gpr2p_agents.limits import check_number
+from gpr2p_agents.names import choose
+from gpr2p_agents.settings import Settings
+from gpr2p_agents.spaces import action_box
+
+FORMAT, VERSION = "gpr2p-agent", 1
+MAX_FILE_BYTES = 2**20
+_KEYS = {"settings": dict, "seed": int, "decisions": int, "model": str, "needs": list, "box": list}
+_CODE = ("aggregator", "model", "rollout_policy", "value_fn")
+
+
+def write_agent(
+    path: str | os.PathLike[str],
+    settings: Settings,
+    space: spaces.Space,
+    seed: int,
+    decisions: int,
+    parts: dict[str, Any],
+) -> None:
+    """`parts` are the model and the hooks. Of the user's code, only the need for it is stored."""
+    values = dict(vars(settings))
+    needs = [name for name, part in parts.items() if not isinstance(part, str | None)]
+    if type(aggregator := settings.aggregator) in BUILT_IN:
+        values["aggregator"] = {"class": type(aggregator).__name__, "fields": asdict(aggregator)}
+    elif not isinstance(aggregator, str):
+        needs.append("aggregator")
+        del values["aggregator"]
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "settings": values,
+        "seed": seed,
+        "decisions": decisions,
+        "model": "auto" if "model" in needs else parts["model"],
+        "needs": needs,
+        "box": action_box(space).tolist(),
+    }
+    write_atomically(path, json.dumps(document, indent=2, default=lambda x: x.item()) + "\n")
+
+
+def read_agent(
+    path: str | os.PathLike[str], space: spaces.Space, overrides: dict[str, Any]
+) -> tuple[dict[str, Any], int]:
+    """The agent's keywords, and the number of decisions that it has made."""
+    document = _read_document(path)
+    try:
+        values = _checked_settings(document)
+    except (TypeError, ValueError, KeyError) as error:
+        raise ValueError(f"{path} is damaged: {error} Correct it, or save it again.") from None
+    if document["box"] != action_box(space).tolist():
+        raise ValueError(
+            f"{path} was saved for actions in {document['box']}, but this env has {space}. Load "
+            "it with the env that it was made for."
+        )
+    overrides = {name: value for name, value in overrides.items() if value is not None}
+    if "preset" in overrides:
+        raise ValueError("A saved agent holds all its settings; leave the preset out.")
+    if missing := [name for name in _CODE if name in document["needs"] and name not in overrides]:
+        raise ValueError(
+            f"{path} was saved with your own {' and '.join(missing)}, and files hold no code. "
+            f"Pass it again: load(path, env, {missing[0]}=...)."
+        )
+    keywords = values | {"seed": document["seed"], "model": document["model"]} | overrides
+    return keywords, 0 if "seed" in overrides else document["decisions"]
+
+
+def _read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
+    if os.path.getsize(path) > MAX_FILE_BYTES:
+        raise ValueError(f"{path} is over 1 MiB, so it is not a saved agent. Check the path.")
+    try:
+        document = json.loads(read_text(path), object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged or not a saved agent: {error}") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a saved agent. Pass a file from save() or gpr2p tune.")
+    version = document.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this gpr2p reads up to {VERSION}. "
+            "Upgrade gpr2p."
+        )
+    return document
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(dict(pairs)) < len(pairs):
+        keys = [key for key, _ in pairs]
+        raise ValueError(f"the key {max(keys, key=keys.count)!r} appears twice.")
+    return dict(pairs)
+
+
+def _checked_settings(document: dict[str, Any]) -> dict[str, Any]:
+    check_number("version", document.get("version"), whole=True, at_least=1)
+    for key, kind in _KEYS.items():
+        if not isinstance(document.get(key), kind):
+            raise ValueError(f"{key!r} is missing or not of type {kind.__name__}.")
+    check_number("decisions", document["decisions"], whole=True, at_least=0)
+    names = list(vars(Settings()))
+    values = {choose("setting", name, names): value for name, value in document["settings"].items()}
+    if missing := [name for name in names if name not in values and name not in document["needs"]]:
+        raise ValueError(f"the setting {missing[0]!r} is missing.")
+    if isinstance(stored := values.get("aggregator"), dict):
+        classes = {kind.__name__: kind for kind in BUILT_IN}
+        kind = classes[choose("aggregator class", stored["class"], classes)]
+        values["aggregator"] = kind(**stored["fields"])
+    Settings(**values)
+    return values

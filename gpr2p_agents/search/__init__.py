@@ -1,0 +1,1 @@
+"""UCT with progressive widening, on flat arrays."""

@@ -1,0 +1,53 @@
+"""Carries a plan from one decision to the next, but never into another episode."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpr2p_agents.models.protocols import Simulator
+from gpr2p_agents.search.engine import Harvest
+from gpr2p_agents.spaces import numbers_in
+
+_SAMPLES = 6
+
+
+@dataclass(frozen=True)
+class Memory:
+    """The last decision for one env."""
+
+    state: Any
+    seen: np.ndarray  # the observation's numbers
+    action: Any
+    plan_before: np.ndarray
+    plan_after: np.ndarray
+
+    def leads_to(self, seen: np.ndarray, simulator: Simulator, stochastic: bool) -> bool:
+        """Whether the action could have produced this observation.
+
+        A plain `predict` loop does not say when an episode starts, so the model is asked.
+        """
+        outcomes = []
+        try:
+            for seed in range(_SAMPLES if stochastic else 1):
+                simulator.restore(self.state, seed)
+                observation, _, terminated, truncated = simulator.step(self.action.copy())
+                if not (terminated or truncated):
+                    outcomes.append(numbers_in(observation))
+        finally:
+            getattr(simulator, "release", lambda: None)()
+        if not outcomes or not seen.size or any(o.shape != seen.shape for o in outcomes):
+            return False
+        distance: Callable[..., float] = lambda a, b: float(np.abs(a - b).max())
+        first = outcomes[0]
+        noise = max((distance(first, other) for other in outcomes[1:]), default=0.0)
+        model_error = 0.1 * distance(first, self.seen) + 1e-6
+        return distance(first, seen) <= 3 * noise + model_error
+
+
+def next_plan(harvest: Harvest, stochastic: bool) -> np.ndarray:
+    """The trees' best plan, or their mean if luck decides which looks best, moved on one step."""
+    plans = harvest.plans
+    plan = plans.mean(axis=0) if stochastic else plans[harvest.plan_values.argmax()]
+    return np.concatenate([plan[1:], plan[-1:]])

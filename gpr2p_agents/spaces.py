@@ -1,0 +1,116 @@
+"""Between Gymnasium's spaces and the flat float vectors that the search works on."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+MAX_ACTION_SIZE = 1000
+MAX_CHOICES = 10_000
+
+
+def action_box(space: spaces.Space) -> np.ndarray:
+    """The lowest and highest flat action, shape (2, D). Refuses a space that cannot be planned."""
+    if isinstance(space, spaces.Discrete):
+        if space.n > MAX_CHOICES:
+            raise ValueError(f"{space} has over {MAX_CHOICES} actions; offer fewer, or a Box.")
+        return np.array([[space.start], [space.start + space.n - 1]], float)
+    if not isinstance(space, spaces.Box) or space.dtype.kind != "f":
+        raise TypeError(
+            f"The action space {space} is not supported. Use a float Box or Discrete, or map one "
+            "onto it with gymnasium.wrappers.TransformAction."
+        )
+    box = np.array([space.low.ravel(), space.high.ravel()], float)
+    if not np.abs(box).max(initial=0) < 1e30:
+        raise ValueError(
+            f"The action space {space} is unbounded, so actions cannot be sampled evenly. Give it "
+            "finite bounds: env.action_space = Box(low, high), on the outermost wrapper."
+        )
+    if not 0 < box.shape[1] <= MAX_ACTION_SIZE:
+        raise ValueError(f"An action has {box.shape[1]} numbers; use 1 to {MAX_ACTION_SIZE}.")
+    return box
+
+
+def to_action(flat: np.ndarray, space: Any) -> Any:
+    """A flat vector as a member of the space: its shape, dtype and bounds."""
+    if isinstance(space, spaces.Discrete):
+        return space.dtype.type(flat[0])
+    action = flat.reshape(space.shape).astype(space.dtype)
+    return np.asarray(np.minimum(np.maximum(action, space.low), space.high))
+
+
+def flat_action(action: Any, space: Any, source: str) -> np.ndarray:
+    """An action that `source`, the user's code, returned, as a flat vector."""
+    try:
+        flat = np.asarray(action, float).ravel()
+    except (TypeError, ValueError):
+        flat = np.empty(0)
+    wrong_choice = isinstance(space, spaces.Discrete) and not (
+        flat.size == 1 and flat[0].is_integer() and 0 <= flat[0] - space.start < space.n
+    )
+    if wrong_choice or flat.size != np.prod(space.shape) or not np.isfinite(flat).all():
+        raise ValueError(f"{source} returned {action!r}; it must return a finite action of {space}.")
+    return flat
+
+
+def split_batch(observation: Any, space: spaces.Space) -> tuple[list[Any], bool]:
+    """The checked single observations in `observation`, and whether it was a batch."""
+    if (
+        isinstance(observation, tuple)
+        and len(observation) in (2, 5)
+        and isinstance(observation[-1], dict)
+        and not (isinstance(space, spaces.Tuple) and isinstance(space[-1], spaces.Dict))
+    ):
+        raise ValueError(
+            "The observation is the whole tuple from reset() or step(). Unpack it: "
+            "obs, info = env.reset()."
+        )
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        return _split_parts(observation, space)
+    if space.shape is None:  # text, graphs and sequences have no batched form
+        return [observation], False
+    array = np.asarray(observation)
+    batched = array.shape != space.shape
+    if array.dtype.kind not in "biuf" or (
+        batched and (array.shape[1:] != space.shape or array.size == 0)
+    ):
+        raise ValueError(
+            f"The observation has shape {array.shape} and dtype {array.dtype}. Pass numbers of "
+            f"shape {space.shape}, or a batch of them along a first axis."
+        )
+    if not np.isfinite(array).all() and (np.isnan(array).any() or _is_bounded(space)):
+        raise ValueError("The observation holds NaN or infinity. Check the env that produced it.")
+    return (list(array) if batched else [array]), batched
+
+
+def _is_bounded(space: spaces.Space) -> bool:
+    return not isinstance(space, spaces.Box) or space.is_bounded()
+
+
+def _split_parts(observation: Any, space: Any) -> tuple[list[Any], bool]:
+    named = isinstance(space, spaces.Dict)
+    keys = list(space.keys()) if named else list(range(len(space)))
+    if named:
+        fits = isinstance(observation, Mapping) and set(observation) == set(keys)
+    else:
+        fits = isinstance(observation, tuple | list) and len(observation) == len(keys)
+    if not fits:
+        raise ValueError(f"The observation lacks the parts of {space}; pass it as the env gave it.")
+    columns, batched = zip(*(split_batch(observation[k], space[k]) for k in keys), strict=True)
+    if len(set(batched)) > 1 or len(set(map(len, columns))) > 1:
+        raise ValueError("The observation's parts differ in batch size; batch all of them or none.")
+    rows = zip(*columns, strict=True)
+    return [dict(zip(keys, row, strict=True)) if named else row for row in rows], batched[0]
+
+
+def numbers_in(observation: Any) -> np.ndarray:
+    """All the numbers of an observation in one new vector."""
+    if isinstance(observation, Mapping):
+        observation = tuple(observation[key] for key in sorted(observation, key=str))
+    if isinstance(observation, tuple):
+        return np.concatenate([np.empty(0), *map(numbers_in, observation)])
+    try:
+        return np.array(observation, float).ravel()
+    except (TypeError, ValueError):
+        return np.empty(0)
