@@ -34,15 +34,19 @@ MAIN_GAIN, MAIN_OFFSET, MAIN_FUEL = 13.0, 4 / 30, 0.3
 SIDE_GAIN, SIDE_OFFSET, SIDE_FUEL = 0.6, 12 / 30, 0.03
 SIDE_ARM_X, SIDE_ARM_Y = 17 / 30, 14 / 30  # unequal in the env, so the arm varies with the tilt
 DISPERSION = 1 / 30
+FULL_THRUST = MAIN_GAIN * MAIN_OFFSET / (MASS * DT)  # as an acceleration
 
 # A leg is no spring: a motor of limited torque turns it back to its stop at a fixed rate.
 LEG_TORQUE, LEG_RATE = 40.0, 0.3
 FOOT_X, FOOT_Y = 0.861, 0.608  # from the hip, with the leg at its stop
 SPLAY = 0.56  # how far a foot moves out as the hip sinks by one unit
 FRICTION = math.sqrt(0.1 * 0.2)  # Box2D's mix of the ground's and the leg's
+GRAZE = 1e-9  # an impulse that counts as contact and moves nothing
 SKIN = 0.015  # Box2D keeps touching shapes this far apart
+SLOP = 0.005  # and has them touch this much sooner
+PLAY = 0.02  # hinges give, so a foot that stands may seem this far off the ground
 HULL_X, HULL_Y = 17 / 30, 10 / 30  # the hull's bottom corners
-HULL_MARGIN = 0.03  # a near miss counts as a crash, lest the search rely on the model's error
+HULL_MARGIN = 0.02  # a near miss counts as a crash, lest the search rely on the model's error
 
 # Beyond the pad the terrain is unobserved. This is the highest that the env can generate.
 PAD, TERRAIN_SLOPE, TERRAIN_TOP = 2.0, 0.55, 3.3
@@ -51,26 +55,17 @@ ESCAPE_ROOM = 0.5
 # Box2D's sleep rule.
 STILL_SPEED, STILL_SPIN, STILL_STEPS = 0.01, math.radians(2), 25.0
 
-FULL_THRUST = MAIN_GAIN * MAIN_OFFSET / (MASS * DT)  # as an acceleration
 END_REWARD, CONTACT_REWARD, SHAPING_WEIGHT = 100.0, 10.0, 100.0
 
-# The rollout policy's gains.
-LEAD_TIME = 1.1
-TILT_GAIN = 0.195
-TILT_LOW = 0.294
-TILT_PER_HEIGHT = 0.0422
-TILT_HIGH = 1.49
-TURN_GAIN = 24.3
-TURN_DAMPING = 3.55
-MISS_TIME = 0.629
-MISS_FREE = 0.197
-MISS_HEIGHT = 0.45
-TOUCHDOWN_SPEED = 1.05
-BRAKING = 0.599
-THROTTLE_GAIN = 3.33
-THROTTLE_BIAS = 0.788
-THROTTLE_STEER = 15.9
-# END
+# The rollout policy's gains, tuned for return at the default gravity. It leans against the drift:
+# where the lander would be after LEAD_TIME.
+LEAD_TIME, TILT_GAIN = 1.07, 0.205
+TILT_LOW, TILT_PER_HEIGHT = 0.487, 0.0265  # the largest lean
+TURN_GAIN, TURN_DAMPING = 23.1, 3.44
+MISS_TIME, MISS_FREE, MISS_HEIGHT = 0.647, 0.15, 1.86  # the funnel that it descends into
+TOUCHDOWN_SPEED = 1.11
+BRAKING = 0.652  # the share of full braking planned for; the rest absorbs the engine's noise
+THROTTLE_GAIN, THROTTLE_BIAS, THROTTLE_STEER = 2.67, 1.68, 0.474
 
 
 def parameters(env: Any) -> Floats | None:
@@ -156,16 +151,16 @@ def policy(state: Floats, params: Floats) -> Floats:
     height = max(y - (CENTRE + FOOT_Y + SKIN), 0.0)
 
     drift = x + LEAD_TIME * vx
-    tilt = _clip(TILT_GAIN * drift, min(TILT_LOW + TILT_PER_HEIGHT * height, TILT_HIGH))
+    tilt = _clip(TILT_GAIN * drift, TILT_LOW + TILT_PER_HEIGHT * height)
     side = _clip(TURN_GAIN * (angle - tilt) + TURN_DAMPING * spin, 1.0)
 
     # Descend as fast as braking allows, toward a floor that rises away from the pad's centre.
     room = height - MISS_HEIGHT * max(abs(x + MISS_TIME * vx) - MISS_FREE, 0.0)
     braking = BRAKING * (FULL_THRUST + params[0])
     descent = math.sqrt(TOUCHDOWN_SPEED**2 + 2.0 * braking * max(room, 0.0)) + min(room, 0.0)
-    main = _clip(
-        THROTTLE_BIAS - THROTTLE_GAIN * (vy + descent) + THROTTLE_STEER * sine * drift, 1.0
-    )
+    # Thrust also steers, when the lander leans the right way; in weak gravity it would only climb.
+    steer = THROTTLE_STEER * -params[0] * sine * drift
+    main = _clip(THROTTLE_BIAS - THROTTLE_GAIN * (vy + descent) + steer, 1.0)
 
     down = right + left > 0.0
     return (-1.0 if down else main, 0.0 if down else side)
@@ -210,12 +205,11 @@ def _legs(
     vx += (drag_right + drag_left) * (1 / MASS)
     spin += (drag_right + drag_left) * (y * (1 / INERTIA))
 
-    # A foot may close its gap to the ground. A bent leg straightens at its motor's rate.
     depth = FOOT_Y * cosine - hip
-    need_right = min((depth - FOOT_X * sine) * (1 / DT), LEG_RATE * reach) - vy - spin * reach
-    need_left = min((depth + FOOT_X * sine) * (1 / DT), LEG_RATE * reach) - vy + spin * reach
-    most_right = (LEG_TORQUE * DT - height * drag_right) * per_reach
-    most_left = (LEG_TORQUE * DT + height * drag_left) * per_reach
+    rise_right, most_right = _leg(depth - FOOT_X * sine, right, reach, -height * drag_right)
+    rise_left, most_left = _leg(depth + FOOT_X * sine, left, reach, height * drag_left)
+    need_right = rise_right - vy - spin * reach
+    need_left = rise_left - vy + spin * reach
 
     # For two bounded impulses, clamping the free solution and then each in turn is exact.
     turning = reach * reach * (1 / INERTIA)
@@ -229,6 +223,20 @@ def _legs(
     vy += (right + left) * (1 / MASS)
     spin += (right - left) * (reach * (1 / INERTIA))
     return vx, vy, spin, right, left
+
+
+@inline
+def _leg(depth: float, load: float, reach: float, bracing: float) -> tuple[float, float]:
+    """The least upward speed that a leg allows the hull above its foot, and its largest impulse.
+
+    `depth` is how far underground the straight leg would end; `bracing` is friction's moment.
+    """
+    # A bent leg straightens at its motor's rate. A foot in the air may close its gap, and in the
+    # step of its impact Box2D stops only the leg: the hull feels it a step later.
+    rise = min(max(depth, 0.0) * (1 / DT), LEG_RATE * reach)
+    most = (LEG_TORQUE * DT + bracing) * (1.0 / reach)
+    touching = depth > (-PLAY if load > 0.0 else -SLOP)
+    return (rise if touching else depth * (1 / DT)), (most if touching else GRAZE)
 
 
 @inline
