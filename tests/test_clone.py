@@ -83,7 +83,7 @@ def rewards(simulator, state, seed, n=5):
 def assert_clone_follows(env, model, observation, actions):
     state = model.root(observation)
     simulator = model.factory()
-    rewards(simulator, state, 3) if env.action_space.shape == (1,) else None
+    rewards(simulator, state, 3)
     simulator.restore(state, 0)
     for action in actions:
         cloned = copy.deepcopy(simulator.step(action))
@@ -238,7 +238,7 @@ def test_dict_observations_and_matrix_actions_work():
             return self._get_obs(), self.total.sum(), False, False, {}
 
     env = Grid()
-    model, simulator, state = bind(env)
+    _, simulator, state = bind(env)
     action = np.ones((2, 3))
     simulator.restore(state, 0)
     assert [simulator.step(action)[1] for _ in range(2)] == [12, 24]

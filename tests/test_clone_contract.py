@@ -134,7 +134,8 @@ def test_lander_is_exact_through_touchdown_and_falls_asleep_on_time(options):
             env, simulator, state, observation, lambda seen: heuristic(env, seen), 11
         )
         assert not truncated
-        env.unwrapped.render_mode and env.render()
+        if env.render_mode:
+            env.render()
     assert reward == 100  # It slept for 25 steps, so the timer ran across at least two clones.
     assert on_the_ground >= 2
 

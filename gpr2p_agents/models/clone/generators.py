@@ -2,9 +2,9 @@
 
 import hashlib
 import random
+import sys
 import threading
 from collections.abc import Iterator
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +15,8 @@ UNBORN = np.random.default_rng(0)
 _KINDS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
 
 
-@lru_cache(maxsize=1024)
 def is_generator(cls: type) -> bool:
-    return issubclass(cls, _KINDS) or (
-        cls.__name__ == "Generator" and cls.__module__[:5] == "torch"
-    )
+    return issubclass(cls, _KINDS) or cls is getattr(sys.modules.get("torch"), "Generator", None)
 
 
 class Slot(NamedTuple):

@@ -54,6 +54,7 @@ def takes_part(layer: gym.Env) -> bool:
     if (skip := _declared(layer, "plan_skip", None)) is not None:
         return not skip
     monitor = sys.modules.get("stable_baselines3.common.monitor")
+    known: Any
     for known in (*_IDLE, *_RECORDERS, *([monitor.Monitor] if monitor else [])):
         if isinstance(layer, known):
             if type(layer).step is known.step and "step" not in vars(layer):

@@ -159,6 +159,11 @@ class CloneModel:
                 and (stock or observers.holds_at_reset(simulator, capture.state, row.reader))
             ):
                 raise WrongObservationError("that env is in a state that gives another observation")
-        if row.last and row.last[0] == contents and not observers.matches(observation, row.last[1]):
+        if (
+            row.last
+            and row.last[0] == contents
+            and not observers.matches(observation, row.last[1])
+            and not observers.varies_in_place(simulator, capture.state, self._actions, row.last[1])
+        ):
             raise WrongObservationError("that env has not moved since the last, different one")
         row.last = contents, copy.deepcopy(observation)

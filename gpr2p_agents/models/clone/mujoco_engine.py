@@ -18,7 +18,8 @@ from gpr2p_agents.models.clone.packing import view
 # to go with each state, for envs whose step moves a target or changes a mass.
 _ASSETS = ("mesh_", "tex_", "hfield_", "skin_", "bvh_", "oct_", "names", "paths")
 _OPTIONS = ("timestep", "gravity", "wind", "magnetic", "density", "viscosity")
-_SCALARS = ("time", "energy", "flg_energypos", "flg_energyvel", "flg_subtreevel", "flg_rnepost")
+_LAZY = ("flg_energypos", "flg_energyvel", "flg_subtreevel", "flg_rnepost")
+_SCALARS = ("time", "energy", "ncon", *_LAZY)
 
 
 class MujocoEngine:
@@ -59,10 +60,11 @@ class MujocoEngine:
         data, parameters, scalars = state
         _write(self._model, parameters)
         _write(self._data, data)
-        # Contacts lie outside the buffer. They follow from the geom poses in it.
-        mujoco.mj_collision(self.model, self.data)
         for (owner, name), value in zip(self._scalars, scalars, strict=True):
             setattr(owner, name, value)
+        self.data.nefc = 0
+        if self.data.ncon:  # Contacts lie outside the buffer. They follow from the poses in it.
+            mujoco.mj_collision(self.model, self.data)
 
 
 def _twin(model: mujoco.MjModel) -> MujocoEngine:
@@ -75,7 +77,7 @@ def _view(engine: MujocoEngine, which: int, *layout: Any) -> np.ndarray:
 
 def _buffer(first: np.ndarray, size: int) -> np.ndarray:
     """The block in which MuJoCo lays out a struct's arrays, given the first of them."""
-    return np.frombuffer((ctypes.c_char * size).from_address(first.ctypes.data), np.uint8)
+    return np.asarray((ctypes.c_uint8 * size).from_address(first.ctypes.data))
 
 
 def _write(pieces: list[np.ndarray], source: bytes) -> None:

@@ -67,6 +67,23 @@ def holds_at_reset(simulator: CloneSimulator, state: State, reader: Reader) -> b
         simulator.release()
 
 
+def varies_in_place(simulator: CloneSimulator, state: State, actions: list[Any], last: Any) -> bool:
+    """Whether a step can give a new observation and leave the state as it was, as in a bandit."""
+    try:
+        for seed, action in enumerate(actions):
+            simulator.restore(state, seed)
+            before = simulator.snapshot().values.fingerprint()
+            observation = simulator.step(action)[0]
+            if (
+                not matches(observation, last)
+                and simulator.snapshot().values.fingerprint() == before
+            ):
+                return True
+        return False
+    finally:
+        simulator.release()
+
+
 def observe(simulator: CloneSimulator, state: State, reader: Reader) -> Any:
     """The observation that belongs to `state`, or None if this reader cannot tell."""
     try:
@@ -86,7 +103,8 @@ def _read(layers: list[Any], reader: Reader) -> Any:
         value, space = reader(layer), layer.observation_space
         return np.asarray(value, space.dtype) if isinstance(space, gym.spaces.Box) else value
     if isinstance(layer, wrappers.FrameStackObservation):
-        return concatenate(layer.env.observation_space, layer.obs_queue, layer.stacked_obs)
+        out: Any = layer.stacked_obs
+        return concatenate(layer.env.observation_space, layer.obs_queue, out)
     if isinstance(layer, wrappers.DelayObservation | wrappers.MaxAndSkipObservation):
         return None  # What they last gave is gone.
     if isinstance(layer, wrappers.NormalizeObservation):

@@ -50,7 +50,7 @@ class Packed(NamedTuple):
             for x in self.beside
         ]
         unpickler = pickle.Unpickler(io.BytesIO(self.stream))
-        unpickler.persistent_load = table.__getitem__  # type: ignore[method-assign,assignment]
+        unpickler.persistent_load = table.__getitem__  # type: ignore[method-assign]
         return unpickler.load()
 
     def fingerprint(self) -> bytes:
@@ -97,7 +97,7 @@ class Packer(pickle.Pickler):
         return None
 
     def persistent_id(self, obj: Any) -> int | None:
-        cls = type(obj)
+        cls: Any = type(obj)
         if cls in _ATOMS:
             return None
         index = self._index.get(id(obj))
