@@ -61,7 +61,13 @@ class Planner:
         return self.model.stochastic if chosen is None else chosen
 
     def decide(
-        self, observation: Any, index: int, seed: int, episode_start: bool, repeatable: bool, share: float
+        self,
+        observation: Any,
+        index: int,
+        seed: int,
+        episode_start: bool,
+        repeatable: bool,
+        share: float,
     ) -> Decision:
         """Plan for row `index` of a batch, in the fraction `share` of any time budget."""
         start = time.perf_counter()

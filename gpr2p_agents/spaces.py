@@ -50,7 +50,9 @@ def flat_action(action: Any, space: Any, source: str) -> np.ndarray:
         flat.size == 1 and flat[0].is_integer() and 0 <= flat[0] - space.start < space.n
     )
     if wrong_choice or flat.size != np.prod(space.shape) or not np.isfinite(flat).all():
-        raise ValueError(f"{source} returned {action!r}; it must return a finite action of {space}.")
+        raise ValueError(
+            f"{source} returned {action!r}; it must return a finite action of {space}."
+        )
     return flat
 
 

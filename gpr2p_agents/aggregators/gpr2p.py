@@ -125,7 +125,9 @@ class GPR2P:
         lower = self._cholesky(fitted, surface.phi)
 
         def bound(actions: np.ndarray) -> np.ndarray:
-            known = solve_triangular(lower, _kernel_matrix(actions, fitted, surface.phi).T, lower=True)
+            known = solve_triangular(
+                lower, _kernel_matrix(actions, fitted, surface.phi).T, lower=True
+            )
             variance = self.signal_variance * np.maximum(1 - np.square(known).sum(axis=0), 0)
             return surface(actions) + self.ucb * np.sqrt(variance)
 

@@ -95,7 +95,12 @@ def _ascend(
 ) -> tuple[np.ndarray, float]:
     """Projected gradient ascent with Barzilai–Borwein steps, shortened until they gain."""
     size = len(point)
-    row, slope, trial_slope, trial = np.empty(len(beta)), np.empty(size), np.empty(size), point.copy()
+    row, slope, trial_slope, trial = (
+        np.empty(len(beta)),
+        np.empty(size),
+        np.empty(size),
+        point.copy(),
+    )
     height = _height_and_slope(centres, beta, phi, point, row, slope)
     rate = 0.1 / math.sqrt(phi * dot(slope, slope) + 1e-300)
     for _ in range(_MAX_ASCENT_STEPS):

@@ -153,7 +153,9 @@ class _FirstEnv:
         return self._first(self._venv.reset()), {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        observations, rewards, dones, infos = self._venv.step(np.array([action] * self._venv.num_envs))
+        observations, rewards, dones, infos = self._venv.step(
+            np.array([action] * self._venv.num_envs)
+        )
         if hasattr(self._venv, "get_original_reward"):
             rewards = self._venv.get_original_reward()
         return self._first(observations), rewards[0], dones[0], False, infos[0]

@@ -72,7 +72,9 @@ def compile_kernels(step: Any, policy: Any, sizes: tuple[int, int, int, int]) ->
     ours = all(f.__module__.startswith("gpr2p_agents.") for f in (step, policy) if f is not None)
     scalar = [f and kernel(getattr(f, "py_func", f), cache=ours) for f in (step, policy)]
     if not ours:
-        step, policy = (f and numba.njit(forceinline=True, error_model="numpy")(f.py_func) for f in scalar)
+        step, policy = (
+            f and numba.njit(forceinline=True, error_model="numpy")(f.py_func) for f in scalar
+        )
     source = batch_simulator(step, policy, sizes)
     source.__qualname__ = f"simulate_{step.__module__.rpartition('.')[2]}"  # names its cache file
     simulate = kernel(source, cache=ours, _nrt=not ours)

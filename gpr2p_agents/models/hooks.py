@@ -21,7 +21,9 @@ def as_value(hook: Any) -> Hook | None:
     if not hasattr(network, "obs_to_tensor"):
         return _checked("value_fn", hook, "value")
     if not any(hasattr(network, part) for part in ("predict_values", "critic", "q_net")):
-        raise TypeError(f"value_fn is a {type(hook).__name__}, which has no critic; pass a function.")
+        raise TypeError(
+            f"value_fn is a {type(hook).__name__}, which has no critic; pass a function."
+        )
     return functools.partial(_value, network)
 
 

@@ -29,7 +29,9 @@ def _stack(_: Any, rows: Any) -> Any:
 @intrinsic(prefer_literal=True)
 def _gather(_: Any, pointer: Any, start: Any, stride: Any, size: Any) -> Any:
     """The tuple of `size` numbers at pointer[start], pointer[start + stride], ..."""
-    result = types.UniTuple(types.float64, size.literal_value) if size.literal_value else types.Tuple(())
+    result = (
+        types.UniTuple(types.float64, size.literal_value) if size.literal_value else types.Tuple(())
+    )
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         first = builder.gep(args[0], [args[1]], inbounds=True)

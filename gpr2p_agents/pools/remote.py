@@ -78,7 +78,9 @@ class ProcessPool(ExecutorPool):
         if not self._started:
             from loky import ProcessPoolExecutor
 
-            self._n_workers = min(self._n_workers or default_workers(recipe), recipe.settings.n_trees)
+            self._n_workers = min(
+                self._n_workers or default_workers(recipe), recipe.settings.n_trees
+            )
             self._executor = ProcessPoolExecutor(
                 self._n_workers, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
             )

@@ -81,7 +81,9 @@ class Harvest(NamedTuple):
 
 def check_size(settings: Settings, action_size: int, state_bytes: int) -> int:
     """Refuse trees past the memory limit. Returns the most trials that a tree may have."""
-    size = functools.partial(forest_bytes, settings.n_trees, settings.horizon, state_bytes, action_size)
+    size = functools.partial(
+        forest_bytes, settings.n_trees, settings.horizon, state_bytes, action_size
+    )
     needed = size(settings.n_trials or 1)
     if needed > MAX_BYTES:
         raise ValueError(
@@ -99,7 +101,8 @@ class Engine:
         rules = np.zeros(1, RULES)
         for name in set(RULES.names or ()) & set(vars(settings)) - {"stochastic"}:
             rules[name] = getattr(settings, name)
-        for k, v in enumerate(settings.x): rules[f"x{k}"] = v
+        for k, v in enumerate(settings.x):
+            rules[f"x{k}"] = v
         rules["stochastic"] = recipe.stochastic
         if isinstance(space, spaces.Discrete):
             rules["n_choices"], rules["rollout_noise"] = space.n, 0.0
@@ -114,9 +117,13 @@ class Engine:
             self._simulate = Interpreter(recipe.factory(), space, recipe.policy, recipe.value)
             state_size = 1
         self._batch = new_batch(rules, action_box(space), state_size)
-        self._max_trials = check_size(settings, self._batch.box.shape[1], state_bytes(task.state, recipe))
+        self._max_trials = check_size(
+            settings, self._batch.box.shape[1], state_bytes(task.state, recipe)
+        )
         self._forests: dict[int, Forest] = {}
-        self._grow = _compiled_grow(self._forest(1, 1), self._batch) if recipe.compiled else uct.grow
+        self._grow = (
+            _compiled_grow(self._forest(1, 1), self._batch) if recipe.compiled else uct.grow
+        )
         self._trial_seconds = _CHUNK_SECONDS  # per tree, if it runs to the horizon
 
     def run(self, task: Task, cancel: threading.Event | None = None) -> Harvest:
@@ -141,7 +148,9 @@ class Engine:
         now = time.perf_counter()
         deadline = np.inf if task.seconds is None else now + task.seconds
         limit = self._max_trials
-        forest = self._forest(task.count, limit if task.seconds is None else min(limit, _FIRST_CAPACITY))
+        forest = self._forest(
+            task.count, limit if task.seconds is None else min(limit, _FIRST_CAPACITY)
+        )
         uct.plant(forest, root, task.plan, task.seed, task.first)
         trials = steps = 0
         while trials < limit and not (cancel and cancel.is_set()):

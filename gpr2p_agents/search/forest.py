@@ -29,7 +29,12 @@ RULES = _record(
     common_noise=np.bool_,
     step_size=np.float64,
     smoothness=np.float64,
-    x0=np.float64, x1=np.float64, x2=np.float64, x3=np.float64, x4=np.float64, x5=np.float64,
+    x0=np.float64,
+    x1=np.float64,
+    x2=np.float64,
+    x3=np.float64,
+    x4=np.float64,
+    x5=np.float64,
 )
 # What a visit count N allows: ⌊c·N^α⌋ actions, ⌊d·N^β⌋ successors, and UCT's two square roots.
 SCHEDULE = _record(actions=np.int32, successors=np.int32, urge=np.float64, doubt=np.float64)

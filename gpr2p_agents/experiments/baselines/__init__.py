@@ -1,0 +1,1 @@
+"""Trained Stable-Baselines3 agents beside the planner."""

@@ -1,0 +1,1 @@
+"""Reports: from stored episodes to figures, tables and verdicts."""

@@ -1,0 +1,1 @@
+"""Sweeps: from a TOML file to stored episodes."""

@@ -1,0 +1,104 @@
+"""A cell is one method on one task at one budget. Here it is resolved, and played."""
+
+import json
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+from threadpoolctl import threadpool_limits
+
+from gpr2p_agents.agent import RootParallelMCTSAgent
+from gpr2p_agents.experiments.evaluate import Episode, run_episode
+from gpr2p_agents.experiments.sweeps.study import Metric, Task
+from gpr2p_agents.names import import_object
+from gpr2p_agents.saving import read_agent
+
+_IMPORTED = ("aggregator", "model", "rollout_policy", "value_fn")
+_warm: set[str] = set()
+
+
+class CellKey(NamedTuple):
+    task: str
+    method: str
+    budget: int
+
+
+@dataclass(frozen=True)
+class Cell:
+    """All that a worker needs, as JSON data. It names no file, so it plays on any machine."""
+
+    env: str
+    env_kwargs: dict[str, Any]
+    metric: Metric
+    keywords: dict[str, Any]
+    """The agent's, with every setting spelled out: a changed preset shows as a changed cell."""
+    time_of: str | None = None
+    """The method whose aggregation time set this cell's trials, in the equal-time study."""
+
+
+def resolve(task: Task, keywords: dict[str, Any], env: gym.Env) -> Cell:
+    """The cell of `task` with these keywords on top. Builds the agent, to find mistakes early."""
+    keywords = task.keywords | keywords
+    if task.settings is not None:
+        keywords.pop("preset", None)  # the file holds every setting, so it takes the preset's place
+        keywords, _ = read_agent(task.settings, env.action_space, keywords)
+        del keywords["seed"]
+    with RootParallelMCTSAgent(env, backend="serial", **_imported(keywords)) as agent:
+        settings = vars(agent.settings)
+    named = {k: v for k, v in keywords.items() if k not in settings or k in _IMPORTED}
+    return Cell(task.env, task.env_kwargs, task.metric, json.loads(json.dumps(settings | named)))
+
+
+def make_env(env_id: str, env_kwargs: dict[str, Any]) -> gym.Env:
+    try:
+        return gym.make(env_id, **env_kwargs)
+    except gym.error.Error as error:
+        raise ValueError(f"Cannot make the env {env_id!r}: {error}") from error
+
+
+@contextmanager
+def opened(cell: Cell, **overrides: Any) -> Iterator[tuple[RootParallelMCTSAgent, gym.Env]]:
+    """A new agent and env, so that no episode depends on what its worker played before."""
+    keywords = _imported(cell.keywords) | overrides
+    with (
+        make_env(cell.env, cell.env_kwargs) as env,
+        RootParallelMCTSAgent(env, backend="serial", **keywords) as agent,
+    ):
+        yield agent, env
+
+
+def play(cell: Cell, seed: int) -> Episode:
+    _warm_up(cell, seed)
+    with opened(cell, seed=seed) as (agent, env):
+        episode = run_episode(agent, env, seed, stop_at_goal=cell.metric == "steps")
+    if not math.isfinite(episode.total_reward):
+        raise ValueError(f"The episode's return is {episode.total_reward}.")
+    if cell.metric == "success" and episode.success is None:
+        raise ValueError(f"{cell.env} gives no info['is_success']. Use the metric 'return'.")
+    return episode
+
+
+def score(episode: Episode, metric: Metric) -> float:
+    """The metric, signed so that higher is better: steps count negatively."""
+    if metric == "steps":
+        return -episode.steps_to_goal
+    return float(bool(episode.success)) if metric == "success" else episode.total_reward
+
+
+def _warm_up(cell: Cell, seed: int) -> None:
+    """Keep compilation and imports out of the measured times, once in each process."""
+    kind = repr([cell.env, *(cell.keywords.get(key) for key in _IMPORTED)])
+    if kind not in _warm:
+        with opened(cell, n_trials=4, n_trees=2) as (agent, env):
+            agent.plan(env.reset(seed=seed)[0])
+        threadpool_limits(1)  # after the plan, which may have loaded another BLAS
+        _warm.add(kind)
+
+
+def _imported(keywords: dict[str, Any]) -> dict[str, Any]:
+    """The keywords with objects in place of import paths."""
+    paths = {key: keywords[key] for key in _IMPORTED if ":" in str(keywords.get(key))}
+    return keywords | {key: import_object(path) for key, path in paths.items()}

@@ -1,0 +1,116 @@
+"""Running a study: play whatever its folder does not hold yet."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+from gpr2p_agents.experiments.evaluate import Episode
+from gpr2p_agents.experiments.sweeps.cells import Cell, CellKey, make_env, play, resolve
+from gpr2p_agents.experiments.sweeps.progress import console, track
+from gpr2p_agents.experiments.sweeps.store import RECORDS, Store
+from gpr2p_agents.experiments.sweeps.study import EqualTime, Study, Task
+from gpr2p_agents.experiments.sweeps.sweep_file import located
+from gpr2p_agents.experiments.sweeps.workers import Workers
+
+_FAILURES_SHOWN = 10
+
+
+def run_study(study: Study, directory: Path, workers: Workers) -> int:
+    """Play the episodes that `directory` lacks, and return how many are still missing."""
+    cells = resolve_cells(study)
+    seeds = {task.name: task.seeds for task in study.tasks}
+    with Store.writing(directory) as store:
+        # Derived budgets are checked too, before anything is played.
+        store.declare(cells | _equal_time_cells(store, study, cells, derive=False), study)
+        play_missing(store, {key: seeds[key.task] for key in cells}, workers, study.title)
+        if derived := _equal_time_cells(store, study, cells, derive=True):
+            store.declare(derived)
+            play_missing(store, {key: seeds[key.task] for key in derived}, workers, "Equal time")
+        played = (
+            seed in store.episodes[key] for key in cells | derived for seed in seeds[key.task]
+        )
+        return study.n_episodes - sum(played)
+
+
+def resolve_cells(study: Study) -> dict[CellKey, Cell]:
+    cells = {}
+    for task in study.tasks:
+        with located(f"task {task.name!r}"), make_env(task.env, task.env_kwargs) as env:
+            for method in study.methods:
+                with located(f"method {method.name!r}"):
+                    for budget in task.budgets:
+                        keywords = method.keywords | {"n_trials": budget * method.budget_factor}
+                        cells[CellKey(task.name, method.name, budget)] = resolve(
+                            task, keywords, env
+                        )
+    return cells
+
+
+def play_missing(
+    store: Store, seeds: Mapping[CellKey, Sequence[int]], workers: Workers, label: str
+) -> list[str]:
+    """Store each episode as it ends. Returns the failures, which the next call tries again."""
+    missing = [
+        (key, seed) for key in seeds for seed in seeds[key] if seed not in store.episodes[key]
+    ]
+    # Seed by seed: a partial run is balanced, the time left is steady, and a slow spell of the
+    # machine falls on all methods alike.
+    missing.sort(key=lambda job: job[1])
+    total = sum(map(len, seeds.values()))
+    outcomes = workers.run(play, [(store.cells[key], seed) for key, seed in missing])
+    failures = []
+    with closing(track(outcomes, label, total - len(missing), total)) as tracked:
+        for index, outcome in tracked:
+            key, seed = missing[index]
+            store.add(key, seed, outcome)
+            if isinstance(outcome, str):
+                where = f"{key.task}, {key.method}, {key.budget} trials, seed {seed}"
+                failures.append(f"{where}: {outcome}")
+                if len(failures) <= _FAILURES_SHOWN:
+                    console.print(f"Failed: {failures[-1]}")
+    if len(failures) > _FAILURES_SHOWN:
+        console.print(f"{len(failures)} episodes failed; see {store.directory / RECORDS}.")
+    return failures
+
+
+def _equal_time_cells(
+    store: Store, study: Study, cells: dict[CellKey, Cell], *, derive: bool
+) -> dict[CellKey, Cell]:
+    """Measured times differ from run to run, so a budget that has been used is kept."""
+    if (pair := study.equal_time) is None:
+        return {}
+    derived = {}
+    for task in study.tasks:
+        for budget in task.budgets:
+            key = CellKey(task.name, pair.name, budget)
+            base = cells[key._replace(method=pair.method)]
+            if store.episodes[key]:
+                n_trials = store.cells[key].keywords["n_trials"]
+            elif derive and (extra := _extra_trials(store, pair, task, budget)) is not None:
+                n_trials = base.keywords["n_trials"] + extra
+            else:
+                continue
+            keywords = base.keywords | {"n_trials": n_trials}
+            derived[key] = replace(base, keywords=keywords, time_of=pair.reference)
+    return derived
+
+
+def _extra_trials(store: Store, pair: EqualTime, task: Task, budget: int) -> int | None:
+    """Trials per tree that fit, on one core, into one aggregation of the reference."""
+
+    def played(method: str, budget: int) -> list[Episode]:
+        return list(store.episodes[CellKey(task.name, method, budget)].values())
+
+    reference = played(pair.reference, budget)
+    # The cheapest trial over the budgets, where a decision's fixed cost weighs least.
+    trial_times = [
+        sum(e.search_time for e in episodes) / sum(e.n_trials for e in episodes)
+        for other in task.budgets
+        if (episodes := played(pair.method, other))
+    ]
+    if not reference or not trial_times:
+        return None
+    spare = sum(e.aggregation_time for e in reference) / sum(e.length for e in reference)
+    n_trees = store.cells[CellKey(task.name, pair.method, budget)].keywords["n_trees"]
+    return round(spare / (min(trial_times) * n_trees))

@@ -1,0 +1,1 @@
+"""The paper's tuning procedure, for any env."""
