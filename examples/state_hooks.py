@@ -6,8 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gpr2p_agents import RootParallelMCTSAgent
-from gpr2p_agents.models.check import check_model
+from gpr2p_agents import RootParallelMCTSAgent, check_model
 
 
 class Tank(gym.Env):

@@ -3,17 +3,23 @@
 import gpr2p_envs  # noqa: F401 (registers the tasks)
 from gpr2p_agents.agent import RootParallelMCTSAgent
 from gpr2p_agents.experiments.evaluate import Evaluation, evaluate
+from gpr2p_agents.models.check import ModelReport, check_model
+from gpr2p_agents.models.clone import CloneError, WrongObservationError
 from gpr2p_agents.models.compiled import CompiledModel
 from gpr2p_agents.models.custom import Model
 from gpr2p_agents.planner import Decision
 from gpr2p_agents.settings import Settings
 
 __all__ = [
+    "CloneError",
     "CompiledModel",
     "Decision",
     "Evaluation",
     "Model",
+    "ModelReport",
     "RootParallelMCTSAgent",
     "Settings",
+    "WrongObservationError",
+    "check_model",
     "evaluate",
 ]

@@ -5,6 +5,9 @@ import pkgutil
 from collections.abc import Iterable
 from typing import Any
 
+CODE_KEYWORDS = ("aggregator", "model", "rollout_policy", "value_fn")
+"""The agent's keywords that may hold the user's code."""
+
 
 def choose(kind: str, name: object, valid: Iterable[str]) -> str:
     """The valid name that `name` spells in any letter case, or an error that names the nearest."""
@@ -26,3 +29,9 @@ def import_object(path: str) -> Any:
             f"Cannot import {path!r}: {error}. Write it as 'package.module:attribute', and "
             "install the module or put its folder on PYTHONPATH."
         ) from error
+
+
+def with_imports(keywords: dict[str, Any]) -> dict[str, Any]:
+    """An agent's keywords, with objects in place of import paths."""
+    paths = {key: keywords[key] for key in CODE_KEYWORDS if ":" in str(keywords.get(key))}
+    return keywords | {key: import_object(path) for key, path in paths.items()}

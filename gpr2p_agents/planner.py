@@ -73,10 +73,10 @@ class Planner:
         start = time.perf_counter()
         state = self.model.root(observation, index)
         recipe = self._current_recipe()
-        carries = self.settings.refine and self.settings.carry_plan
+        carries = recipe.refines and self.settings.carry_plan
         seen, last = numbers_in(observation), self._memories.get(index)
         plan = self._first_plan
-        if last is not None and not episode_start:
+        if carries and last is not None and not episode_start:
             if repeatable and seen.tobytes() == last.seen.tobytes():
                 plan = last.plan_before
             elif last.leads_to(seen, self._simulator, self.model.stochastic):
@@ -84,15 +84,19 @@ class Planner:
 
         seconds = self._search_seconds(start, share)
         asked = time.perf_counter()
-        task = Task(state, observation, plan, seed, 0, self.settings.n_trees, seconds)
+        # Every fourth tree starts afresh: a carried plan may be in a rut, or only just safe.
+        plans = np.array([plan, self._first_plan, plan, plan])
+        task = Task(state, observation, plans, seed, 0, self.settings.n_trees, seconds)
         harvest = self._pool.run(recipe, task)
         searched = time.perf_counter()
-        statistics = RootStatistics(*harvest[:4])
+        statistics = RootStatistics(
+            *harvest[:4], exact=recipe.refines and not self.model.stochastic
+        )
         action = self._aggregate(statistics)
         aggregated = time.perf_counter()
 
         if carries:
-            after = next_plan(harvest, recipe.stochastic)
+            after = next_plan(harvest)
             self._memories[index] = Memory(state, seen, action.copy(), plan, after)
         if seconds is not None:
             self._wrap_up_seconds.append(max(time.perf_counter() - asked - seconds, 0.0))

@@ -12,7 +12,7 @@ from gpr2p_agents.spaces import action_box
 
 PRESETS = ("tuned", "paper")
 
-_PLAIN_UCT = {"refine": False, "normalize_values": False, "common_noise": False}
+_PLAIN_UCT = dict.fromkeys(("refine", "normalize_values", "guide_widening", "common_noise"), False)
 _TABLE_COLUMNS = (
     "exploration",
     "action_widening",
@@ -35,16 +35,38 @@ _TABLE = {
 }
 # What the paper leaves open, the same for all methods.
 _OPEN_CHOICES: dict[str, dict[str, Any]] = {
-    "lunar_lander": {"horizon": 250, "gamma": 0.999, "hold": 3, "rollout_noise": 0.0},
+    "lunar_lander": {"horizon": 250, "gamma": 0.99, "hold": 3, "rollout_noise": 0.0},
     "mountain_car": {"horizon": 150, "gamma": 0.99, "rollout_noise": 0.5},
     "pendulum": {"horizon": 20, "gamma": 0.99},
     "navigation": {"horizon": 20, "gamma": 0.95},
 }
 _TUNED: dict[str, dict[str, Any]] = {
-    "lunar_lander": {"horizon": 250, "gamma": 0.999},
-    "mountain_car": {"horizon": 300, "gamma": 0.9999},
-    "pendulum": {"horizon": 30},
-    "navigation": {"horizon": 20},
+    "lunar_lander": {
+        "n_trials": 60,
+        "horizon": 200,
+        "gamma": 0.995,
+        "hold": 3,
+        "rollout_noise": 0.0,
+        "state_widening_power": 1.0,
+    },
+    "mountain_car": {"n_trials": 150, "horizon": 300, "gamma": 0.9999, "smoothness": 20},
+    "pendulum": {
+        "n_trials": 240,
+        "horizon": 45,
+        "gamma": 1.0,
+        "smoothness": 25,
+        "length_scale": 0.3,
+    },
+    "navigation": {
+        "n_trials": 400,
+        "horizon": 15,
+        "gamma": 0.97,
+        "exploration": 0.1,
+        "action_widening": 2.0,
+        "state_widening_power": 1.0,
+        "signal_variance": 0.4,
+        "noise_variance": 0.75,
+    },
 }
 
 

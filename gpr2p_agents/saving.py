@@ -10,14 +10,13 @@ from gymnasium import spaces
 from gpr2p_agents.aggregators.named import BUILT_IN
 from gpr2p_agents.files import read_text, write_atomically
 from gpr2p_agents.limits import check_number
-from gpr2p_agents.names import choose
+from gpr2p_agents.names import CODE_KEYWORDS, choose
 from gpr2p_agents.settings import Settings
 from gpr2p_agents.spaces import action_box
 
 FORMAT, VERSION = "gpr2p-agent", 1
 MAX_FILE_BYTES = 2**20
 _KEYS = {"settings": dict, "seed": int, "decisions": int, "model": str, "needs": list, "box": list}
-_CODE = ("aggregator", "model", "rollout_policy", "value_fn")
 
 
 def write_agent(
@@ -66,11 +65,15 @@ def read_agent(
     overrides = {name: value for name, value in overrides.items() if value is not None}
     if "preset" in overrides:
         raise ValueError("A saved agent holds all its settings; leave the preset out.")
-    if missing := [name for name in _CODE if name in document["needs"] and name not in overrides]:
+    if missing := [
+        name for name in CODE_KEYWORDS if name in document["needs"] and name not in overrides
+    ]:
         raise ValueError(
             f"{path} was saved with your own {' and '.join(missing)}, and files hold no code. "
             f"Pass it again: load(path, env, {missing[0]}=...)."
         )
+    if "time_budget" in overrides:  # as for a preset, it replaces the trials unless both are given
+        values["n_trials"] = None
     keywords = values | {"seed": document["seed"], "model": document["model"]} | overrides
     return keywords, 0 if "seed" in overrides else document["decisions"]
 
@@ -106,6 +109,7 @@ def _checked_settings(document: dict[str, Any]) -> dict[str, Any]:
         if not isinstance(document.get(key), kind):
             raise ValueError(f"{key!r} is missing or not of type {kind.__name__}.")
     check_number("decisions", document["decisions"], whole=True, at_least=0)
+    choose("model", document["model"], ("auto", "clone"))
     names = list(vars(Settings()))
     values = {choose("setting", name, names): value for name, value in document["settings"].items()}
     if missing := [name for name in names if name not in values and name not in document["needs"]]:

@@ -31,7 +31,7 @@ class Settings:
     """How root statistics become an action: a name, or a callable."""
     n_trees: int = _number(8, whole=True, at_least=1, at_most=100_000)
     """Trees per decision."""
-    n_trials: int | None = _number(30, whole=True, at_least=1, at_most=10**8)
+    n_trials: int | None = _number(20, whole=True, at_least=1, at_most=10**8)
     """Trials per tree."""
     time_budget: float | None = _number(None, above=0)
     """Seconds per decision, in place of or as well as n_trials."""
@@ -41,32 +41,34 @@ class Settings:
     """Discount per step."""
     hold: int = _number(1, whole=True, at_least=1, at_most=100_000)
     """Simulated steps for which each action in the tree is held."""
-    exploration: float = _number(0.3, at_least=0)
+    exploration: float = _number(0.2, at_least=0)
     """UCT's weight C."""
     normalize_values: bool = True
     """Multiply C by the range of the returns seen at each node."""
-    action_widening: float = _number(2.0, above=0)
+    action_widening: float = _number(4.0, above=0)
     """c: a state visited N times has c·N^α actions."""
     action_widening_power: float = _number(0.5, at_least=0, at_most=1)
     """α of the action widening."""
-    state_widening: float = _number(1.0, above=0)
+    state_widening: float = _number(2.0, above=0)
     """d: an action taken N times has d·N^β successors, if the model is stochastic."""
     state_widening_power: float = _number(0.5, at_least=0, at_most=1)
     """β of the state widening."""
     stochastic: bool | None = None
     """Whether to widen successors too; by default, whether the model is random."""
     refine: bool = True
-    """Vary the best action sequence so far, instead of drawing actions independently."""
+    """Unless stochastic: vary the best action sequence so far, instead of drawing each action."""
     carry_plan: bool = True
-    """With refine: start from the last decision's sequence, within an episode."""
+    """When refining: start from the last decision's sequence, within an episode."""
     step_size: float = _number(1.0, above=0)
-    """With refine: the largest variation, in half widths of the action box."""
-    smoothness: int = _number(10, whole=True, at_least=1)
-    """With refine: the most steps between two knots of a variation."""
-    common_noise: bool = False
-    """Let the trials of a tree share their random numbers."""
+    """When refining: the largest variation, in half widths of the action box."""
+    smoothness: int = _number(10, whole=True, at_least=1, at_most=100_000)
+    """When refining: the most steps between two knots of a variation."""
+    guide_widening: bool = True
+    """When not refining: add root actions where a kernel estimate of the value is high."""
+    common_noise: bool = True
+    """When not refining: let the root actions of a tree meet the same random numbers."""
     rollout_noise: float = _number(0.1, at_least=0)
-    """Without refine: the noise on a rollout policy's actions, in half widths of the box."""
+    """When not refining: the noise on a rollout policy's actions, in half widths of the box."""
     vote_phi: float = _number(25.0, at_least=0)
     """φ of similarity_vote."""
     merge_phi: float = _number(5.0, at_least=0)
@@ -81,7 +83,6 @@ class Settings:
     """τ of gpr2p and gpr2p_ea; in Python also {n_trials: τ}."""
     ucb: float = _number(0.0, at_least=0)
     """gpr2p and gpr2p_ea maximise the mean plus this many standard deviations."""
-    x: Any = (0.03, 0.5, 0.1, 0.5, 0.0, 0.0)
 
     def __post_init__(self) -> None:
         for item in fields(self):

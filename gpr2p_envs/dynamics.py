@@ -22,7 +22,7 @@ class Layout(NamedTuple):
 
 
 def force_at(position: Vector, layout: Layout) -> Vector:
-    """Along x in the corridor's first leg, to the goal in its second, away from the goal outside."""
+    """Along x in the corridor's first leg, to the goal in its second, and away from it outside."""
     x, y = position
     _, goal_x, goal_y, _, entry_x, entry_y, width, force, _, _ = layout
     past_x = x - min(max(x, min(entry_x, goal_x)), max(entry_x, goal_x))

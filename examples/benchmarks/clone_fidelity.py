@@ -4,7 +4,7 @@ import warnings
 
 import gymnasium as gym
 
-from gpr2p_agents.models.check import check_model
+from gpr2p_agents import check_model
 
 FAMILIES = ("classic_control", "box2d", "mujoco")
 

@@ -15,49 +15,83 @@ from gpr2p_agents.aggregators.surface import Surface
 from gpr2p_agents.jit import kernel
 from gpr2p_agents.spaces import action_box, to_action
 
-LENGTHS = np.array([2.0, 1.0, 0.5, 0.25])
-RIDGES = np.array([0.03, 0.3, 3.0])
-X = np.array([1.0, 0.0, 0.0, 0.0])
+_LENGTH_SCALES = (1.42, 0.92, 0.6, 0.39)  # for two dimensions, each from −1 to 1
+_NOISE_RATIOS = (1.0, 3.0)  # σₙ² / σ_f²
+_LENGTH_PRIOR = 2.0  # p(l) ∝ l²: detail must earn its place
 
 
 @dataclass(frozen=True)
 class GPR2PAuto:
     """A GP on actions scaled to [−1, 1], where a value with N visits has noise variance σₙ² / N.
 
-    The length scale and the noise are those with the highest marginal likelihood on a small grid.
+    The length scale and the noise are the most probable on a small grid, by marginal likelihood.
+    Exact values need no smoothing, so there the GP only chooses among the best tried actions.
     """
 
     check = require_box
 
     def __call__(self, statistics: RootStatistics, action_space: spaces.Space) -> Any:
         self.check(action_space)
-        rows = statistics.in_order()
-        scores, _, deviation = standardize(statistics.values[rows])
+        if statistics.exact:
+            return self._best_tried(statistics, action_space)
+        low, high = box = action_box(action_space)
+        surface, _, deviation = _fit(statistics, box)
         if deviation == 0:
             return MostVisited()(statistics, action_space)
+        tried = _scaled(statistics.actions[statistics.in_order()], box)
+        peak = surface.maximum(tried, _scaled(box, box), n_starts=3)
+        return to_action((low + high + (high - low) * peak) / 2, action_space)
+
+    def predict(
+        self, statistics: RootStatistics, action_space: spaces.Space, actions: np.ndarray
+    ) -> np.ndarray:
+        """The posterior mean, in the values' units, at `actions` (P, D)."""
         box = action_box(action_space)
-        centre, radius = (box[0] + box[1]) / 2, (box[1] - box[0]) / 2
-        actions = (statistics.actions[rows] - centre) / np.where(radius > 0, radius, 1)
-        weights = statistics.visits[rows] ** X[0]
-        surface = Surface(*_fit(actions, scores, weights, LENGTHS, RIDGES, X))
-        unit = np.array([-1.0 * (radius > 0), radius > 0])
-        return to_action(centre + radius * surface.maximum(actions, unit, 3), action_space)
+        surface, mean, deviation = _fit(statistics, box)
+        return mean + deviation * surface(_scaled(actions, box))
+
+    def _best_tried(self, statistics: RootStatistics, action_space: spaces.Space) -> Any:
+        rows = np.flatnonzero(statistics.values == statistics.values.max())
+        actions = statistics.actions[rows]
+        if len(rows) == 1 or (actions == actions[0]).all():
+            return to_action(actions[0], action_space)
+        heights = np.zeros(len(statistics.values))
+        heights[rows] = self.predict(statistics, action_space, actions)
+        row = statistics.best(heights, statistics.visits, among=rows)
+        return to_action(statistics.actions[row], action_space)
+
+
+def _scaled(actions: np.ndarray, box: np.ndarray) -> np.ndarray:
+    low, high = box
+    return (2 * actions - (low + high)) / np.where(high > low, high - low, 1)
+
+
+def _fit(statistics: RootStatistics, box: np.ndarray) -> tuple[Surface, float, float]:
+    """The posterior mean of the standardised values, and their mean and deviation."""
+    rows = statistics.in_order()
+    scores, mean, deviation = standardize(statistics.values[rows])
+    actions, weights = _scaled(statistics.actions[rows], box), statistics.visits[rows].astype(float)
+    return Surface(*_most_probable(actions, scores, weights)), mean, deviation
 
 
 @kernel
-def _fit(actions, scores, weights, lengths, ridges, x):
+def _most_probable(
+    actions: np.ndarray, scores: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The fields of a `Surface`. σ_f² is set to its own best value, so it needs no grid."""
     size, dimensions = actions.shape
-    total = kernels.dot(weights * scores, scores)
-    best = -math.inf
-    for length in lengths:
-        phi = 0.5 / (length * length * dimensions ** x[2])
-        factor, pivots, _ = kernels.factorize(actions, phi, 1e-3, 24 * dimensions)
+    # Distances grow as √D. On a line, where there are no corners to err into, more smoothing pays.
+    stretch = max(dimensions / 2, 2 / dimensions)
+    total, best = kernels.dot(weights * scores, scores), -math.inf
+    for length in _LENGTH_SCALES:
+        phi = 0.5 / (length * length * stretch)
+        factor, pivots, _ = kernels.factorize(actions, phi, 1e-3, min(24 * dimensions, 400))
         gram, moments = kernels.normal_equations(factor, weights, scores)
-        for ridge in ridges:
-            w, log_determinant = kernels.solve(gram, moments, ridge)
-            misfit = max(total - kernels.dot(w, moments), 1e-9 * total)
-            evidence = -0.5 * (size * math.log(misfit) + log_determinant) + x[1] * math.log(length)
-            if evidence > best:
-                best, chosen = evidence, (factor, pivots, w, phi)
-    factor, pivots, w, phi = chosen
-    return actions[pivots].T.copy(), kernels.pivot_weights(factor, pivots, w), phi
+        for ratio in _NOISE_RATIOS:
+            x, log_determinant = kernels.solve(gram, moments, ratio)
+            misfit = max(total - kernels.dot(x, moments), 1e-9)
+            evidence = -0.5 * (size * math.log(misfit) + log_determinant)
+            if (posterior := evidence + _LENGTH_PRIOR * math.log(length)) > best:
+                best, chosen = posterior, (factor, pivots, x, phi)
+    factor, pivots, x, phi = chosen
+    return actions[pivots].T.copy(), kernels.pivot_weights(factor, pivots, x), phi

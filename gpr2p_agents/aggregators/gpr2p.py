@@ -78,7 +78,7 @@ class GPR2P:
     def predict(
         self, statistics: RootStatistics, action_space: spaces.Space, actions: np.ndarray
     ) -> np.ndarray:
-        """What is maximised, in the values' units, at `actions` (P, D): the mean, plus any `ucb`."""
+        """The posterior mean plus any `ucb`, in the values' units, at `actions` (P, D)."""
         fitted, values = self._kept(statistics)
         scores, mean, deviation = standardize(values)
         surface = self._fit(fitted, scores)

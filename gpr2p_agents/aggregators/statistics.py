@@ -1,7 +1,7 @@
 """What an aggregator is given."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ class RootStatistics:
     """(M,) N(s₀, a)."""
     trees: np.ndarray
     """(M,) the index of each row's tree."""
+    exact: bool = field(default=False, kw_only=True)
+    """Whether each value is the return of a plan that can be followed, and not a noisy mean."""
 
     def __post_init__(self) -> None:
         for name, kind in (("actions", float), ("values", float), ("visits", int), ("trees", int)):

@@ -3,19 +3,20 @@
 Each `run` returns the exit code, and imports what it needs, so that `--help` stays quick.
 """
 
-import json
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from itertools import count
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from tyro.conf import Positional
 
+from gpr2p_agents.experiments.options import json_object
 from gpr2p_agents.experiments.reports.text import slug
 from gpr2p_agents.experiments.sweeps.study import Metric, Study, Task
+from gpr2p_agents.limits import check_number
 
 STUDIES = Path(__file__).with_name("studies")
 
@@ -139,12 +140,12 @@ class Tune(_Spread):
         from gpr2p_agents.experiments.sweeps.workers import open_workers
         from gpr2p_agents.experiments.tuning.procedure import SEEDS, tune
 
-        _check_range("--episodes", self.episodes, 1, len(SEEDS))
+        check_number("--episodes", self.episodes, whole=True, at_least=1, at_most=len(SEEDS))
         given = {name: getattr(self, name) for name in ("n_trees", "horizon", "gamma", "model")}
         task = Task(
             name=self.env_id,
             env=self.env_id,
-            env_kwargs=_json_object(self.env_kwargs),
+            env_kwargs=json_object(self.env_kwargs),
             metric=self.metric,
             budgets=check_budgets(self.budgets),
             seeds=list(SEEDS[: self.episodes]),
@@ -192,16 +193,16 @@ class Compare:
         from gpr2p_agents.agent import RootParallelMCTSAgent as Agent
         from gpr2p_agents.experiments.baselines.comparison import Comparison
         from gpr2p_agents.experiments.baselines.curves import HEADER
-        from gpr2p_agents.experiments.sweeps.cells import make_env
+        from gpr2p_agents.models.resolve import make_env
 
-        _check_range("--episodes", self.episodes, 2, 1000)
-        _check_range("--checkpoints", self.checkpoints, 1, 100)
-        _check_range("--seed", self.seed, 0, 10**9)
+        check_number("--episodes", self.episodes, whole=True, at_least=2, at_most=1000)
+        check_number("--checkpoints", self.checkpoints, whole=True, at_least=1, at_most=100)
+        check_number("--seed", self.seed, whole=True, at_least=0, at_most=10**9)
         if self.timesteps is not None:
-            _check_range("--timesteps", self.timesteps, 1, 10**9)
+            check_number("--timesteps", self.timesteps, whole=True, at_least=1, at_most=10**9)
         if self.baselines and find_spec("stable_baselines3") is None:
             raise ImportError("Training needs Stable-Baselines3: pip install 'gpr2p[sb3]'")
-        make = partial(make_env, self.env_id, _json_object(self.env_kwargs))
+        make = partial(make_env, self.env_id, **json_object(self.env_kwargs))
         with make() as env:
             if not isinstance(env.action_space, Box) and set(self.baselines) - {"ppo"}:
                 raise ValueError("SAC and TD3 need continuous actions. Use --baselines ppo.")
@@ -233,20 +234,6 @@ class Compare:
 def _interrupted(advice: str) -> int:
     print(f"Interrupted. {advice}", file=sys.stderr)
     return 130
-
-
-def _check_range(option: str, value: int, least: int, most: int) -> None:
-    if not least <= value <= most:
-        raise ValueError(f"{option} must be from {least} to {most:,}, not {value}.")
-
-
-def _json_object(text: str) -> dict[str, Any]:
-    try:
-        if isinstance(value := json.loads(text), dict):
-            return value
-    except json.JSONDecodeError:
-        pass
-    raise ValueError(f"""--env-kwargs must be a JSON object, such as '{{"g": 9.8}}', not {text}""")
 
 
 def _print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:

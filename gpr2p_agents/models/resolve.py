@@ -4,6 +4,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from gpr2p_agents.models.clone import CloneModel
 from gpr2p_agents.models.compiled import BoundCompiledModel, CompiledFactory, CompiledModel
 from gpr2p_agents.models.custom import CustomModel
 from gpr2p_agents.models.matching import match
@@ -12,11 +13,11 @@ from gpr2p_agents.names import choose
 from gpr2p_agents.spaces import action_box
 
 
-def make_env(env_id: str, **keywords: Any) -> gym.Env:
-    """`gym.make`, with an unknown id as a ValueError."""
+def make_env(env_id: str, /, **keywords: Any) -> gym.Env:
+    """`gym.make`, with an unknown id or argument as a ValueError."""
     try:
         return gym.make(env_id, **keywords)
-    except gym.error.Error as error:
+    except (gym.error.Error, ModuleNotFoundError, TypeError, ValueError) as error:
         raise ValueError(f"Cannot make the env {env_id!r}: {error}") from error
 
 
@@ -29,6 +30,4 @@ def resolve_model(env: Any, model: Any) -> SimulatedModel:
         return CustomModel(model)
     if choose("model", model, ("auto", "clone")) == "auto" and (compiled := match(env)):
         return compiled
-    from gpr2p_agents.models.clone import CloneModel
-
     return CloneModel(env)

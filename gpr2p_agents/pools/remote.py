@@ -1,7 +1,6 @@
 """Pools of other processes: our own, or the user's executor."""
 
 import os
-import signal
 import threading
 import time
 from concurrent.futures import FIRST_EXCEPTION, BrokenExecutor, Executor, Future, wait
@@ -10,12 +9,12 @@ from typing import Any
 import cloudpickle
 
 from gpr2p_agents.pools.local import SerialPool, combine, default_workers, share_out
+from gpr2p_agents.pools.processes import start_processes
 from gpr2p_agents.search.engine import Harvest, Recipe, Task
 
 _ATTEMPTS = 3
 _KEPT_RECIPES = 4
 _START_SECONDS = 600.0
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _worker = threading.local()
 
 
@@ -76,14 +75,10 @@ class ProcessPool(ExecutorPool):
     def start(self, recipe: Recipe) -> bool:
         """Start the workers without waiting. Returns whether they are ready."""
         if not self._started:
-            from loky import ProcessPoolExecutor
-
             self._n_workers = min(
                 self._n_workers or default_workers(recipe), recipe.settings.n_trees
             )
-            self._executor = ProcessPoolExecutor(
-                self._n_workers, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
-            )
+            self._executor = start_processes(self._n_workers)
             self._started = [self._executor.submit(os.getpid) for _ in range(self._n_workers)]
         return all(future.done() for future in self._started)
 
@@ -143,22 +138,3 @@ def _work(token: str, payload: bytes | None, share: bytes) -> Harvest | None:
             del kept[next(iter(kept))]
     recipe, runner = kept[token]
     return runner.run(recipe, _unpack(share))
-
-
-def _serve(parent: int) -> None:
-    """Prepares a worker: Ctrl-C is the parent's to handle, and the worker ends with the parent."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=exit_with, args=(parent,), daemon=True).start()
-
-
-def exit_with(parent: int) -> None:
-    """End this process once its parent has gone."""
-    import psutil
-
-    try:
-        process = psutil.Process(parent)
-        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-            time.sleep(0.2)
-    except psutil.NoSuchProcess:
-        pass
-    os._exit(1)

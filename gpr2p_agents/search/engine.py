@@ -50,6 +50,10 @@ class Recipe:
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
+    def refines(self) -> bool:
+        return self.settings.refine and not self.stochastic
+
+    @property
     def compiled(self) -> bool:
         no_hooks = self.policy is None and self.value is None
         return no_hooks and isinstance(self.factory, CompiledFactory)
@@ -60,7 +64,7 @@ class Task(NamedTuple):
 
     state: Any
     observation: Any
-    plan: np.ndarray  # (horizon, D)
+    plans: np.ndarray  # (P, horizon, D) which the trees start from, in turn
     seed: int
     first: int
     count: int
@@ -99,11 +103,9 @@ class Engine:
     def __init__(self, recipe: Recipe, task: Task) -> None:
         self._recipe, settings, space = recipe, recipe.settings, recipe.action_space
         rules = np.zeros(1, RULES)
-        for name in set(RULES.names or ()) & set(vars(settings)) - {"stochastic"}:
+        for name in set(RULES.names or ()) & set(vars(settings)):
             rules[name] = getattr(settings, name)
-        for k, v in enumerate(settings.x):
-            rules[f"x{k}"] = v
-        rules["stochastic"] = recipe.stochastic
+        rules["refine"] = recipe.refines
         if isinstance(space, spaces.Discrete):
             rules["n_choices"], rules["rollout_noise"] = space.n, 0.0
         self._simulate: Any
@@ -151,7 +153,7 @@ class Engine:
         forest = self._forest(
             task.count, limit if task.seconds is None else min(limit, _FIRST_CAPACITY)
         )
-        uct.plant(forest, root, task.plan, task.seed, task.first)
+        uct.plant(forest, root, task.plans, task.seed, task.first)
         trials = steps = 0
         while trials < limit and not (cancel and cancel.is_set()):
             if trials == forest.capacity:

@@ -23,18 +23,12 @@ RULES = _record(
     rollout_noise=np.float64,  # of a model that has a rollout policy
     n_choices=np.int64,  # of a discrete action space; 0 for a box
     has_policy=np.bool_,
-    stochastic=np.bool_,
     normalize_values=np.bool_,
     refine=np.bool_,
     common_noise=np.bool_,
+    guide_widening=np.bool_,
     step_size=np.float64,
     smoothness=np.float64,
-    x0=np.float64,
-    x1=np.float64,
-    x2=np.float64,
-    x3=np.float64,
-    x4=np.float64,
-    x5=np.float64,
 )
 # What a visit count N allows: ⌊c·N^α⌋ actions, ⌊d·N^β⌋ successors, and UCT's two square roots.
 SCHEDULE = _record(actions=np.int32, successors=np.int32, urge=np.float64, doubt=np.float64)
@@ -46,8 +40,6 @@ TREE = _record(
     leaf=np.int64,  # the node where the current trial left the tree
     edge=np.int64,  # the edge that it takes from there, or NONE
     plan_value=np.float64,
-    mean=np.float64,  # running, of the trials' returns
-    spread=np.float64,
 )
 NODE = _record(
     reward=np.float64,  # of the edge that led here

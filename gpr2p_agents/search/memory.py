@@ -1,6 +1,5 @@
 """Carries a plan from one decision to the next, but never into another episode."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,15 +38,17 @@ class Memory:
             getattr(simulator, "release", lambda: None)()
         if not outcomes or not seen.size or any(o.shape != seen.shape for o in outcomes):
             return False
-        distance: Callable[..., float] = lambda a, b: float(np.abs(a - b).max())
         first = outcomes[0]
-        noise = max((distance(first, other) for other in outcomes[1:]), default=0.0)
-        model_error = 0.1 * distance(first, self.seen) + 1e-6
-        return distance(first, seen) <= 3 * noise + model_error
+        noise = max((_distance(first, other) for other in outcomes[1:]), default=0.0)
+        model_error = 0.1 * _distance(first, self.seen) + 1e-6
+        return _distance(first, seen) <= 3 * noise + model_error
 
 
-def next_plan(harvest: Harvest, stochastic: bool) -> np.ndarray:
-    """The trees' best plan, or their mean if luck decides which looks best, moved on one step."""
-    plans = harvest.plans
-    plan = plans.mean(axis=0) if stochastic else plans[harvest.plan_values.argmax()]
+def _distance(a: np.ndarray, b: np.ndarray) -> float:
+    return float(np.abs(a - b).max())
+
+
+def next_plan(harvest: Harvest) -> np.ndarray:
+    """The trees' best plan, moved on one step."""
+    plan = harvest.plans[harvest.plan_values.argmax()]
     return np.concatenate([plan[1:], plan[-1:]])

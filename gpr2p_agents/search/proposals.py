@@ -7,43 +7,91 @@ from gpr2p_agents.jit import inline
 from gpr2p_agents.search.forest import NONE, Batch, Forest
 from gpr2p_agents.search.streams import bits_at, draw, normal, uniform
 
+# Guided widening: after some uniform root actions, the most promising of a few candidates.
+_UNGUIDED, _CANDIDATES, _NEIGHBOURS = 5, 4, 64
+_SHARPNESS, _CURIOSITY = 16.0, 0.1  # φ on the unit cube; the bonus, in ranges of the returns
+_SMALLEST_STEP = 0.03  # of step_size
+
 
 @inline
 def propose(forest: Forest, batch: Batch, i: int, lane: int, is_new: bool) -> None:
     """Fill the lane's offsets: the edge's for `hold` steps, then the rollout's."""
-    rules, tree = batch.rules[0], forest.trees[i]
+    rules = batch.rules[0]
+    offset = forest.offsets[i, forest.trees[i].edge]
     if rules.refine:
         _vary_plan(forest, batch, i, lane)
-    else:
-        _draw_independently(forest, batch, i, lane)
-    offset = forest.offsets[i, tree.edge]
-    for d in range(len(offset)):
-        if is_new:
+        for d in range(len(offset) if is_new else 0):
             offset[d] = batch.offsets[0, d, lane]
+    else:
+        _draw_rollout(batch, lane)
+        if is_new:
+            _draw_action(forest, batch, i, offset)
+    for d in range(len(offset)):
         for t in range(min(rules.hold, batch.lanes[lane].steps)):
             batch.offsets[t, d, lane] = offset[d]
 
 
 @inline
-def _draw_independently(forest: Forest, batch: Batch, i: int, lane: int) -> None:
+def _draw_rollout(batch: Batch, lane: int) -> None:
     """Uniform actions, or white noise around the rollout policy."""
-    rules, tree, steps = batch.rules[0], forest.trees[i], batch.lanes[lane].steps
+    rules, job = batch.rules[0], batch.lanes[lane]
     for d in range(batch.box.shape[1]):
-        low, width, seed = batch.box[0, d], batch.box[1, d] - batch.box[0, d], draw(tree)
-        batch.offsets[0, d, lane] = low + width * uniform(draw(tree))
-        scale = 0.5 * width * rules.rollout_noise
-        for t in range(1, steps):
+        low, width = batch.box[0, d], batch.box[1, d] - batch.box[0, d]
+        seed, scale = bits_at(job.seed, -2 - d), 0.5 * width * rules.rollout_noise
+        for t in range(1, job.steps):
+            bits = bits_at(seed, job.depth + t)
             if rules.has_policy:
-                noise = scale * normal(bits_at(seed, t)) if scale > 0 else 0.0
+                noise = scale * normal(bits) if scale > 0 else 0.0
             elif rules.n_choices:
-                noise = low + math.floor(rules.n_choices * uniform(bits_at(seed, t)))
+                noise = low + math.floor(rules.n_choices * uniform(bits))
             else:
-                noise = low + width * uniform(bits_at(seed, t))
+                noise = low + width * uniform(bits)
             batch.offsets[t, d, lane] = noise
+
+
+@inline
+def _draw_action(forest: Forest, batch: Batch, i: int, action: Any) -> None:
+    """The action of a new edge."""
+    rules, tree, box = batch.rules[0], forest.trees[i], batch.box
+    count = forest.nodes[i, tree.leaf].count
     if rules.n_choices:  # each node tries every choice once, in turn from a start of its own
         start = math.floor(rules.n_choices * uniform(bits_at(~tree.seed, tree.leaf)))
-        choice = (start + forest.nodes[i, tree.leaf].count) % rules.n_choices
-        batch.offsets[0, 0, lane] = batch.box[0, 0] + choice
+        action[0] = box[0, 0] + (start + count) % rules.n_choices
+        return
+    chosen = draw(tree)
+    if rules.guide_widening and tree.leaf == 0 and count > _UNGUIDED:
+        best = -math.inf
+        for _ in range(_CANDIDATES):
+            seed = draw(tree)
+            _uniform_action(box, seed, action)
+            promise = _promise(forest, box, i, action)
+            if promise > best:
+                best, chosen = promise, seed
+    _uniform_action(box, chosen, action)
+
+
+@inline
+def _uniform_action(box: Any, seed: Any, action: Any) -> None:
+    for d in range(len(action)):
+        action[d] = box[0, d] + (box[1, d] - box[0, d]) * uniform(bits_at(seed, d))
+
+
+@inline
+def _promise(forest: Forest, box: Any, i: int, action: Any) -> float:
+    """A kernel regression on the latest root actions, plus a bonus where they are few."""
+    root, edges = forest.nodes[i, 0], forest.edges[i]
+    total, weight, e = 0.0, 1e-12, edges[root.first].sibling  # the first has no value yet
+    for _ in range(min(root.count - 1, _NEIGHBOURS)):
+        distance = 0.0
+        for d in range(len(action)):
+            distance += (
+                (action[d] - forest.actions[i, e, d]) / (box[1, d] - box[0, d] + 1e-300)
+            ) ** 2
+        share = edges[e].visits * math.exp(-_SHARPNESS * distance * min(2 / len(action), 1.0))
+        total += share * (edges[e].value - root.lowest)
+        weight += share
+        e = edges[e].sibling
+    return total / weight + _CURIOSITY * (root.highest - root.lowest) / math.sqrt(weight)
 
 
 @inline
@@ -51,11 +99,11 @@ def _vary_plan(forest: Forest, batch: Batch, i: int, lane: int) -> None:
     """The plan plus a piecewise linear curve, of a random height, knot spacing and length."""
     rules, tree, job = batch.rules[0], forest.trees[i], batch.lanes[lane]
     plan = forest.plans[i, job.depth :]
-    height = rules.step_size * rules.x0 ** uniform(draw(tree))
+    height = rules.step_size * _SMALLEST_STEP ** uniform(draw(tree))
     if forest.nodes[i, 0].visits == 0:
         height = 0.0
     spacing = 1 + int(rules.smoothness * uniform(draw(tree)))
-    length = spacing if uniform(draw(tree)) < rules.x1 else job.steps
+    length = spacing if uniform(draw(tree)) < 0.5 else job.steps
     for d in range(batch.box.shape[1]):
         scale = 0.5 * height * (batch.box[1, d] - batch.box[0, d])
         value, t = scale * normal(draw(tree)), 0
@@ -71,36 +119,17 @@ def _vary_plan(forest: Forest, batch: Batch, i: int, lane: int) -> None:
 
 @inline
 def learn(forest: Forest, batch: Batch, i: int, lane: int, value: float) -> None:
-    """Move the tree's plan toward the trial just run, if that did well."""
-    rules, tree, job = batch.rules[0], forest.trees[i], batch.lanes[lane]
-    rate = _learning_rate(tree, rules, forest.nodes[i, 0].visits, value)
-    if rate == 0.0:
+    """Make the trial just run the tree's plan, if it is the best so far."""
+    tree, job, plan = forest.trees[i], batch.lanes[lane], forest.plans[i]
+    if value <= tree.plan_value:
         return
-    plan = forest.plans[i]
+    tree.plan_value = value
     for d in range(plan.shape[1]):
-        for t in range(job.steps if rate == 1.0 else job.simulated):
-            plan[job.depth + t, d] += rate * (batch.offsets[t, d, lane] - plan[job.depth + t, d])
+        for t in range(job.steps):
+            plan[job.depth + t, d] = batch.offsets[t, d, lane]
         node = forest.nodes[i, tree.leaf]
         while node.parent != NONE:
             offset = forest.offsets[i, node.parent, d]
             node = forest.nodes[i, forest.edges[i, node.parent].parent]
-            for t in range(node.depth, node.depth + rules.hold):
-                plan[t, d] += rate * (offset - plan[t, d])
-
-
-@inline
-def _learning_rate(tree: Any, rules: Any, trials: int, value: float) -> float:
-    if not rules.stochastic:
-        if value <= tree.plan_value:
-            return 0.0
-        tree.plan_value = value
-        return 1.0
-    # One lucky return proves little, so the plan takes a small step, by how unusual the return is.
-    surprise = value - tree.mean
-    score = surprise / tree.spread if trials > 4 and tree.spread > 0 else 0.0
-    weight = max(1.0 / trials, 0.05)
-    tree.mean += weight * surprise
-    if trials > 1:
-        tree.spread += weight * (abs(surprise) - tree.spread)
-    tree.plan_value = tree.mean
-    return min(rules.x2 * max(score - rules.x3, 0.0), 0.5)
+            for t in range(node.depth, node.depth + batch.rules[0].hold):
+                plan[t, d] = offset

@@ -30,15 +30,18 @@ def grow(forest: Forest, batch: Batch, simulate: Any, params: Any, n_trials: int
     return steps
 
 
-def _plant(forest: Forest, state: np.ndarray, plan: np.ndarray, seed: int, first: int) -> None:
-    """Reduce every tree to its root. The trees are numbers `first` onward of the decision."""
+def _plant(forest: Forest, state: np.ndarray, plans: np.ndarray, seed: int, first: int) -> None:
+    """Reduce every tree to its root. The trees are numbers `first` onward of the decision.
+
+    They take the `plans` in turn.
+    """
     for i in range(len(forest.trees)):
         tree = forest.trees[i]
         tree.seed = bits_at(seed, first + i)
         tree.draws = tree.n_nodes = tree.n_edges = 0
         tree.plan_value = -math.inf
-        tree.mean = tree.spread = 0.0
         _add_node(forest, i, NONE, state, 0)
+        plan = plans[(first + i) % len(plans)]
         for t in range(plan.shape[0]):
             for d in range(plan.shape[1]):
                 forest.plans[i, t, d] = plan[t, d]
@@ -58,9 +61,7 @@ def _select(forest: Forest, batch: Batch, first: int) -> None:
             continue
         job.depth = forest.nodes[i, tree.leaf].depth
         job.steps = rules.horizon - job.depth
-        job.seed = bits_at(tree.seed, -2) if rules.common_noise else draw(tree)
-        if rules.x5 > 0:
-            job.seed = bits_at(tree.seed, -2 - forest.nodes[i, 0].visits // int(rules.x5))
+        job.seed = _scenario(forest, i, rules)
         _copy(forest.states[i, tree.leaf], batch.states[lane])
         propose(forest, batch, i, lane, is_new)
 
@@ -86,6 +87,20 @@ def _descend(forest: Forest, i: int, rules: Any) -> bool:
         if edge.count < forest.schedule[edge.visits + 1].successors:
             return False
         tree.leaf = _least_visited(nodes, edge.first)
+
+
+@inline
+def _scenario(forest: Forest, i: int, rules: Any) -> Any:
+    """The seed of a trial's noise and random rollout actions."""
+    tree = forest.trees[i]
+    if rules.refine:  # the best of many returns would otherwise be the luckiest
+        return bits_at(tree.seed, -2)
+    if not rules.common_noise:
+        return draw(tree)
+    edge = forest.edges[i, tree.edge]
+    while edge.parent != 0:
+        edge = forest.edges[i, forest.nodes[i, edge.parent].parent]
+    return bits_at(tree.seed, -2 - edge.visits)  # the k-th visits of all root actions share it
 
 
 @inline
@@ -129,7 +144,7 @@ def _expand_and_back_up(forest: Forest, batch: Batch, first: int) -> int:
             node.lowest = node.highest = job.tail
             _copy(batch.actions[lane], forest.actions[i, tree.edge])
             steps += job.simulated
-        value = _back_up(forest, i, n, discount, rules.refine and not rules.stochastic)
+        value = _back_up(forest, i, n, discount, rules.refine)
         if rules.refine and tree.edge != NONE:
             learn(forest, batch, i, lane, value)
     return steps

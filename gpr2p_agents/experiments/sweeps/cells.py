@@ -13,10 +13,10 @@ from threadpoolctl import threadpool_limits
 from gpr2p_agents.agent import RootParallelMCTSAgent
 from gpr2p_agents.experiments.evaluate import Episode, run_episode
 from gpr2p_agents.experiments.sweeps.study import Metric, Task
-from gpr2p_agents.names import import_object
+from gpr2p_agents.models.resolve import make_env
+from gpr2p_agents.names import CODE_KEYWORDS, with_imports
 from gpr2p_agents.saving import read_agent
 
-_IMPORTED = ("aggregator", "model", "rollout_policy", "value_fn")
 _warm: set[str] = set()
 
 
@@ -46,25 +46,18 @@ def resolve(task: Task, keywords: dict[str, Any], env: gym.Env) -> Cell:
         keywords.pop("preset", None)  # the file holds every setting, so it takes the preset's place
         keywords, _ = read_agent(task.settings, env.action_space, keywords)
         del keywords["seed"]
-    with RootParallelMCTSAgent(env, backend="serial", **_imported(keywords)) as agent:
+    with RootParallelMCTSAgent(env, backend="serial", **with_imports(keywords)) as agent:
         settings = vars(agent.settings)
-    named = {k: v for k, v in keywords.items() if k not in settings or k in _IMPORTED}
+    named = {k: v for k, v in keywords.items() if k not in settings or k in CODE_KEYWORDS}
     return Cell(task.env, task.env_kwargs, task.metric, json.loads(json.dumps(settings | named)))
-
-
-def make_env(env_id: str, env_kwargs: dict[str, Any]) -> gym.Env:
-    try:
-        return gym.make(env_id, **env_kwargs)
-    except gym.error.Error as error:
-        raise ValueError(f"Cannot make the env {env_id!r}: {error}") from error
 
 
 @contextmanager
 def opened(cell: Cell, **overrides: Any) -> Iterator[tuple[RootParallelMCTSAgent, gym.Env]]:
     """A new agent and env, so that no episode depends on what its worker played before."""
-    keywords = _imported(cell.keywords) | overrides
+    keywords = with_imports(cell.keywords) | overrides
     with (
-        make_env(cell.env, cell.env_kwargs) as env,
+        make_env(cell.env, **cell.env_kwargs) as env,
         RootParallelMCTSAgent(env, backend="serial", **keywords) as agent,
     ):
         yield agent, env
@@ -90,15 +83,9 @@ def score(episode: Episode, metric: Metric) -> float:
 
 def _warm_up(cell: Cell, seed: int) -> None:
     """Keep compilation and imports out of the measured times, once in each process."""
-    kind = repr([cell.env, *(cell.keywords.get(key) for key in _IMPORTED)])
+    kind = repr([cell.env, *(cell.keywords.get(key) for key in CODE_KEYWORDS)])
     if kind not in _warm:
         with opened(cell, n_trials=4, n_trees=2) as (agent, env):
             agent.plan(env.reset(seed=seed)[0])
         threadpool_limits(1)  # after the plan, which may have loaded another BLAS
         _warm.add(kind)
-
-
-def _imported(keywords: dict[str, Any]) -> dict[str, Any]:
-    """The keywords with objects in place of import paths."""
-    paths = {key: keywords[key] for key in _IMPORTED if ":" in str(keywords.get(key))}
-    return keywords | {key: import_object(path) for key, path in paths.items()}

@@ -6,12 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from gpr2p_agents.experiments.evaluate import Episode
-from gpr2p_agents.experiments.sweeps.cells import Cell, CellKey, make_env, play, resolve
+from gpr2p_agents.experiments.sweeps.cells import Cell, CellKey, play, resolve
 from gpr2p_agents.experiments.sweeps.progress import console, track
 from gpr2p_agents.experiments.sweeps.store import RECORDS, Store
 from gpr2p_agents.experiments.sweeps.study import EqualTime, Study, Task
 from gpr2p_agents.experiments.sweeps.sweep_file import located
 from gpr2p_agents.experiments.sweeps.workers import Workers
+from gpr2p_agents.models.resolve import make_env
 
 _FAILURES_SHOWN = 10
 
@@ -36,7 +37,7 @@ def run_study(study: Study, directory: Path, workers: Workers) -> int:
 def resolve_cells(study: Study) -> dict[CellKey, Cell]:
     cells = {}
     for task in study.tasks:
-        with located(f"task {task.name!r}"), make_env(task.env, task.env_kwargs) as env:
+        with located(f"task {task.name!r}"), make_env(task.env, **task.env_kwargs) as env:
             for method in study.methods:
                 with located(f"method {method.name!r}"):
                     for budget in task.budgets:

@@ -1,9 +1,5 @@
 """Where episodes run: processes on this machine, or a Dask cluster. Both outlive a dead worker."""
 
-import os
-import signal
-import threading
-import time
 import traceback
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -14,11 +10,11 @@ from pathlib import Path
 from typing import Protocol, TypeVar
 
 import loky
-import psutil
+
+from gpr2p_agents.pools.processes import start_processes
 
 T = TypeVar("T")
 MAX_WORKERS = 256
-_ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
 
 
 class Workers(Protocol):
@@ -60,9 +56,7 @@ class LocalWorkers:
         self, function: Callable[..., T], jobs: Sequence[tuple], waiting: deque[int]
     ) -> Generator[tuple[int, T | str], None, list[int]]:
         """Take jobs from `waiting` and yield their outcomes. Returns those that a death broke."""
-        self._pool = self._pool or loky.ProcessPoolExecutor(
-            self._n_workers, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
-        )
+        self._pool = self._pool or start_processes(self._n_workers)
         flying: dict[Future, int] = {}
         broken: list[int] = []
         while flying or (waiting and not broken):
@@ -154,15 +148,3 @@ def _attempt(function: Callable[..., T], job: tuple) -> T | str:
     except (Exception, SystemExit) as error:
         frame = traceback.extract_tb(error.__traceback__)[-1]
         return f"{type(error).__name__}: {error} ({Path(frame.filename).name}:{frame.lineno})"
-
-
-def _serve(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and follow it if it is killed."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-    def follow() -> None:
-        while os.getppid() == parent if os.name == "posix" else psutil.pid_exists(parent):
-            time.sleep(0.5)
-        os._exit(1)
-
-    threading.Thread(target=follow, daemon=True).start()

@@ -14,13 +14,14 @@ import gymnasium as gym
 import numpy as np
 
 from gpr2p_agents.aggregators import RootStatistics
-from gpr2p_agents.experiments.sweeps.cells import Cell, CellKey, make_env, opened, resolve, score
+from gpr2p_agents.experiments.sweeps.cells import Cell, CellKey, opened, resolve, score
 from gpr2p_agents.experiments.sweeps.progress import console
 from gpr2p_agents.experiments.sweeps.runner import play_missing
 from gpr2p_agents.experiments.sweeps.store import Store
 from gpr2p_agents.experiments.sweeps.study import Task
 from gpr2p_agents.experiments.sweeps.workers import Workers
 from gpr2p_agents.experiments.tuning.kernel import fit_kernel
+from gpr2p_agents.models.resolve import make_env
 
 SEEDS = range(1000, 2000)
 """Apart from the seeds that evaluations use."""
@@ -46,7 +47,7 @@ def tune(task: Task, out: Path, workers: Workers) -> Keywords:
             f"{out} is a folder. Name the file to write, such as {out / 'tuned.json'}."
         )
     scratch = out.with_name(f"{out.name}.episodes")
-    with make_env(task.env, task.env_kwargs) as env:
+    with make_env(task.env, **task.env_kwargs) as env:
         base = resolve(task, {"n_trials": task.budgets[-1]}, env)
         space = env.action_space
     with Store.writing(scratch) as store:

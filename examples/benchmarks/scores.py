@@ -1,0 +1,111 @@
+"""Print the score tables of docs/results.md."""
+
+from typing import Any, Literal
+
+import gymnasium as gym
+import numpy as np
+import tyro
+from timing import row
+
+from gpr2p_agents import Evaluation, RootParallelMCTSAgent, evaluate
+from gpr2p_agents.experiments.metrics import mean_interval
+from gpr2p_agents.models.matching import match
+
+TASKS = {
+    "Pendulum": "Pendulum-v1",
+    "Mountain Car": "MountainCarContinuous-v0",
+    "Lunar Lander": "LunarLanderContinuous-v3",
+    "Teleporter": "GPR2P/RandomTeleporter-v0",
+    "Wide Corridor": "GPR2P/WideCorridor-v0",
+    "Narrow Corridor": "GPR2P/NarrowCorridor-v0",
+}
+CLONED = ("CartPole-v1", "InvertedPendulum-v5", "Reacher-v5", "Hopper-v5", "HalfCheetah-v5")
+# Each change, with the tasks on which it has an effect.
+ABLATIONS = [
+    ({"refine": False}, ("Pendulum", "Mountain Car")),
+    ({"carry_plan": False}, ("Pendulum", "Mountain Car")),
+    ({"smoothness": 1}, ("Pendulum", "Mountain Car")),
+    ({"guide_widening": False}, ("Wide Corridor", "Narrow Corridor")),
+    ({"common_noise": False}, ("Wide Corridor", "Narrow Corridor")),
+    ({"normalize_values": False}, ("Pendulum", "Wide Corridor", "Narrow Corridor")),
+]
+
+
+class Policy:
+    def __init__(self, act: Any) -> None:
+        self.act = act
+
+    def predict(self, observation: Any, **_: Any) -> tuple[Any, None]:
+        return self.act(observation), None
+
+
+def interval(values: np.ndarray) -> str:
+    mean, _, high = mean_interval(values)
+    return f"{mean:.2f} ± {high - mean:.2f}"
+
+
+def play(env: Any, episodes: int, **options: Any) -> Evaluation:
+    with RootParallelMCTSAgent(env, seed=0, **options) as agent:
+        agent.plan(agent.env.reset(seed=0)[0], deterministic=True)  # loads compiled code
+        return agent.evaluate(episodes)
+
+
+def tasks(episodes: int, **options: Any) -> None:
+    def report(name: str, result: Evaluation) -> None:
+        scores = interval(result.returns), interval(result.lengths)
+        row(name, *scores, str(result.successes.sum()), f"{1e3 * result.seconds_per_decision:.1f}")
+
+    row("Task", "Return", "Steps", f"Successes of {episodes}", "ms a decision")
+    for name, env_id in TASKS.items():
+        env = gym.make(env_id)
+        report(name, play(env, episodes, **options))
+        if act := match(env).rollout_policy():
+            alone = Policy(lambda observation, act=act: np.float32(act(observation)))
+            report(f"{name}, its rollout policy alone", evaluate(alone, env, episodes))
+
+
+def clones(episodes: int, env_ids: tuple[str, ...], steps: int | None) -> None:
+    row("Env", "Returns", "Random policy", "ms a decision")
+    for env_id in env_ids:
+        env = gym.make(env_id, max_episode_steps=steps)
+        env.action_space.seed(0)
+        random = evaluate(Policy(lambda _, env=env: env.action_space.sample()), env, 100)
+        result = play(env, episodes)
+        returns = ", ".join(f"{x:.1f}" for x in result.returns)
+        row(env_id, returns, interval(random.returns), f"{1e3 * result.seconds_per_decision:.0f}")
+
+
+def ablation() -> None:
+    def returns(task: str, **options: Any) -> np.ndarray:
+        episodes = {"Pendulum": 50, "Mountain Car": 20}.get(task, 1000)
+        return play(TASKS[task], episodes, n_trials=60, backend="serial", **options).returns
+
+    row("Change", "Task", "Change in return")
+    full = {task: returns(task) for task in {t for _, names in ABLATIONS for t in names}}
+    for options, names in ABLATIONS:
+        for task in names:
+            ((name, value),) = options.items()
+            row(f"`{name}={value}`", task, interval(returns(task, **options) - full[task]))
+
+
+def main(
+    table: Literal["defaults", "gpr2p", "ablation", "clones"],
+    /,
+    episodes: int = 2,
+    envs: tuple[str, ...] = CLONED,
+    steps: int | None = None,
+) -> None:
+    """The options are those of the table `clones`."""
+    match table:
+        case "defaults":
+            tasks(100)
+        case "gpr2p":
+            tasks(50, aggregator="gpr2p", n_trees=8, n_trials=60)
+        case "ablation":
+            ablation()
+        case "clones":
+            clones(episodes, envs, steps)
+
+
+if __name__ == "__main__":
+    tyro.cli(main)

@@ -1,0 +1,14 @@
+"""Values that several commands take."""
+
+import json
+from typing import Any
+
+
+def json_object(text: str) -> dict[str, Any]:
+    """The value of --env-kwargs."""
+    try:
+        if isinstance(value := json.loads(text), dict):
+            return value
+    except json.JSONDecodeError:
+        pass
+    raise ValueError(f"""--env-kwargs must be a JSON object, such as '{{"g": 9.8}}', not {text}""")

@@ -1,0 +1,93 @@
+"""Saved agents."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from gpr2p_agents import RootParallelMCTSAgent
+from gpr2p_agents.aggregators import GPR2P
+
+NARROW = "GPR2P/NarrowCorridor-v0"
+START = np.ones(2, np.float32)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    RootParallelMCTSAgent(NARROW, n_trials=20, seed=3).save(path := tmp_path / "agent.json")
+    return path
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"preset": "paper", "min_visits": {9: 2}}, {"aggregator": GPR2P(1, 2, 3, 4)}]
+)
+def test_a_loaded_agent_goes_on_where_the_saved_one_was(tmp_path, options):
+    agent = RootParallelMCTSAgent(NARROW, n_trials=20, **options)
+    agent.predict(START)
+    agent.save(tmp_path / "new" / "agent")
+    loaded = RootParallelMCTSAgent.load(tmp_path / "new" / "agent", NARROW)
+    assert loaded.settings == agent.settings
+    np.testing.assert_equal(vars(loaded.plan(START).statistics), vars(agent.plan(START).statistics))
+
+
+def test_a_file_of_format_1_opens_whole():
+    path = Path(__file__).with_name("data") / "agent_v1.json"
+    stored = json.loads(path.read_text())["settings"]
+    assert vars(RootParallelMCTSAgent.load(path, NARROW).settings).items() >= stored.items()
+
+
+def test_overrides_win(saved):
+    assert RootParallelMCTSAgent.load(saved, NARROW, n_trees=2).settings.n_trees == 2
+    assert RootParallelMCTSAgent.load(saved, NARROW, time_budget=1).settings.n_trials is None
+
+
+def test_the_users_code_must_be_passed_again(tmp_path):
+    RootParallelMCTSAgent(NARROW, aggregator=lambda *_: [0, 1]).save(path := tmp_path / "a.json")
+    with pytest.raises(ValueError, match=r"aggregator=\.\.\."):
+        RootParallelMCTSAgent.load(path, NARROW)
+    loaded = RootParallelMCTSAgent.load(path, NARROW, aggregator=lambda *_: [1, 0])
+    assert loaded.predict(START)[0].tolist() == [1, 0]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_from_windows_loads(saved, encoding):
+    saved.write_text(saved.read_text(), encoding, newline="\r\n")
+    assert RootParallelMCTSAgent.load(saved, NARROW).seed == 3
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"version": 1', '"version": 2', "Upgrade gpr2p"),
+        ('"seed": 3,', '"seed": 3', "damaged"),
+        ('"n_trials": 20', '"n_trials": -1', "damaged: n_trials"),
+        ('"n_trials": 20,', "", "'n_trials' is missing"),
+        ('"gpr2p-agent"', '"other"', "not a saved agent"),
+        ('"gpr2p_auto"', '"os:abort"', "Unknown aggregator"),
+        ('"gpr2p_auto"', '{"class": "os.abort", "fields": {}}', "Unknown aggregator class"),
+        ('"model": "auto"', '"model": "os:abort"', "damaged: Unknown model"),
+    ],
+)
+def test_a_damaged_file_is_named_and_runs_no_code(saved, old, new, message):
+    saved.write_text(saved.read_text().replace(old, new))
+    with pytest.raises(ValueError, match=message):
+        RootParallelMCTSAgent.load(saved, NARROW)
+
+
+def test_another_action_space_is_refused(saved):
+    with pytest.raises(ValueError, match="saved for actions"):
+        RootParallelMCTSAgent.load(saved, "Pendulum-v1")
+
+
+def test_a_failed_save_leaves_the_old_file(saved):
+    resource = pytest.importorskip("resource")
+    before, limits = saved.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    agent = RootParallelMCTSAgent(NARROW)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
+    try:
+        with pytest.raises(OSError):
+            agent.save(saved)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
