@@ -1,5 +1,6 @@
 """The `gpr2p` command. A subcommand is a documented dataclass whose `run` gives the exit code."""
 
+import dis
 import os
 import sys
 from collections.abc import Sequence
@@ -34,8 +35,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _is_ours(error: Exception) -> bool:
-    """Our messages name cause and remedy. A fault in the user's code needs its traceback."""
+    """Whether a `raise` of ours made it, naming cause and remedy. Others need their traceback."""
     trace = error.__traceback__
     while trace is not None and trace.tb_next is not None:
         trace = trace.tb_next
-    return trace is not None and trace.tb_frame.f_code.co_filename.startswith(_PACKAGE)
+    if trace is None or not trace.tb_frame.f_code.co_filename.startswith(_PACKAGE):
+        return False
+    return trace.tb_frame.f_code.co_code[trace.tb_lasti] == dis.opmap["RAISE_VARARGS"]

@@ -89,7 +89,7 @@ class Planner:
         task = Task(state, observation, plans, seed, 0, self.settings.n_trees, seconds)
         harvest = self._pool.run(recipe, task)
         searched = time.perf_counter()
-        statistics = RootStatistics(
+        statistics = RootStatistics._unchecked(
             *harvest[:4], exact=recipe.refines and not self.model.stochastic
         )
         action = self._aggregate(statistics)

@@ -160,7 +160,7 @@ def test_auto_trusts_visits_and_ignores_the_boxs_units():
 def test_auto_takes_the_best_exact_value_and_the_middle_of_a_tie():
     actions = np.linspace(-1, 1, 9)
     assert GPR2PAuto()(on_line(actions, [9, 0, 0, 0, 8, 8, 8, 8, 8], exact=True), LINE) == [-1]
-    assert GPR2PAuto()(on_line(actions, [0, 0, 0, 0, 0, 1, 1, 1, 0], exact=True), LINE) == [0.5]
+    assert GPR2PAuto()(on_line(actions, [0, 0, 1, 1, 1, 1, 1, 0, 0], exact=True), LINE) == [0]
 
 
 def test_the_majority_outvotes_the_highest_value():

@@ -3,11 +3,14 @@
 import subprocess
 import sys
 import time
+import timeit
 import tracemalloc
+from unittest import mock
 
 import gymnasium as gym
 import numba
 import numpy as np
+from gymnasium.wrappers import TimeLimit
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 from threadpoolctl import threadpool_limits
@@ -46,12 +49,18 @@ def search() -> None:
 
 
 def clone() -> None:
-    decider = Decider(model="clone")
-    env, steps = gym.make("Pendulum-v1").unwrapped, decider.plan().n_steps
-    actions = np.random.default_rng(0).uniform(-2, 2, (steps, 1)).astype(np.float32)
-    env.reset(seed=0)
-    times = race(lambda: [env.step(action)[1] for action in actions], decider)
-    ratio("As many bare `env.step` calls / `predict` on a clone", *times)
+    decider, step, inside = Decider(model="clone"), TimeLimit.step, [0.0]
+
+    def timed_step(env: TimeLimit, action: np.ndarray) -> tuple:
+        start = time.perf_counter()
+        result = step(env, action)
+        inside[0] += time.perf_counter() - start
+        return result
+
+    decider()
+    with mock.patch.object(TimeLimit, "step", timed_step):  # the timer's cost counts against us
+        total = timeit.timeit(decider, number=10)
+    ratio("Time inside `env.step`, with its `TimeLimit` / `predict` on a clone", inside[0] / 10, total / 10)
 
 
 def gp() -> None:

@@ -35,10 +35,9 @@ class GPR2PAuto:
         if statistics.exact:
             return self._best_tried(statistics, action_space)
         low, high = box = action_box(action_space)
-        surface, _, deviation = _fit(statistics, box)
+        surface, tried, _, deviation = _fit(statistics, box)
         if deviation == 0:
             return MostVisited()(statistics, action_space)
-        tried = _scaled(statistics.actions[statistics.in_order()], box)
         peak = surface.maximum(tried, _scaled(box, box), n_starts=3)
         return to_action((low + high + (high - low) * peak) / 2, action_space)
 
@@ -47,8 +46,8 @@ class GPR2PAuto:
     ) -> np.ndarray:
         """The posterior mean, in the values' units, at `actions` (P, D)."""
         box = action_box(action_space)
-        surface, mean, deviation = _fit(statistics, box)
-        return mean + deviation * surface(_scaled(actions, box))
+        surface, _, mean, deviation = _fit(statistics, box)
+        return mean + deviation * surface(_scaled(np.ascontiguousarray(actions, float), box))
 
     def _best_tried(self, statistics: RootStatistics, action_space: spaces.Space) -> Any:
         rows = np.flatnonzero(statistics.values == statistics.values.max())
@@ -61,17 +60,22 @@ class GPR2PAuto:
         return to_action(statistics.actions[row], action_space)
 
 
+@kernel
 def _scaled(actions: np.ndarray, box: np.ndarray) -> np.ndarray:
-    low, high = box
-    return (2 * actions - (low + high)) / np.where(high > low, high - low, 1)
+    scaled = np.zeros(actions.shape)
+    for d in range(box.shape[1]):
+        low, high = box[0, d], box[1, d]
+        for m in range(len(actions) if high > low else 0):
+            scaled[m, d] = (2 * actions[m, d] - (low + high)) / (high - low)
+    return scaled
 
 
-def _fit(statistics: RootStatistics, box: np.ndarray) -> tuple[Surface, float, float]:
-    """The posterior mean of the standardised values, and their mean and deviation."""
+def _fit(statistics: RootStatistics, box: np.ndarray) -> tuple[Surface, np.ndarray, float, float]:
+    """The posterior of the standardised values, its scaled actions, the mean and the deviation."""
     rows = statistics.in_order()
     scores, mean, deviation = standardize(statistics.values[rows])
     actions, weights = _scaled(statistics.actions[rows], box), statistics.visits[rows].astype(float)
-    return Surface(*_most_probable(actions, scores, weights)), mean, deviation
+    return Surface(*_most_probable(actions, scores, weights)), actions, mean, deviation
 
 
 @kernel
@@ -91,7 +95,8 @@ def _most_probable(
             x, log_determinant = kernels.solve(gram, moments, ratio)
             misfit = max(total - kernels.dot(x, moments), 1e-9)
             evidence = -0.5 * (size * math.log(misfit) + log_determinant)
-            if (posterior := evidence + _LENGTH_PRIOR * math.log(length)) > best:
+            posterior = evidence + _LENGTH_PRIOR * math.log(length)
+            if posterior > best:
                 best, chosen = posterior, (factor, pivots, x, phi)
     factor, pivots, x, phi = chosen
     return actions[pivots].T.copy(), kernels.pivot_weights(factor, pivots, x), phi

@@ -96,7 +96,7 @@ class GPR2P:
 
     def _fit(self, actions: np.ndarray, scores: np.ndarray) -> Surface:
         """Through a low-rank factor where that is exact to rounding, else by the dense solve."""
-        phi, max_rank = 0.5 / self.length_scale**2, max(128, min(len(actions) // 4, 1000))
+        phi, max_rank = 0.5 / self.length_scale**2, max(200, min(len(actions) // 4, 1000))
         factor, pivots, error = kernels.factorize(actions, phi, _EXACT, max_rank)
         if error > _EXACT:
             from scipy.linalg import cho_solve

@@ -77,7 +77,12 @@ def factorize(
     while rank < len(factor) and error > tolerance:
         row, scale = factor[rank], 1.0 / math.sqrt(error)
         kernel_row(points, actions[pivot], phi, row)
-        for earlier in range(rank):
+        for j in range(0, rank - 3, 4):  # four rows a pass: loads and stores are the limit
+            a, b, c, d = factor[j], factor[j + 1], factor[j + 2], factor[j + 3]
+            p, q, r, s = a[pivot], b[pivot], c[pivot], d[pivot]
+            for m in range(size):
+                row[m] -= p * a[m] + q * b[m] + r * c[m] + s * d[m]
+        for earlier in range(rank - rank % 4, rank):
             add_scaled(row, -factor[earlier, pivot], factor[earlier])
         for m in range(size):
             row[m] *= scale

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+_COLUMNS = {"actions": float, "values": float, "visits": int, "trees": int}
+
 
 @dataclass(frozen=True, eq=False)
 class RootStatistics:
@@ -24,7 +26,7 @@ class RootStatistics:
     """Whether each value is the return of a plan that can be followed, and not a noisy mean."""
 
     def __post_init__(self) -> None:
-        for name, kind in (("actions", float), ("values", float), ("visits", int), ("trees", int)):
+        for name, kind in _COLUMNS.items():
             column = np.asarray(getattr(self, name))
             if column.dtype.kind == "f" and not np.isfinite(column).all():
                 raise ValueError(f"RootStatistics.{name} holds NaN or infinity; drop those rows.")
@@ -36,6 +38,13 @@ class RootStatistics:
             )
         if self.visits.min() < 1:
             raise ValueError("RootStatistics.visits holds a count below 1; drop untried actions.")
+
+    @classmethod
+    def _unchecked(cls, *columns: np.ndarray, exact: bool) -> "RootStatistics":
+        """For the search's own arrays, whose checks would cost a tenth of a small decision."""
+        self = object.__new__(cls)
+        vars(self).update(zip(_COLUMNS, columns, strict=True), exact=exact)
+        return self
 
     def best(self, *scores: np.ndarray, among: np.ndarray | None = None) -> int:
         """The row with the highest first score. Later scores, then the action, break ties."""

@@ -45,8 +45,9 @@ def _gather(_: Any, pointer: Any, start: Any, stride: Any, size: Any) -> Any:
 @intrinsic(prefer_literal=True)
 def _scatter(_: Any, pointer: Any, lane: Any, size: Any, values: Any) -> Any:
     """Store a tuple of `size` numbers down the column `lane`."""
-    if not isinstance(values, types.BaseTuple) or len(values) != size.literal_value:
-        raise TypingError(f"expected a tuple of {size.literal_value} numbers, got {values}")
+    wanted = getattr(size, "literal_value", None)
+    if not isinstance(values, types.BaseTuple) or len(values) != wanted:
+        raise TypingError(f"expected a tuple of {wanted} numbers, got {values}")
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         first = builder.gep(args[0], [args[1]], inbounds=True)

@@ -40,7 +40,7 @@ class AutoPool:
             self._processes.close()
             return self._serial.run(recipe, task)
         self._last_seconds = time.perf_counter() - start
-        self._costs[parallel].append(self._last_seconds / max(harvest.steps.sum(), 1))
+        self._costs[parallel].append(self._last_seconds / max(int(harvest.steps.sum()), 1))
         self._total_seconds += self._last_seconds if self._decisions else 0.0  # less the loading
         self._decisions += 1
         return harvest

@@ -22,57 +22,70 @@ class Interpreter:
         self.states: list[tuple[Any, Any]] = []  # with its observation
 
     def __call__(self, batch: Batch, _: Any) -> None:
-        for lane, (steps, _, seed, *_) in enumerate(batch.lanes.tolist()):
-            if steps:
-                self._run(batch, lane, steps, seed >> 1)
+        rules, jobs = batch.rules[0], batch.lanes.tolist()
+        hold, self._gamma = int(rules["hold"]), float(rules["gamma"])
+        actions = self._clipped(batch)
+        for lane, (steps, depth, seed, *_) in enumerate(jobs):
+            if not steps:
+                continue
+            state, self._observation = self.states[int(batch.states[lane, 0])]
+            self.simulator.restore(state, seed >> 1)
+            own, rollout = actions[lane][: min(hold, steps)], actions[lane][hold:steps]
+            if self._policy is not None:
+                offsets = batch.offsets[:steps, :, lane]
+                rollout = self._guided(offsets[hold:], batch.box)
+                if rules["refine"]:
+                    own = self._guided(offsets[:hold], batch.box, batch.actions[lane])
+            reward, taken, ended = self._play(own, final=steps <= hold)
+            tail, more = 0.0, 0
+            if not ended:
+                batch.states[lane, 0] = len(self.states)
+                seen = copy.deepcopy(self._observation) if self._policy else None
+                self.states.append((self.simulator.snapshot(), seen))
+                tail, more, _ = self._play(rollout, final=True)
+            batch.lanes[lane] = steps, depth, seed, reward, tail, ended, taken + more
 
-    def _run(self, batch: Batch, lane: int, steps: int, seed: int) -> None:
-        rules, job = batch.rules[0], batch.lanes[lane]
-        hold, gamma = min(int(rules["hold"]), steps), float(rules["gamma"])
-        offsets = batch.offsets[:steps, :, lane]
-        state, observation = self.states[int(batch.states[lane, 0])]
-        self.simulator.restore(state, seed)
-
-        free = steps if self._policy is None else 0 if rules["refine"] else hold
-        actions = self._as_actions(offsets[:free], batch.box)
-        step = self.simulator.step
-        total, discount, in_tree = 0.0, 1.0, True
-        for t in range(steps):
-            action = actions[t] if t < free else self._guided(observation, offsets[t], batch.box)
-            if t == 0:
-                batch.actions[lane] = np.ravel(action)
-            observation, reward, terminated, truncated = step(action)
+    def _play(self, actions: Any, final: bool) -> tuple[float, int, bool]:
+        """(discounted return, steps, whether the trial is over); `final` actions end it."""
+        step, gamma = self.simulator.step, self._gamma
+        total, discount, taken = 0.0, 1.0, 0
+        for action in actions:
+            self._observation, reward, terminated, truncated = step(action)
             total += discount * float(reward)
             discount *= gamma
-            last = terminated or truncated or t + 1 == steps
-            if last and self._value is not None and not terminated:
-                total += discount * self._estimate(observation)
-            if in_tree and (last or t + 1 == hold):
-                job["reward"], job["terminal"] = total, last
-                total, discount, in_tree = 0.0, 1.0, False
-                if not last:
-                    batch.states[lane, 0] = len(self.states)
-                    seen = copy.deepcopy(observation) if self._policy else None
-                    self.states.append((self.simulator.snapshot(), seen))
-            if last:
+            taken += 1
+            if terminated or truncated:
+                final = True
                 break
-        job["tail"], job["simulated"] = total, t + 1
+        if final and self._value is not None and not terminated:
+            total += discount * self._estimate(self._value)
+        return total, taken, final
 
-    def _as_actions(self, offsets: np.ndarray, box: np.ndarray) -> Any:
-        np.minimum(np.maximum(offsets, box[0], out=offsets), box[1], out=offsets)
-        actions = offsets.astype(self._space.dtype).reshape(len(offsets), *self._space.shape)
-        return actions.tolist() if isinstance(self._space, spaces.Discrete) else actions
+    def _clipped(self, batch: Batch) -> Any:
+        """The offsets as actions of the space, by lane and step."""
+        offsets = batch.offsets.transpose(2, 0, 1)
+        actions = np.minimum(np.maximum(offsets, batch.box[0], order="C"), batch.box[1])
+        batch.actions[:] = actions[:, 0]
+        if self._policy is None:
+            offsets[:] = actions
+        actions = actions.astype(self._space.dtype).reshape(*offsets.shape[:2], *self._space.shape)
+        if isinstance(self._space, spaces.Discrete):
+            return actions.tolist()
+        return actions if self._space.shape else [list(map(np.asarray, row)) for row in actions]
 
-    def _guided(self, observation: Any, offset: np.ndarray, box: np.ndarray) -> Any:
+    def _guided(self, offsets: np.ndarray, box: np.ndarray, first: Any = None) -> Any:
+        """Yields the policy's action for the latest observation, plus each offset in turn."""
         assert self._policy is not None
-        base = flat_action(self._policy(observation), self._space, "rollout_policy")
-        action = np.minimum(np.maximum(base + offset, box[0]), box[1])
-        offset[:] = action - base
-        return to_action(action, self._space)
+        for t, offset in enumerate(offsets):
+            base = flat_action(self._policy(self._observation), self._space, "rollout_policy")
+            action = np.minimum(np.maximum(base + offset, box[0]), box[1])
+            offset[:] = action - base
+            if t == 0 and first is not None:
+                first[:] = action
+            yield to_action(action, self._space)
 
-    def _estimate(self, observation: Any) -> float:
-        assert self._value is not None
-        value = np.asarray(self._value(observation), float)
+    def _estimate(self, value_fn: Hook) -> float:
+        value = np.asarray(value_fn(self._observation), float)
         if value.size != 1 or not np.isfinite(value).all():
             raise ValueError(f"value_fn returned {value}; it must return one finite number.")
         return value.item()

@@ -1,5 +1,6 @@
 """Carries a plan from one decision to the next, but never into another episode."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,7 +46,8 @@ class Memory:
 
 
 def _distance(a: np.ndarray, b: np.ndarray) -> float:
-    return float(np.abs(a - b).max())
+    gaps = a - b
+    return math.sqrt(gaps @ gaps)
 
 
 def next_plan(harvest: Harvest) -> np.ndarray:

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from gpr2p_agents.jit import inline
 from gpr2p_agents.search.forest import NONE, Batch, Forest
 from gpr2p_agents.search.streams import bits_at, draw, normal, uniform
@@ -10,7 +12,7 @@ from gpr2p_agents.search.streams import bits_at, draw, normal, uniform
 # Guided widening: after some uniform root actions, the most promising of a few candidates.
 _UNGUIDED, _CANDIDATES, _NEIGHBOURS = 5, 4, 64
 _SHARPNESS, _CURIOSITY = 16.0, 0.1  # φ on the unit cube; the bonus, in ranges of the returns
-_SMALLEST_STEP = 0.03  # of step_size
+_LOG_SMALLEST_STEP = math.log(0.03)  # of step_size
 
 
 @inline
@@ -99,20 +101,21 @@ def _vary_plan(forest: Forest, batch: Batch, i: int, lane: int) -> None:
     """The plan plus a piecewise linear curve, of a random height, knot spacing and length."""
     rules, tree, job = batch.rules[0], forest.trees[i], batch.lanes[lane]
     plan = forest.plans[i, job.depth :]
-    height = rules.step_size * _SMALLEST_STEP ** uniform(draw(tree))
+    height = rules.step_size * math.exp(_LOG_SMALLEST_STEP * uniform(draw(tree)))
     if forest.nodes[i, 0].visits == 0:
         height = 0.0
     spacing = 1 + int(rules.smoothness * uniform(draw(tree)))
     length = spacing if uniform(draw(tree)) < 0.5 else job.steps
     for d in range(batch.box.shape[1]):
         scale = 0.5 * height * (batch.box[1, d] - batch.box[0, d])
+        offsets, planned = batch.offsets[:, d, lane], plan[:, d]
         value, t = scale * normal(draw(tree)), 0
         while t < job.steps:
             target = scale * normal(draw(tree)) if t + spacing < length else 0.0
             slope = (target - value) / spacing
             end = min(t + spacing, job.steps) if t < length else job.steps
-            for u in range(t, end):
-                batch.offsets[u, d, lane] = plan[u, d] + value
+            for u in range(np.uint64(t), np.uint64(end)):  # unsigned: no test for a negative index
+                offsets[u] = planned[u] + value
                 value += slope
             value, t = target, end
 

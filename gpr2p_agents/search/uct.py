@@ -222,6 +222,8 @@ def _harvest(forest: Forest, first: int) -> tuple[np.ndarray, ...]:
         e = forest.nodes[i, 0].first
         while e != NONE:
             edge = forest.edges[i, e]
+            if not math.isfinite(edge.value):  # finite rewards can still overflow
+                raise NotFiniteError
             _copy(forest.actions[i, e], actions[row])
             values[row], visits[row], trees[row] = edge.value, edge.visits, first + i
             row, e = row + 1, edge.sibling
