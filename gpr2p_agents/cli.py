@@ -4,6 +4,7 @@ import dis
 import os
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 import tyro
 
@@ -15,7 +16,7 @@ _PACKAGE = os.path.dirname(__file__)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    command = tyro.extras.subcommand_cli_from_dict(
+    command: Any = tyro.extras.subcommand_cli_from_dict(
         {command.__name__.lower(): command for command in _COMMANDS},
         prog="gpr2p",
         description="Online planning for Gymnasium envs.",

@@ -79,7 +79,7 @@ class Planner:
         if carries and last is not None and not episode_start:
             if repeatable and seen.tobytes() == last.seen.tobytes():
                 plan = last.plan_before
-            elif last.leads_to(seen, self._simulator, self.model.stochastic):
+            elif last.leads_to(seen, self.model.stochastic):
                 plan = last.plan_after
 
         seconds = self._search_seconds(start, share)
@@ -97,7 +97,7 @@ class Planner:
 
         if carries:
             after = next_plan(harvest)
-            self._memories[index] = Memory(state, seen, action.copy(), plan, after)
+            self._memories[index] = Memory(self._simulator, state, seen, action.copy(), plan, after)
         if seconds is not None:
             self._wrap_up_seconds.append(max(time.perf_counter() - asked - seconds, 0.0))
         work = int(harvest.visits.sum()), int(harvest.steps.sum())

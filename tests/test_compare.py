@@ -70,8 +70,8 @@ def test_stable_baselines_accepts_every_zoo_entry():
     [
         ({}, "not empty"),
         ({"env_id": "CartPole-v1"}, "--baselines ppo"),
-        ({"episodes": 1}, "--episodes must be"),
-        ({"timesteps": 0}, "--timesteps must be"),
+        ({"episodes": 1}, "--episodes is 1"),
+        ({"timesteps": 0}, "--timesteps is 0"),
     ],
 )
 def test_bad_options_are_refused_before_any_training(tmp_path, options, message):

@@ -59,7 +59,7 @@ def test_the_agent_and_a_sweep_load_what_tune_writes(tmp_path):
     ("options", "message"),
     [
         ({"env_id": "Nowhere-v0"}, "Cannot make the env"),
-        ({"episodes": 1001}, "--episodes must be from 1 to 1,000"),
+        ({"episodes": 1001}, "at most 1,000"),
         ({"budgets": (0,)}, "a budget must be"),
         ({"env_kwargs": "g=9"}, "JSON object"),
         ({"workers": 0}, "--workers must be"),

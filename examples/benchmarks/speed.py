@@ -60,7 +60,7 @@ def clone() -> None:
     decider()
     with mock.patch.object(TimeLimit, "step", timed_step):  # the timer's cost counts against us
         total = timeit.timeit(decider, number=10)
-    ratio("Time inside `env.step`, with its `TimeLimit` / `predict` on a clone", inside[0] / 10, total / 10)
+    ratio("Time in `env.step` / `predict` on a clone", inside[0] / 10, total / 10)
 
 
 def gp() -> None:

@@ -47,13 +47,17 @@ def plot_decision(agent: RootParallelMCTSAgent, decision: Decision) -> Figure:
             axes.plot(ticks[0], surface, label="GP")
         axes.axvline(chosen[0], **_CHOSEN)
     else:
+        x, y = statistics.actions.T[:2]
+        colours: Any
         if surface is None:
-            colours = axes.scatter(*statistics.actions.T[:2], c=statistics.values, **dots)
+            colours = axes.scatter(x, y, c=statistics.values, **dots)
         else:
             colours = axes.contourf(*ticks, surface, levels=20)
-            axes.scatter(*statistics.actions.T[:2], c="white", edgecolors="#334155", lw=0.5, **dots)
+            axes.scatter(x, y, c="white", edgecolors="#334155", lw=0.5, **dots)
         figure.colorbar(colours, label="value" if surface is None else "the GP's value")
-        axes.scatter(*chosen[:2], 300, marker="*", edgecolors="white", clip_on=False, **_CHOSEN)
+        axes.scatter(
+            chosen[0], chosen[1], 300, marker="*", edgecolors="white", clip_on=False, **_CHOSEN
+        )
     axes.set_title(f"{len(statistics.values)} root actions of {agent.settings.n_trees} trees")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure

@@ -52,7 +52,8 @@ def match(env: Any) -> BoundCompiledModel | None:
             )
         return params
 
-    optional = {name: getattr(module, name, None) for name in ("policy", "state_from", "observe")}
+    names = "policy", "state_from", "observe"
+    optional: dict[str, Any] = {name: getattr(module, name, None) for name in names}
     model = CompiledModel(module.step, noise_size=module.NOISE_SIZE, **optional)
     factory = CompiledFactory(model, env.action_space.shape[0], env.observation_space.shape)
     return BoundCompiledModel(f"compiled {task}", factory, params_of)

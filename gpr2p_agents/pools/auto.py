@@ -52,7 +52,7 @@ class AutoPool:
     def _wants_parallel(self, recipe: Recipe, task: Task) -> bool:
         if self._last_seconds < (_THREAD_SECONDS if recipe.compiled else _PROCESS_SECONDS):
             return False
-        if min(self._n_workers or default_workers(recipe), task.count) == 1:
+        if min(self._n_workers or default_workers(recipe), task.n_trees) == 1:
             return False
         if not recipe.compiled:
             # Workers need a second or so to load, which a deadline cannot spare.

@@ -32,9 +32,9 @@ def default_workers(recipe: Recipe) -> int:
 
 
 def share_out(task: Task, n_workers: int) -> list[Task]:
-    n = min(n_workers, task.count)
-    edges = [task.count * k // n for k in range(n + 1)]
-    return [task._replace(first=edges[k], count=edges[k + 1] - edges[k]) for k in range(n)]
+    n = min(n_workers, task.n_trees)
+    edges = [task.n_trees * k // n for k in range(n + 1)]
+    return [task._replace(first=edges[k], n_trees=edges[k + 1] - edges[k]) for k in range(n)]
 
 
 def combine(harvests: list[Harvest]) -> Harvest:

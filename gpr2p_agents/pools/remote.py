@@ -34,7 +34,7 @@ class ExecutorPool:
         is_new = recipe.token != self._token
         if is_new:
             self._payload, self._token = _pack(recipe), recipe.token
-        shares = [_pack(share) for share in share_out(task, self._n_workers or task.count)]
+        shares = [_pack(share) for share in share_out(task, self._n_workers or task.n_trees)]
         deadline = time.monotonic() + self._timeout + (task.seconds or 0)
         harvests = self._gather(shares, self._payload if is_new else None, deadline)
         missed = [share for share, harvest in zip(shares, harvests, strict=True) if not harvest]

@@ -60,14 +60,14 @@ class Recipe:
 
 
 class Task(NamedTuple):
-    """Trees `first` to `first + count` of one decision."""
+    """Trees `first` to `first + n_trees` of one decision."""
 
     state: Any
     observation: Any
     plans: np.ndarray  # (P, horizon, D) which the trees start from, in turn
     seed: int
     first: int
-    count: int
+    n_trees: int
     seconds: float | None
 
 
@@ -78,8 +78,8 @@ class Harvest(NamedTuple):
     values: np.ndarray
     visits: np.ndarray
     trees: np.ndarray
-    plans: np.ndarray  # (count, horizon, D)
-    plan_values: np.ndarray  # (count,)
+    plans: np.ndarray  # (n_trees, horizon, D)
+    plan_values: np.ndarray  # (n_trees,)
     steps: np.ndarray  # (1,)
 
 
@@ -151,14 +151,14 @@ class Engine:
         deadline = np.inf if task.seconds is None else now + task.seconds
         limit = self._max_trials
         forest = self._forest(
-            task.count, limit if task.seconds is None else min(limit, _FIRST_CAPACITY)
+            task.n_trees, limit if task.seconds is None else min(limit, _FIRST_CAPACITY)
         )
         uct.plant(forest, root, task.plans, task.seed, task.first)
         trials = steps = 0
         while trials < limit and not (cancel and cancel.is_set()):
             if trials == forest.capacity:
-                forest = self._forest(task.count, min(2 * trials, limit))
-            cost = self._trial_seconds * task.count
+                forest = self._forest(task.n_trees, min(2 * trials, limit))
+            cost = self._trial_seconds * task.n_trees
             if trials and now + cost > deadline:
                 break
             fitting = int(min(_CHUNK_SECONDS, 0.6 * (deadline - now)) / cost)
@@ -166,11 +166,13 @@ class Engine:
             simulated = self._grow(forest, self._batch, self._simulate, params, chunk)
             before, now = now, time.perf_counter()
             # Short trials near the end of an episode must not make the next one look cheap.
-            full_trials = simulated / self._recipe.settings.horizon or chunk * task.count
-            self._trial_seconds = (now - before + 1e-9) / max(full_trials, chunk * task.count / 10)
+            full_trials = simulated / self._recipe.settings.horizon or chunk * task.n_trees
+            self._trial_seconds = (now - before + 1e-9) / max(
+                full_trials, chunk * task.n_trees / 10
+            )
             trials, steps = trials + chunk, steps + simulated
         plans = forest.plans.copy(), forest.trees["plan_value"].copy()
-        return Harvest(*uct.harvest(forest, task.first), *plans, np.array([steps]))
+        return Harvest._make((*uct.harvest(forest, task.first), *plans, np.array([steps])))
 
     def _forest(self, count: int, capacity: int) -> Forest:
         """The forest of `count` trees, enlarged with its contents if it holds fewer trials."""

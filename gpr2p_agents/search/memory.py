@@ -17,18 +17,19 @@ _SAMPLES = 6
 class Memory:
     """The last decision for one env."""
 
+    simulator: Simulator  # of that decision: the env may have been rebuilt since
     state: Any
     seen: np.ndarray  # the observation's numbers
     action: Any
     plan_before: np.ndarray
     plan_after: np.ndarray
 
-    def leads_to(self, seen: np.ndarray, simulator: Simulator, stochastic: bool) -> bool:
+    def leads_to(self, seen: np.ndarray, stochastic: bool) -> bool:
         """Whether the action could have produced this observation.
 
         A plain `predict` loop does not say when an episode starts, so the model is asked.
         """
-        outcomes = []
+        simulator, outcomes = self.simulator, []
         try:
             for seed in range(_SAMPLES if stochastic else 1):
                 simulator.restore(self.state, seed)
