@@ -10,6 +10,7 @@ from gymnasium import spaces
 
 from gpr2p_agents.aggregators import RootStatistics
 from gpr2p_agents.aggregators.named import BUILT_IN, make_aggregator
+from gpr2p_agents.models.custom import CustomModel
 from gpr2p_agents.models.hooks import Hook
 from gpr2p_agents.models.protocols import SimulatedModel
 from gpr2p_agents.pools import Pool
@@ -113,7 +114,9 @@ class Planner:
                 factory,
                 self._policy,
                 self._value,
-                getattr(self.model, "thread_safe", True),
+                thread_safe=getattr(self.model, "thread_safe", True),
+                mutable=isinstance(self.model, CustomModel)
+                or (self._policy, self._value) != (None, None),
             )
             self._simulator = factory()
         return recipe

@@ -9,6 +9,7 @@ import threading
 import time
 import traceback
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
 from multiprocessing import get_context
 
 import gymnasium as gym
@@ -34,6 +35,18 @@ def actions_of(env_id, n_steps=4, **options):
     return actions
 
 
+@contextmanager
+def dask_client():
+    from distributed import Client, LocalCluster
+
+    local = dict.fromkeys(["dashboard_address", "worker_dashboard_address"], "127.0.0.1:0")
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **local) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
 @pytest.fixture(params=["auto", "thread", "process", "thread executor", "executor", "dask"])
 def backend(request):
     if request.param == "thread executor":
@@ -43,11 +56,7 @@ def backend(request):
         with ProcessPoolExecutor(2, get_context("spawn")) as executor:
             yield {"backend": executor}
     elif request.param == "dask":
-        from distributed import Client, LocalCluster
-
-        local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-        local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
-        with LocalCluster(n_workers=2, **local) as cluster, Client(cluster) as client:
+        with dask_client() as client:
             yield {"backend": client}
     else:
         yield {"backend": request.param, "n_workers": 3 if request.param == "thread" else 2}
@@ -80,6 +89,23 @@ def small_agent(model, **options):
     return RootParallelMCTSAgent(NARROW, model=model, **options)
 
 
+def test_workers_hear_of_a_model_or_hook_that_is_changed_in_place():
+    class Learned:
+        stochastic, reward, value = False, 0.0, 0.0
+
+        def step(self, state, action, rng):
+            return state, self.reward, False
+
+        def __call__(self, observation):
+            return self.value
+
+    model, critic = Learned(), Learned()
+    with small_agent(model, value_fn=critic, horizon=1, gamma=1, backend="process") as agent:
+        for reward, value in [(1, 0), (2, 0), (2, 5)]:
+            model.reward, critic.value = reward, value
+            assert set(agent.plan(START).statistics.values) == {reward + value}
+
+
 def test_a_killed_worker_is_replaced_and_the_decision_is_unchanged(tmp_path):
     model = faulty_model(flag := tmp_path / "flag", lambda: os.kill(os.getpid(), signal.SIGKILL))
     expected = small_agent(model, backend="serial").plan(START)
@@ -90,13 +116,10 @@ def test_a_killed_worker_is_replaced_and_the_decision_is_unchanged(tmp_path):
 
 
 def test_a_dask_worker_killed_in_a_decision_changes_nothing(tmp_path):
-    from distributed import Client, LocalCluster
-
     model = faulty_model(flag := tmp_path / "flag", lambda: os.kill(os.getpid(), signal.SIGKILL))
     expected = small_agent(model, backend="serial").plan(START).action
     flag.touch()
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **local) as cluster, Client(cluster) as client:
+    with dask_client() as client:
         action = small_agent(model, backend=client.get_executor()).plan(START).action
     assert action.tolist() == expected.tolist() and not flag.exists()
 

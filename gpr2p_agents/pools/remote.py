@@ -1,5 +1,6 @@
 """Pools of other processes: our own, or the user's executor."""
 
+import hashlib
 import os
 import threading
 import time
@@ -27,13 +28,16 @@ class ExecutorPool:
 
     def __init__(self, executor: Executor, n_workers: int | None, timeout: float) -> None:
         self._executor, self._n_workers, self._timeout = executor, n_workers, timeout
+        self._recipe: Recipe | None = None
         self._token, self._payload = "", b""
 
     def run(self, recipe: Recipe, task: Task) -> Harvest:
-        """Send the recipe only when it is new, or to a worker that turns out to lack it."""
-        is_new = recipe.token != self._token
-        if is_new:
-            self._payload, self._token = _pack(recipe), recipe.token
+        """Send the recipe only when it has changed, or to a worker that turns out to lack it."""
+        known = self._token
+        if recipe is not self._recipe or recipe.mutable:
+            self._payload, self._recipe = _pack(recipe), recipe
+            self._token = hashlib.sha256(self._payload).hexdigest()
+        is_new = self._token != known
         shares = [_pack(share) for share in share_out(task, self._n_workers or task.n_trees)]
         deadline = time.monotonic() + self._timeout + (task.seconds or 0)
         harvests = self._gather(shares, self._payload if is_new else None, deadline)
@@ -42,7 +46,7 @@ class ExecutorPool:
         return combine([harvest or next(again) for harvest in harvests])
 
     def close(self) -> None:
-        self._token, self._payload = "", b""
+        self._recipe, self._token, self._payload = None, "", b""
 
     def _gather(self, shares: list[bytes], payload: bytes | None, deadline: float) -> list[Any]:
         futures = [self._executor.submit(_work, self._token, payload, share) for share in shares]

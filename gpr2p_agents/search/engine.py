@@ -46,7 +46,8 @@ class Recipe:
     factory: Callable[[], Simulator]
     policy: Hook | None
     value: Hook | None
-    thread_safe: bool = True
+    thread_safe: bool
+    mutable: bool  # whether the user may change a part in place, as by training it
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
