@@ -240,18 +240,26 @@ def test_memory_stays_level_over_100_000_decisions():
     assert sizes[1] - sizes[0] < 2**21
 
 
-def test_an_unwritable_compile_cache_costs_time_only(tmp_path):
+EXACT_PLANS = """
+from gpr2p_agents import RootParallelMCTSAgent
+agent = RootParallelMCTSAgent("GPR2P/NarrowCorridor-v0", n_trials=60, seed=0)
+for _ in range(10):
+    found = agent.plan([1, 1]).statistics
+    print(agent.aggregator.predict(found, agent.env.action_space, found.actions).tolist())
+"""
+
+
+def test_without_a_writable_compile_cache_plans_are_the_same_to_the_last_bit(tmp_path):
     (tmp_path / "file").touch()  # no folder can be made below it, not even by root
     blocked = {
         "NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache"),
         "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
     }
-    code = (
-        "from gpr2p_agents import RootParallelMCTSAgent as Agent;"
-        "print(Agent('Pendulum-v1', seed=0).predict([0, 1, 0])[0])"
+    compiled, _, loaded = (
+        subprocess.run(
+            [sys.executable, "-c", EXACT_PLANS], env=env, capture_output=True, text=True, check=True
+        )
+        for env in (os.environ | blocked, None, None)
     )
-    done = subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | blocked, capture_output=True, text=True
-    )
-    expected = RootParallelMCTSAgent("Pendulum-v1", seed=0).predict([0, 1, 0])[0]
-    assert done.stdout == f"{expected}\n" and "compiling" in done.stderr
+    assert "compiling" in compiled.stderr and "compiling" not in loaded.stderr
+    assert compiled.stdout == loaded.stdout != ""

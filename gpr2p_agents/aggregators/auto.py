@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from gpr2p_agents.aggregators import kernels
+from gpr2p_agents.aggregators.arithmetic import dot
 from gpr2p_agents.aggregators.counting import MostVisited
 from gpr2p_agents.aggregators.gpr2p import standardize
 from gpr2p_agents.aggregators.statistics import RootStatistics, require_box
@@ -86,14 +87,14 @@ def _most_probable(
     size, dimensions = actions.shape
     # Distances grow as √D. On a line, where there are no corners to err into, more smoothing pays.
     stretch = max(dimensions / 2, 2 / dimensions)
-    total, best = kernels.dot(weights * scores, scores), -math.inf
+    total, best = dot(weights * scores, scores), -math.inf
     for length in _LENGTH_SCALES:
         phi = 0.5 / (length * length * stretch)
         factor, pivots, _ = kernels.factorize(actions, phi, 1e-3, min(24 * dimensions, 400))
         gram, moments = kernels.normal_equations(factor, weights, scores)
         for ratio in _NOISE_RATIOS:
             x, log_determinant = kernels.solve(gram, moments, ratio)
-            misfit = max(total - kernels.dot(x, moments), 1e-9)
+            misfit = max(total - dot(x, moments), 1e-9)
             evidence = -0.5 * (size * math.log(misfit) + log_determinant)
             posterior = evidence + _LENGTH_PRIOR * math.log(length)
             if posterior > best:

@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from gpr2p_agents.aggregators import kernels
+from gpr2p_agents.aggregators.arithmetic import dot
 from gpr2p_agents.aggregators.counting import MostVisited
 from gpr2p_agents.aggregators.statistics import RootStatistics, require_box
 from gpr2p_agents.aggregators.surface import Surface, spread_points
@@ -24,7 +25,7 @@ def standardize(values: np.ndarray) -> tuple[np.ndarray, float, float]:
     scaled = values / (largest or 1.0)  # so that squares neither overflow nor vanish
     mean = scaled.sum() / len(values)
     gaps = scaled - mean
-    deviation = np.sqrt(kernels.dot(gaps, gaps) / len(values))
+    deviation = np.sqrt(dot(gaps, gaps) / len(values))
     if deviation < 1e-13:
         return np.zeros(len(values)), mean * largest, 0.0
     return gaps / deviation, mean * largest, deviation * largest

@@ -3,14 +3,12 @@
 Sets of points have shape (D, M), so that the loops over M use vector instructions.
 """
 
-import functools
 import math
 
 import numpy as np
 
+from gpr2p_agents.aggregators.arithmetic import add_scaled, dot, multiply_add
 from gpr2p_agents.jit import inline, kernel
-
-vector_kernel = functools.partial(kernel, fastmath={"reassoc", "contract", "nsz"})
 
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(14, -1, -1))
 
@@ -21,13 +19,13 @@ def _decay(x: float) -> float:
     small = min(x, 40.0) * (-1 / 64)
     result = 0.0
     for k in range(15):
-        result = result * small + _TAYLOR[k]
+        result = multiply_add(result, small, _TAYLOR[k])
     for _ in range(6):
         result *= result
     return result if x < 40.0 else 0.0
 
 
-@vector_kernel
+@kernel
 def kernel_row(points: np.ndarray, point: np.ndarray, phi: float, out: np.ndarray) -> None:
     """k(point, points[:, m]) for every m."""
     for m in range(len(out)):
@@ -38,20 +36,6 @@ def kernel_row(points: np.ndarray, point: np.ndarray, phi: float, out: np.ndarra
             out[m] += (points[d, m] - centre) * (points[d, m] - centre)
     for m in range(len(out)):
         out[m] = _decay(phi * out[m])
-
-
-@vector_kernel
-def dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for m in range(len(a)):
-        total += a[m] * b[m]
-    return total
-
-
-@inline
-def add_scaled(target: np.ndarray, factor: float, source: np.ndarray) -> None:
-    for m in range(len(target)):
-        target[m] += factor * source[m]
 
 
 @kernel
@@ -65,7 +49,7 @@ def kernel_sums(actions: np.ndarray, weights: np.ndarray, phi: float) -> np.ndar
     return sums
 
 
-@vector_kernel
+@kernel
 def factorize(
     actions: np.ndarray, phi: float, tolerance: float, max_rank: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
@@ -81,7 +65,7 @@ def factorize(
             a, b, c, d = factor[j], factor[j + 1], factor[j + 2], factor[j + 3]
             p, q, r, s = a[pivot], b[pivot], c[pivot], d[pivot]
             for m in range(size):
-                row[m] -= p * a[m] + q * b[m] + r * c[m] + s * d[m]
+                row[m] -= multiply_add(p, a[m], q * b[m]) + multiply_add(r, c[m], s * d[m])
         for earlier in range(rank - rank % 4, rank):
             add_scaled(row, -factor[earlier, pivot], factor[earlier])
         for m in range(size):
@@ -95,7 +79,7 @@ def factorize(
     return factor[:rank], pivots[:rank], error
 
 
-@vector_kernel
+@kernel
 def normal_equations(
     factor: np.ndarray, weights: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -111,7 +95,7 @@ def normal_equations(
     return gram, moments
 
 
-@vector_kernel
+@kernel
 def solve(gram: np.ndarray, moments: np.ndarray, ridge: float) -> tuple[np.ndarray, float]:
     """(gram + ridge·I)⁻¹·moments, and the log determinant of that matrix over ridge."""
     rank = len(moments)
@@ -134,7 +118,7 @@ def solve(gram: np.ndarray, moments: np.ndarray, ridge: float) -> tuple[np.ndarr
     return x, log_determinant
 
 
-@vector_kernel
+@kernel
 def pivot_weights(factor: np.ndarray, pivots: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The β with xᵀ·F(a) = Σⱼ βⱼ·k(a, pivotⱼ), which extends a fit to untried actions."""
     beta = x.copy()

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpr2p_agents.aggregators.kernels import dot, kernel_row, vector_kernel
+from gpr2p_agents.aggregators.arithmetic import add_scaled, dot
+from gpr2p_agents.aggregators.kernels import kernel_row
+from gpr2p_agents.jit import kernel
 
 _MAX_ASCENT_STEPS = 200
 
@@ -37,17 +39,16 @@ def spread_points(size: int) -> np.ndarray:
     return np.clip(1.4 * points - 0.2, 0, 1)
 
 
-@vector_kernel
+@kernel
 def _heights(centres: np.ndarray, beta: np.ndarray, phi: float, points: np.ndarray) -> np.ndarray:
     columns, row, heights = points.T.copy(), np.empty(len(points)), np.zeros(len(points))
     for j in range(len(beta)):
         kernel_row(columns, centres[:, j].copy(), phi, row)
-        for m in range(len(row)):
-            heights[m] += beta[j] * row[m]
+        add_scaled(heights, beta[j], row)
     return heights
 
 
-@vector_kernel
+@kernel
 def _maximize(
     centres: np.ndarray,
     beta: np.ndarray,
@@ -89,7 +90,7 @@ def _maximize(
     return best
 
 
-@vector_kernel
+@kernel
 def _ascend(
     centres: np.ndarray, beta: np.ndarray, phi: float, point: np.ndarray, box: np.ndarray
 ) -> tuple[np.ndarray, float]:
@@ -123,7 +124,7 @@ def _ascend(
     return point, height
 
 
-@vector_kernel
+@kernel
 def _height_and_slope(
     centres: np.ndarray,
     beta: np.ndarray,
