@@ -1,6 +1,7 @@
 """The `gpr2p` command. A subcommand is a documented dataclass whose `run` gives the exit code."""
 
 import dis
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -16,6 +17,8 @@ _PACKAGE = os.path.dirname(__file__)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack α, or a user's names
+        sys.stdout.reconfigure(errors="backslashreplace")
     command: Any = tyro.extras.subcommand_cli_from_dict(
         {command.__name__.lower(): command for command in _COMMANDS},
         prog="gpr2p",

@@ -1,5 +1,10 @@
 """`gpr2p evaluate` and `gpr2p check`."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 from PIL import Image
 
@@ -59,3 +64,9 @@ def test_check_reports_the_model(capsys):
 def test_bad_options_get_a_message_and_no_traceback(capsys, arguments, message):
     assert main(arguments.split()) == 2
     assert message in capsys.readouterr().err
+
+
+def test_output_survives_an_encoding_without_greek():
+    command = [Path(sys.executable).with_name("gpr2p"), "evaluate", "--help"]
+    printed = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert rb"\u03b1" in printed
