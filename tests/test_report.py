@@ -1,11 +1,13 @@
 import csv
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from gpr2p_agents.experiments.commands import Report
+from gpr2p_agents.experiments.commands import Report, Sweep
 from gpr2p_agents.experiments.evaluate import Episode
 from gpr2p_agents.experiments.reports.claims import claims
 from gpr2p_agents.experiments.reports.results import Results, paired_p_value
@@ -130,3 +132,12 @@ def test_refuses_a_folder_without_a_sweep_and_newer_records(tmp_path):
     (tmp_path / "episodes.jsonl").write_text('{"version": 2}\n')
     with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
         Report(tmp_path).run()
+
+
+def test_a_folder_of_format_1_opens_whole_and_resumes(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("data") / "sweep_v1", tmp_path / "old")
+    records = (folder / "episodes.jsonl").read_bytes()
+    assert Sweep(folder / "sweep.toml", folder).run() == 0
+    assert (folder / "episodes.jsonl").read_bytes() == records
+    with (folder / "episodes.csv").open(newline="", encoding="utf-8") as file:
+        assert [int(row["length"]) for row in csv.DictReader(file)] == [11, 15, 10, 11, 10, 14]
