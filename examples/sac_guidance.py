@@ -9,7 +9,7 @@ from gpr2p_agents import RootParallelMCTSAgent, evaluate
 from gpr2p_agents.experiments.metrics import mean_interval
 
 
-def main(timesteps: int = 3000, episodes: int = 20, steps: int = 200) -> None:
+def main(timesteps: int = 3000, episodes: int = 50, steps: int = 200) -> None:
     torch.set_num_threads(1)
     sac = SAC("MlpPolicy", "Pendulum-v1", learning_rate=1e-3, seed=1000).learn(timesteps)
     env = gym.make("Pendulum-v1", max_episode_steps=steps)
@@ -23,6 +23,7 @@ def main(timesteps: int = 3000, episodes: int = 20, steps: int = 200) -> None:
     print(f"\nThe search on SAC\n{guided}")
     gain, low, high = mean_interval(guided.returns - alone.returns)
     print(f"\nGain over SAC: {gain:.1f} (95%: {low:.1f} to {high:.1f})")
+    print(f"Better in {(guided.returns > alone.returns).sum()} of {episodes} episodes")
 
 
 if __name__ == "__main__":

@@ -28,6 +28,8 @@ ABLATIONS = [
     ({"guide_widening": False}, ("Wide Corridor", "Narrow Corridor")),
     ({"common_noise": False}, ("Wide Corridor", "Narrow Corridor")),
     ({"normalize_values": False}, ("Pendulum", "Wide Corridor", "Narrow Corridor")),
+    # To plain UCT, C × 1000 is the same as rewards / 1000, which a normalised search cannot notice.
+    ({"normalize_values": False, "exploration": 100}, ("Wide Corridor", "Narrow Corridor")),
 ]
 
 
@@ -84,8 +86,8 @@ def ablation() -> None:
     full = {task: returns(task) for task in {t for _, names in ABLATIONS for t in names}}
     for options, names in ABLATIONS:
         for task in names:
-            ((name, value),) = options.items()
-            row(f"`{name}={value}`", task, interval(returns(task, **options) - full[task]))
+            change = ", ".join(f"`{name}={value}`" for name, value in options.items())
+            row(change, task, interval(returns(task, **options) - full[task]))
 
 
 def main(
