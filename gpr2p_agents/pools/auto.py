@@ -14,7 +14,8 @@ _THREAD_SECONDS = 1e-4
 _PROCESS_SECONDS = 4e-3
 _PROCESS_START_SECONDS = 1.0
 _SAMPLES = 5
-_RETRY_EVERY = 100
+_RETRY_EVERY = 200
+_THREAD_BURST = 8  # a thread is slow to wake, so one sample after a pause would misjudge it
 
 
 class AutoPool:
@@ -27,6 +28,7 @@ class AutoPool:
         # Seconds per simulated step, serial and parallel: searches differ in length.
         self._costs = deque[float](maxlen=_SAMPLES), deque[float](maxlen=_SAMPLES)
         self._decisions, self._last_seconds, self._total_seconds = 0, 0.0, 0.0
+        self._retrying = False  # whether the other turn is the parallel pool's
         self._sendable = not multiprocessing.current_process().daemon
 
     def run(self, recipe: Recipe, task: Task) -> Harvest:
@@ -65,4 +67,8 @@ class AutoPool:
         if len(parallel) < _SAMPLES:
             return True
         gains = statistics.median(parallel) < statistics.median(serial)
-        return gains != (self._decisions % _RETRY_EVERY == 0)  # the machine's load may change
+        # The machine's load may change, so the loser gets another turn now and then.
+        burst = _THREAD_BURST if recipe.compiled else 1
+        if self._decisions % _RETRY_EVERY == 0:
+            self._retrying = not gains
+        return self._retrying if self._decisions % _RETRY_EVERY < burst else gains

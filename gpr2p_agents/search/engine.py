@@ -150,6 +150,8 @@ class Engine:
     ) -> Harvest:
         now = time.perf_counter()
         deadline = np.inf if task.seconds is None else now + task.seconds
+        # Trials get dearer as the trees deepen, so a chunk must have room to overrun its estimate.
+        longest = min(_CHUNK_SECONDS, 0.08 * (deadline - now))
         limit = self._max_trials
         forest = self._forest(
             task.n_trees, limit if task.seconds is None else min(limit, _FIRST_CAPACITY)
@@ -162,7 +164,7 @@ class Engine:
             cost = self._trial_seconds * task.n_trees
             if trials and now + cost > deadline:
                 break
-            fitting = int(min(_CHUNK_SECONDS, 0.6 * (deadline - now)) / cost)
+            fitting = int(min(longest, 0.5 * (deadline - now)) / cost)
             chunk = max(min(fitting, forest.capacity - trials), 1)
             simulated = self._grow(forest, self._batch, self._simulate, params, chunk)
             before, now = now, time.perf_counter()
