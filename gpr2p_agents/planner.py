@@ -15,7 +15,7 @@ from gpr2p_agents.models.hooks import Hook
 from gpr2p_agents.models.protocols import SimulatedModel
 from gpr2p_agents.pools import Pool
 from gpr2p_agents.search.engine import Recipe, Task, check_size
-from gpr2p_agents.search.memory import Memory, next_plan
+from gpr2p_agents.search.memory import Memory, Start, next_start
 from gpr2p_agents.settings import Settings
 from gpr2p_agents.spaces import action_box, flat_action, numbers_in, to_action
 
@@ -49,9 +49,10 @@ class Planner:
         self.aggregator = make_aggregator(settings, space)
         box = action_box(space)
         check_size(settings, box.shape[1], state_bytes=8)
-        self._first_plan = np.zeros((settings.horizon, box.shape[1]))
+        plans = np.zeros((1, settings.horizon, box.shape[1]))
         if policy is None and not getattr(model, "has_policy", False):
-            self._first_plan += box.mean(axis=0)
+            plans += box.mean(axis=0)
+        self._fresh = Start(plans, surviving=False)
         self._recipe: Recipe | None = None
         self._memories: dict[int, Memory] = {}
         self._wrap_up_seconds = deque([0.0], maxlen=9)
@@ -71,23 +72,21 @@ class Planner:
         share: float,
     ) -> Decision:
         """Plan for row `index` of a batch, in the fraction `share` of any time budget."""
-        start = time.perf_counter()
+        began = time.perf_counter()
         state = self.model.root(observation, index)
         recipe = self._current_recipe()
         carries = recipe.refines and self.settings.carry_plan
         seen, last = numbers_in(observation), self._memories.get(index)
-        plan = self._first_plan
+        start = self._fresh
         if carries and last is not None and not episode_start:
             if repeatable and seen.tobytes() == last.seen.tobytes():
-                plan = last.plan_before
+                start = last.before
             elif last.leads_to(seen, self.model.stochastic):
-                plan = last.plan_after
+                start = last.after
 
-        seconds = self._search_seconds(start, share)
+        seconds = self._search_seconds(began, share)
         asked = time.perf_counter()
-        # Every fourth tree starts afresh: a carried plan may be in a rut, or only just safe.
-        plans = np.array([plan, self._first_plan, plan, plan])
-        task = Task(state, observation, plans, seed, 0, self.settings.n_trees, seconds)
+        task = Task(state, observation, *start, seed, 0, self.settings.n_trees, seconds)
         harvest = self._pool.run(recipe, task)
         searched = time.perf_counter()
         statistics = RootStatistics._unchecked(
@@ -97,12 +96,13 @@ class Planner:
         aggregated = time.perf_counter()
 
         if carries:
-            after = next_plan(harvest)
-            self._memories[index] = Memory(self._simulator, state, seen, action.copy(), plan, after)
+            after = next_start(harvest, self._fresh.plans[0, 0], self.settings)
+            memory = Memory(self._simulator, state, seen, action.copy(), start, after)
+            self._memories[index] = memory
         if seconds is not None:
             self._wrap_up_seconds.append(max(time.perf_counter() - asked - seconds, 0.0))
         work = int(harvest.visits.sum()), int(harvest.steps.sum())
-        return Decision(action, statistics, searched - start, aggregated - searched, *work)
+        return Decision(action, statistics, searched - began, aggregated - searched, *work)
 
     def _current_recipe(self) -> Recipe:
         recipe, factory = self._recipe, self.model.factory
@@ -121,13 +121,13 @@ class Planner:
             self._simulator = factory()
         return recipe
 
-    def _search_seconds(self, start: float, share: float) -> float | None:
+    def _search_seconds(self, began: float, share: float) -> float | None:
         """The budget, less what is spent and what usually follows the trees' deadline."""
         if self.settings.time_budget is None:
             return None
         budget = self.settings.time_budget * share
         usual = sorted(self._wrap_up_seconds)[(len(self._wrap_up_seconds) - 1) // 2]
-        return max(budget - (time.perf_counter() - start) - usual, 0.0)
+        return max(budget - (time.perf_counter() - began) - usual, 0.0)
 
     def _aggregate(self, statistics: RootStatistics) -> Any:
         action = self.aggregator(statistics, self._space)

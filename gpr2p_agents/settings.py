@@ -59,6 +59,8 @@ class Settings:
     """Unless stochastic: vary the best action sequence so far, instead of drawing each action."""
     carry_plan: bool = True
     """When refining: start from the last decision's sequence, within an episode."""
+    extend_survival: bool = True
+    """When carrying a plan: double the horizon while only survival counts."""
     step_size: float = _number(1.0, above=0)
     """When refining: the largest variation, in half widths of the action box."""
     smoothness: int = _number(10, whole=True, at_least=1, at_most=100_000)
@@ -83,6 +85,11 @@ class Settings:
     """τ of gpr2p and gpr2p_ea; in Python also {n_trials: τ}."""
     ucb: float = _number(0.0, at_least=0)
     """gpr2p and gpr2p_ea maximise the mean plus this many standard deviations."""
+
+    @property
+    def longest_horizon(self) -> int:
+        extends = self.refine and self.carry_plan and self.extend_survival
+        return 2 * self.horizon if extends else self.horizon
 
     def __post_init__(self) -> None:
         for item in fields(self):

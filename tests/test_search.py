@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from gpr2p_agents import RootParallelMCTSAgent
+from gpr2p_agents import CompiledModel, RootParallelMCTSAgent
 
 START = np.zeros(1)
 
@@ -144,6 +144,52 @@ def test_a_plan_is_carried_within_an_episode_and_never_into_the_next():
     used = agent()
     episode(used, seed=1)
     assert episode(used, seed=0) == episode(agent(), seed=0) != episode(agent(carry_plan=False), 0)
+
+
+def test_a_plan_that_only_just_survives_does_not_lead_to_the_brink():
+    def step(state, action, noise, params):
+        """A pole on a cart, linearised. Its rail ends at ±1, and each step upright earns 1."""
+        x, angle, speed, spin = state
+        push = 8.4 * action[0] - 2.9 * angle
+        speed, spin = speed + 0.04 * push, spin + 0.04 * (23 * angle - 2.35 * push - 1.6 * spin)
+        x, angle = x + 0.04 * speed, angle + 0.04 * spin
+        return (x, angle, speed, spin), 1.0, abs(angle) > 0.2 or abs(x) > 1
+
+    env, model = Line(), CompiledModel(step)
+    env.action_space = gym.spaces.Box(-3, 3, (1,), np.float64)
+    env.observation_space = gym.spaces.Box(-np.inf, np.inf, (4,), np.float64)
+
+    def falls(seed, **options):
+        agent = RootParallelMCTSAgent(env, model=model, backend="serial", seed=seed, **options)
+        state = (0.0, 0.01, 0.0, 0.0)
+        for _ in range(1000):
+            state, _, fell = step(state, agent.predict(np.array(state))[0].tolist(), (), ())
+            if fell:
+                return True
+        return False
+
+    assert sum(falls(seed) for seed in range(12)) <= 1
+    assert sum(falls(seed, extend_survival=False) for seed in range(12)) > 1
+
+
+def test_the_horizon_is_extended_only_while_returns_tie_and_trials_end_early():
+    def depths(model, **options):
+        agent = RootParallelMCTSAgent(Line(), model=model, horizon=10, seed=0, **options)
+        found = []
+        for position in (0.0, 1.0, 0.0):  # the last starts another episode
+            model.calls.clear()
+            agent.plan(np.array([position]))
+            found.append(max(state for state, _ in model.calls) + 1 - position)
+        return found
+
+    class Ledge(Counter):
+        def step(self, state, action, rng):
+            return *super().step(state, action, rng)[:2], abs(action[0]) > 0.05
+
+    assert depths(Ledge()) == [10, 20, 10]
+    assert depths(Ledge(), extend_survival=False) == [10] * 3
+    assert depths(Ledge(lambda action, rng: 1 - abs(action))) == [10] * 3
+    assert depths(Counter()) == [10] * 3
 
 
 def test_a_time_budget_replaces_or_caps_the_trials():

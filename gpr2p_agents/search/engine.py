@@ -34,6 +34,7 @@ from gpr2p_agents.spaces import action_box
 MAX_BYTES = 2 * 2**30
 _CHUNK_SECONDS = 0.05  # compiled code cannot be interrupted, so it returns this often
 _FIRST_CAPACITY = 8192  # trials, under a time budget; doubled as needed
+_SURVIVAL_SMOOTHNESS, _SURVIVAL_STEP = 4, 0.5  # at most; of step_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,7 @@ class Task(NamedTuple):
     state: Any
     observation: Any
     plans: np.ndarray  # (P, horizon, D) which the trees start from, in turn
+    surviving: bool  # whether only survival counts, so that the plans are longer
     seed: int
     first: int
     n_trees: int
@@ -87,7 +89,7 @@ class Harvest(NamedTuple):
 def check_size(settings: Settings, action_size: int, state_bytes: int) -> int:
     """Refuse trees past the memory limit. Returns the most trials that a tree may have."""
     size = functools.partial(
-        forest_bytes, settings.n_trees, settings.horizon, state_bytes, action_size
+        forest_bytes, settings.n_trees, settings.longest_horizon, state_bytes, action_size
     )
     needed = size(settings.n_trials or 1)
     if needed > MAX_BYTES:
@@ -106,7 +108,7 @@ class Engine:
         rules = np.zeros(1, RULES)
         for name in set(RULES.names or ()) & set(vars(settings)):
             rules[name] = getattr(settings, name)
-        rules["refine"] = recipe.refines
+        rules["refine"], rules["horizon"] = recipe.refines, settings.longest_horizon
         if isinstance(space, spaces.Discrete):
             rules["n_choices"], rules["rollout_noise"] = space.n, 0.0
         self._simulate: Any
@@ -130,6 +132,7 @@ class Engine:
         self._trial_seconds = _CHUNK_SECONDS  # per tree, if it runs to the horizon
 
     def run(self, task: Task, cancel: threading.Event | None = None) -> Harvest:
+        self._adapt(task)
         try:
             if self._recipe.compiled:
                 return self._search(task, np.array(task.state[0]), np.array(task.state[1]), cancel)
@@ -145,6 +148,18 @@ class Engine:
                 "in a simulation. Make it return finite rewards for every action in the space."
             ) from None
 
+    def _adapt(self, task: Task) -> None:
+        """What can fall over survives short, gentle variations of a plan more often."""
+        rules, settings = self._batch.rules[0], self._recipe.settings
+        smoothness, step_size = settings.smoothness, settings.step_size
+        if task.surviving:
+            smoothness, step_size = (
+                min(smoothness, _SURVIVAL_SMOOTHNESS),
+                step_size * _SURVIVAL_STEP,
+            )
+        rules["smoothness"], rules["step_size"] = smoothness, step_size
+        rules["horizon"] = task.plans.shape[1]
+
     def _search(
         self, task: Task, root: np.ndarray, params: Any, cancel: threading.Event | None
     ) -> Harvest:
@@ -157,7 +172,7 @@ class Engine:
             task.n_trees, limit if task.seconds is None else min(limit, _FIRST_CAPACITY)
         )
         uct.plant(forest, root, task.plans, task.seed, task.first)
-        trials = steps = 0
+        horizon, trials, steps = task.plans.shape[1], 0, 0
         while trials < limit and not (cancel and cancel.is_set()):
             if trials == forest.capacity:
                 forest = self._forest(task.n_trees, min(2 * trials, limit))
@@ -169,12 +184,12 @@ class Engine:
             simulated = self._grow(forest, self._batch, self._simulate, params, chunk)
             before, now = now, time.perf_counter()
             # Short trials near the end of an episode must not make the next one look cheap.
-            full_trials = simulated / self._recipe.settings.horizon or chunk * task.n_trees
+            full_trials = simulated / horizon or chunk * task.n_trees
             self._trial_seconds = (now - before + 1e-9) / max(
                 full_trials, chunk * task.n_trees / 10
             )
             trials, steps = trials + chunk, steps + simulated
-        plans = forest.plans.copy(), forest.trees["plan_value"].copy()
+        plans = forest.plans[:, :horizon].copy(), forest.trees["plan_value"].copy()
         return Harvest._make((*uct.harvest(forest, task.first), *plans, np.array([steps])))
 
     def _forest(self, count: int, capacity: int) -> Forest:

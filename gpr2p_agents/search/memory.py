@@ -2,15 +2,23 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpr2p_agents.models.protocols import Simulator
 from gpr2p_agents.search.engine import Harvest
+from gpr2p_agents.settings import Settings
 from gpr2p_agents.spaces import numbers_in
 
 _SAMPLES = 6
+
+
+class Start(NamedTuple):
+    """The plans that a decision's trees take in turn, and whether only survival counts."""
+
+    plans: np.ndarray  # (P, horizon, D)
+    surviving: bool
 
 
 @dataclass(frozen=True)
@@ -21,8 +29,8 @@ class Memory:
     state: Any
     seen: np.ndarray  # the observation's numbers
     action: Any
-    plan_before: np.ndarray
-    plan_after: np.ndarray
+    before: Start
+    after: Start
 
     def leads_to(self, seen: np.ndarray, stochastic: bool) -> bool:
         """Whether the action could have produced this observation.
@@ -51,7 +59,19 @@ def _distance(a: np.ndarray, b: np.ndarray) -> float:
     return math.sqrt(gaps @ gaps)
 
 
-def next_plan(harvest: Harvest) -> np.ndarray:
-    """The trees' best plan, moved on one step."""
-    plan = harvest.plans[harvest.plan_values.argmax()]
-    return np.concatenate([plan[1:], plan[-1:]])
+def next_start(harvest: Harvest, fresh: np.ndarray, settings: Settings) -> Start:
+    """The trees' best plan, moved on one step. Every fourth tree starts from `fresh` instead."""
+    surviving = settings.extend_survival and _only_survival_counts(harvest)
+    best = harvest.plans[harvest.plan_values.argmax()]
+    plans = np.empty((4, settings.longest_horizon if surviving else settings.horizon, len(fresh)))
+    kept = best[1 : plans.shape[1] + 1]
+    plans[:, : len(kept)], plans[:, len(kept) :] = kept, best[-1]
+    plans[1] = fresh  # a carried plan may be in a rut, or only just safe
+    return Start(plans, surviving)
+
+
+def _only_survival_counts(harvest: Harvest) -> bool:
+    """Whether trials tend to end early, with returns that mostly tie."""
+    if harvest.steps.sum() > 0.75 * harvest.plans.shape[1] * harvest.visits.sum():
+        return False
+    return 2 * len(np.unique(harvest.values)) <= len(harvest.values)
