@@ -1,5 +1,7 @@
 """One contract over all aggregators, and the GP against scikit-learn."""
 
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -179,3 +181,21 @@ def test_nan_is_named():
         on_line([0, 1], [0, np.nan])
     with pytest.raises(ValueError, match="actions holds NaN"):
         on_line([0, np.nan], [0, 1])
+
+
+@pytest.mark.slow
+def test_the_first_tie_of_exact_values_loads_no_compiled_code():
+    script = """
+import gc, gymnasium as gym, numpy as np
+from numba.core.dispatcher import Dispatcher
+from gpr2p_agents.aggregators import GPR2PAuto, RootStatistics
+
+def decide(values):
+    statistics = RootStatistics(np.eye(3), np.array(values), [1, 1, 1], [0, 1, 2], exact=True)
+    GPR2PAuto()(statistics, gym.spaces.Box(-1, 1, (3,)))
+    return sum(len(x.signatures) for x in gc.get_objects() if isinstance(x, Dispatcher))
+
+print(decide([0.0, 1.0, 2.0]), decide([0.0, 2.0, 2.0]))
+"""
+    before, after = subprocess.check_output([sys.executable, "-c", script]).split()
+    assert before == after != b"0"

@@ -1,5 +1,6 @@
 """GPR2P with nothing to tune: the kernel is chosen from each decision's own statistics."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -51,6 +52,7 @@ class GPR2PAuto:
         return mean + deviation * surface(_scaled(np.ascontiguousarray(actions, float), box))
 
     def _best_tried(self, statistics: RootStatistics, action_space: spaces.Space) -> Any:
+        _load()
         rows = np.flatnonzero(statistics.values == statistics.values.max())
         actions = statistics.actions[rows]
         if len(rows) == 1 or (actions == actions[0]).all():
@@ -59,6 +61,14 @@ class GPR2PAuto:
         heights[rows] = self.predict(statistics, action_space, actions)
         row = statistics.best(heights, statistics.visits, among=rows)
         return to_action(statistics.actions[row], action_space)
+
+
+@functools.cache
+def _load() -> None:
+    """Load the GP's compiled code now, and not at the first tie, which may be under a deadline."""
+    line = np.array([[0.0], [1.0]])
+    statistics = RootStatistics(line, np.arange(2.0), np.ones(2, int), np.zeros(2, int))
+    GPR2PAuto().predict(statistics, spaces.Box(0, 1, (1,)), line)
 
 
 @kernel
