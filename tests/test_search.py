@@ -201,6 +201,11 @@ def test_a_time_budget_replaces_or_caps_the_trials():
     assert plan(Counter(), time_budget=1e-9, n_trees=3).n_trials == 3
 
 
+def test_a_budget_too_short_for_all_trees_grows_fewer():
+    agent = RootParallelMCTSAgent(Line(), model=Counter(), time_budget=1e-9, backend="serial")
+    assert [agent.plan(START).n_trials for _ in range(3)] == [8, 1, 1]
+
+
 def test_trees_that_outgrow_their_arrays_lose_nothing():
     def statistics(**budget):
         agent = RootParallelMCTSAgent("Pendulum-v1", n_trees=2, horizon=3, seed=0, **budget)

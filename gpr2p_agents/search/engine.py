@@ -34,6 +34,7 @@ from gpr2p_agents.spaces import action_box
 MAX_BYTES = 2 * 2**30
 _CHUNK_SECONDS = 0.05  # compiled code cannot be interrupted, so it returns this often
 _FIRST_CAPACITY = 8192  # trials, under a time budget; doubled as needed
+_FEWEST_TRIALS = 4  # per tree, under a time budget: the first only replays the plan
 _SURVIVAL_SMOOTHNESS, _SURVIVAL_STEP = 4, 0.5  # at most; of step_size
 
 
@@ -129,10 +130,12 @@ class Engine:
         self._grow = (
             _compiled_grow(self._forest(1, 1), self._batch) if recipe.compiled else uct.grow
         )
-        self._trial_seconds = _CHUNK_SECONDS  # per tree, if it runs to the horizon
+        self._trial_seconds: float | None = None  # per tree, if it runs to the horizon
 
     def run(self, task: Task, cancel: threading.Event | None = None) -> Harvest:
         self._adapt(task)
+        if task.seconds is not None:
+            task = task._replace(n_trees=self._affordable_trees(task.n_trees, task.seconds))
         try:
             if self._recipe.compiled:
                 return self._search(task, np.array(task.state[0]), np.array(task.state[1]), cancel)
@@ -160,6 +163,13 @@ class Engine:
         rules["smoothness"], rules["step_size"] = smoothness, step_size
         rules["horizon"] = task.plans.shape[1]
 
+    def _affordable_trees(self, count: int, seconds: float) -> int:
+        """Fewer trees, if a time budget is too short to search in all."""
+        tree_seconds = min(_FEWEST_TRIALS, self._max_trials) * (self._trial_seconds or 0.0)
+        while count > 1 and count * tree_seconds > seconds:
+            count //= 2
+        return count
+
     def _search(
         self, task: Task, root: np.ndarray, params: Any, cancel: threading.Event | None
     ) -> Harvest:
@@ -176,7 +186,7 @@ class Engine:
         while trials < limit and not (cancel and cancel.is_set()):
             if trials == forest.capacity:
                 forest = self._forest(task.n_trees, min(2 * trials, limit))
-            cost = self._trial_seconds * task.n_trees
+            cost = (self._trial_seconds or _CHUNK_SECONDS) * task.n_trees
             if trials and now + cost > deadline:
                 break
             fitting = int(min(longest, 0.5 * (deadline - now)) / cost)
