@@ -173,9 +173,8 @@ def test_workers_persist_between_decisions_and_end_with_the_block():
 
 
 ENDLESS = """
-import signal, sys, numpy as np
+import sys, numpy as np
 from gpr2p_agents import RootParallelMCTSAgent as Agent
-signal.signal(signal.SIGINT, signal.default_int_handler)
 observation = np.array([1, 0, 0])
 Agent("Pendulum-v1").predict(observation)
 with Agent("Pendulum-v1", backend=sys.argv[1], n_workers=2, time_budget=600, horizon=9999) as agent:
