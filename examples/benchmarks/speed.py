@@ -5,6 +5,8 @@ import sys
 import time
 import timeit
 import tracemalloc
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
 from unittest import mock
 
 import gymnasium as gym
@@ -34,6 +36,14 @@ def bare_loop(torques: np.ndarray, params: tuple) -> float:
     return total
 
 
+@numba.njit(nogil=True)
+def spin(size: int) -> float:
+    total = 0.0
+    for i in range(size):
+        total += np.sin(i)
+    return total
+
+
 def search() -> None:
     compiled, cloned, plain = Decider(), Decider(model="clone"), Decider(preset="paper")
     ratio("The search on the Gymnasium env / a compiled `predict`", *race(cloned, compiled))
@@ -49,18 +59,28 @@ def search() -> None:
 
 
 def clone() -> None:
-    decider, step, inside = Decider(model="clone"), TimeLimit.step, [0.0]
+    decider, inside = Decider(model="clone"), []
 
-    def timed_step(env: TimeLimit, action: np.ndarray) -> tuple:
-        start = time.perf_counter()
-        result = step(env, action)
-        inside[0] += time.perf_counter() - start
-        return result
+    def timed(step: Callable) -> Callable:
+        def timed_step(env: TimeLimit, action: np.ndarray) -> tuple:
+            start = time.perf_counter()
+            result = step(env, action)
+            inside.append(time.perf_counter() - start)
+            return result
+
+        return timed_step
 
     decider()
-    with mock.patch.object(TimeLimit, "step", timed_step):  # the timer's cost counts against us
+    with mock.patch.object(TimeLimit, "step", timed(TimeLimit.step)):
         total = timeit.timeit(decider, number=10)
-    ratio("Time in `env.step` / `predict` on a clone", inside[0] / 10, total / 10)
+    stepping, calls = sum(inside), len(inside)
+    ratio("Time in `env.step` / `predict` on a clone, with the timer", stepping / 10, total / 10)
+    # Around an empty step, the timer shows what it adds to each of the two times.
+    inside.clear()
+    names = {"empty": lambda env, action: None, "timed_empty": timed(lambda env, action: None)}
+    bare, wrapped = (timeit.timeit(f"{f}(0, 0)", number=calls, globals={**names}) for f in names)
+    stepping, total = stepping - (sum(inside) - bare), total - (wrapped - bare)
+    ratio("The same without the timer's own cost", stepping / 10, total / 10)
 
 
 def gp() -> None:
@@ -88,13 +108,24 @@ def gp() -> None:
 
 
 def workers() -> None:
+    def limit(seconds: float, executor: Executor) -> tuple[Callable, Callable]:
+        """Arithmetic that shares nothing and lasts about `seconds`: whole, and in two halves."""
+        spin(1)
+        size = int(1e6 * seconds / min(timeit.repeat(lambda: spin(10**6), number=1)))
+        return (
+            lambda: executor.submit(spin, size).result(),
+            lambda: list(executor.map(spin, [size // 2] * 2)),
+        )
+
     for name, options in {
         "thread": {"n_trials": 1000},
         "process": {"env_id": "Hopper-v5", "n_trials": 20},
     }.items():
         one, two = (Decider(backend=name, n_workers=n, **options) for n in (1, 2))
-        with one.agent, two.agent:
-            ratio(f"One {name} / two, {options}", *race(one, two, seconds=0.3))
+        with one.agent, two.agent, ThreadPoolExecutor(2) as executor:
+            times = race(one, two, *limit(*race(one), executor), rounds=15, seconds=0.3)
+        ratio(f"One {name} / two, {options}", *times[:2])
+        ratio("The machine's limit: as long a bare loop, whole / in halves", *times[2:])
 
 
 def auto() -> None:
