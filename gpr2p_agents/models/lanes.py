@@ -102,18 +102,21 @@ def batch_simulator(
                     action[k] = min(max(base[k] + batch.offsets[t, d, lane], low), high)
                     batch.offsets[t, d, lane] = action[k] - base[k]
             for lane in range(width):
-                if left[lane] > 0:
-                    after, reward, terminated = step(
-                        _gather(state, lane, LANES, n_state),
+                now, reward, end = _gather(state, lane, LANES, n_state), 0.0, ended[lane]
+                running = left[lane] > 0
+                if running:
+                    now, reward, terminated = step(
+                        now,
                         _gather(action, lane, LANES, n_action),
                         _gather(noise, lane, LANES, n_noise),
                         params,
                     )
-                    _scatter(state, lane, n_state, after)
-                    total[lane] += discount * reward
-                    taken[lane] += 1.0
-                    ended[lane] = 1.0 if terminated else 0.0
-                    left[lane] = 0.0 if terminated else left[lane] - 1.0
+                    end = 1.0 if terminated else 0.0
+                # Idle lanes store too: without AVX-512, a masked store is slow.
+                _scatter(state, lane, n_state, now)
+                total[lane] += discount * reward
+                taken[lane] += 1.0 if running else 0.0
+                ended[lane], left[lane] = end, (left[lane] - 1.0) * (1.0 - end)
             t += 1
             discount *= rules.gamma
             if t == 1:

@@ -108,10 +108,11 @@ def _best_edge(edges: np.ndarray, first: int, weight: float) -> int:
     """The maximum of Q(s, a) + C·√(2·ln N(s) / N(s, a))."""
     best, best_score, e = first, -math.inf, first
     while e != NONE:
-        score = edges[e].value + weight * edges[e].doubt
+        edge = edges[np.uint64(e)]  # unsigned: no test for a negative index
+        score = edge.value + weight * edge.doubt
         if score > best_score:
             best, best_score = e, score
-        e = edges[e].sibling
+        e = edge.sibling
     return best
 
 
