@@ -59,28 +59,18 @@ def search() -> None:
 
 
 def clone() -> None:
-    decider, inside = Decider(model="clone"), []
+    decider, step, inside = Decider(model="clone"), TimeLimit.step, [0.0]
 
-    def timed(step: Callable) -> Callable:
-        def timed_step(env: TimeLimit, action: np.ndarray) -> tuple:
-            start = time.perf_counter()
-            result = step(env, action)
-            inside.append(time.perf_counter() - start)
-            return result
-
-        return timed_step
+    def timed_step(env: TimeLimit, action: np.ndarray) -> tuple:
+        start = time.perf_counter()
+        result = step(env, action)
+        inside[0] += time.perf_counter() - start
+        return result
 
     decider()
-    with mock.patch.object(TimeLimit, "step", timed(TimeLimit.step)):
+    with mock.patch.object(TimeLimit, "step", timed_step):  # the timer's cost counts against us
         total = timeit.timeit(decider, number=10)
-    stepping, calls = sum(inside), len(inside)
-    ratio("Time in `env.step` / `predict` on a clone, with the timer", stepping / 10, total / 10)
-    # Around an empty step, the timer shows what it adds to each of the two times.
-    inside.clear()
-    names = {"empty": lambda env, action: None, "timed_empty": timed(lambda env, action: None)}
-    bare, wrapped = (timeit.timeit(f"{f}(0, 0)", number=calls, globals={**names}) for f in names)
-    stepping, total = stepping - (sum(inside) - bare), total - (wrapped - bare)
-    ratio("The same without the timer's own cost", stepping / 10, total / 10)
+    ratio("Time in `env.step` / `predict` on a clone", inside[0] / 10, total / 10)
 
 
 def gp() -> None:
@@ -110,7 +100,6 @@ def gp() -> None:
 def workers() -> None:
     def limit(seconds: float, executor: Executor) -> tuple[Callable, Callable]:
         """Arithmetic that shares nothing and lasts about `seconds`: whole, and in two halves."""
-        spin(1)
         size = int(1e6 * seconds / min(timeit.repeat(lambda: spin(10**6), number=1)))
         return (
             lambda: executor.submit(spin, size).result(),
