@@ -6,7 +6,7 @@ import tyro
 from stable_baselines3 import SAC
 
 from gpr2p_agents import RootParallelMCTSAgent, evaluate
-from gpr2p_agents.experiments.metrics import mean_interval
+from gpr2p_agents.evaluation.metrics import mean_interval
 
 
 def main(timesteps: int = 3000, episodes: int = 50, steps: int = 200) -> None:

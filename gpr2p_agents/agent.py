@@ -10,13 +10,15 @@ import gymnasium as gym
 import numpy as np
 
 from gpr2p_agents.aggregators.statistics import Aggregator
-from gpr2p_agents.experiments.evaluate import Evaluation, evaluate
+from gpr2p_agents.decision import Decision
+from gpr2p_agents.errors import InputError, InputTypeError
+from gpr2p_agents.evaluation.evaluate import Evaluation, evaluate
 from gpr2p_agents.limits import check_number
-from gpr2p_agents.models.compiled import BoundCompiledModel
+from gpr2p_agents.models.compiled.model import BoundCompiledModel
 from gpr2p_agents.models.hooks import as_policy, as_value
-from gpr2p_agents.models.matching import match
 from gpr2p_agents.models.resolve import make_env, resolve_model
-from gpr2p_agents.planner import Decision, Planner
+from gpr2p_agents.models.tasks.matching import match
+from gpr2p_agents.planner import Planner
 from gpr2p_agents.pools import make_pool
 from gpr2p_agents.presets import resolve_settings
 from gpr2p_agents.saving import read_agent, write_agent
@@ -106,7 +108,7 @@ class RootParallelMCTSAgent:
         guide = model if isinstance(model, BoundCompiledModel) else known
         if guide is not None and policy is None and not compiled:
             policy = guide.rollout_policy()
-        task = known.name.removeprefix("compiled ") if known else None
+        task = known.task if known else None
         settings = resolve_settings(self._preset, task, compiled, env.action_space, self._explicit)
         self._planner = Planner(settings, env.action_space, model, policy, value, self._pool)
         self._env, self._made_env = env, made or self._made_env
@@ -135,7 +137,7 @@ class RootParallelMCTSAgent:
         """The decision for one observation, with its root statistics and timings."""
         observations, _ = split_batch(observation, self._env.observation_space)
         if len(observations) > 1:
-            raise ValueError("plan takes one observation; use predict for a batch.")
+            raise InputError("plan takes one observation; use predict for a batch.")
         return self._decide(observations, episode_start, deterministic)[0]
 
     def evaluate(self, n_eval_episodes: int = 10, seed: int = 0) -> Evaluation:
@@ -185,7 +187,7 @@ class RootParallelMCTSAgent:
         size = len(observations)
         starts = [False] * size if episode_start is None else np.ravel(episode_start).tolist()
         if len(starts) != size:
-            raise ValueError(f"episode_start has {len(starts)} flags; give {size}, one a row.")
+            raise InputError(f"episode_start has {len(starts)} flags; give {size}, one a row.")
         decisions = []
         for index, (observation, start) in enumerate(zip(observations, starts, strict=True)):
             key = numbers_in(observation).tobytes() if deterministic else b"%d" % self._decisions
@@ -200,8 +202,10 @@ class RootParallelMCTSAgent:
 
 def _checked_env(env: Any) -> Any:
     if isinstance(env, gym.vector.VectorEnv):
-        raise TypeError("Gymnasium's vector envs are not supported; pass one env or an SB3 VecEnv.")
+        raise InputTypeError(
+            "Gymnasium's vector envs are not supported; pass one env or an SB3 VecEnv."
+        )
     if not isinstance(getattr(env, "action_space", None), gym.Space):
-        raise TypeError(f"env is {env!r}; pass a Gymnasium env, its id or an SB3 VecEnv.")
+        raise InputTypeError(f"env is {env!r}; pass a Gymnasium env, its id or an SB3 VecEnv.")
     action_box(env.action_space)
     return env

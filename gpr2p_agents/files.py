@@ -5,6 +5,8 @@ import os
 import uuid
 from pathlib import Path
 
+from gpr2p_agents.errors import InputError
+
 _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -21,9 +23,9 @@ def read_text(path: str | os.PathLike[str]) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{path} is not UTF-8 text (line {line}). Save it as UTF-8.") from None
+        raise InputError(f"{path} is not UTF-8 text (line {line}). Save it as UTF-8.") from None
     if "\0" in text:
-        raise ValueError(f"{path} is not UTF-8 text (it has NUL bytes). Save it as UTF-8.")
+        raise InputError(f"{path} is not UTF-8 text (it has NUL bytes). Save it as UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

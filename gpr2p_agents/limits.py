@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from gpr2p_agents.errors import InputError, InputTypeError
+
 
 def check_number(
     name: str,
@@ -23,4 +25,4 @@ def check_number(
     limits = {"above": above, "at least": at_least, "at most": at_most}
     wanted = " and ".join(f"{word} {x:,}" for word, x in limits.items() if math.isfinite(x))
     message = f"{name} is {value!r}; give a {'whole' if whole else 'finite'} number, {wanted}."
-    raise ValueError(message) if is_number else TypeError(message)
+    raise InputError(message) if is_number else InputTypeError(message)

@@ -5,6 +5,8 @@ import pkgutil
 from collections.abc import Iterable
 from typing import Any
 
+from gpr2p_agents.errors import InputError, MissingModuleError
+
 CODE_KEYWORDS = ("aggregator", "model", "rollout_policy", "value_fn")
 """The agent's keywords that may hold the user's code."""
 
@@ -17,7 +19,7 @@ def choose(kind: str, name: object, valid: Iterable[str]) -> str:
         return by_folded[folded]
     nearest = difflib.get_close_matches(folded, by_folded, n=1, cutoff=0.5)
     hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
-    raise ValueError(f"Unknown {kind} {name!r}.{hint} Valid: {', '.join(by_folded.values())}.")
+    raise InputError(f"Unknown {kind} {name!r}.{hint} Valid: {', '.join(by_folded.values())}.")
 
 
 def import_object(path: str) -> Any:
@@ -25,7 +27,7 @@ def import_object(path: str) -> Any:
     try:
         return pkgutil.resolve_name(path)
     except (ImportError, AttributeError, ValueError) as error:
-        raise ImportError(
+        raise MissingModuleError(
             f"Cannot import {path!r}: {error}. Write it as 'package.module:attribute', and "
             "install the module or put its folder on PYTHONPATH."
         ) from error

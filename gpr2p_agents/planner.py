@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,26 +10,18 @@ from gymnasium import spaces
 
 from gpr2p_agents.aggregators import RootStatistics
 from gpr2p_agents.aggregators.named import BUILT_IN, make_aggregator
+from gpr2p_agents.decision import Decision
 from gpr2p_agents.models.custom import CustomModel
-from gpr2p_agents.models.hooks import Hook
-from gpr2p_agents.models.protocols import SimulatedModel
 from gpr2p_agents.pools import Pool
-from gpr2p_agents.search.engine import Recipe, Task, check_size
-from gpr2p_agents.search.memory import Memory, Start, next_start
+from gpr2p_agents.search.messages import Recipe
+from gpr2p_agents.search.protocols import Hook, SimulatedModel
+from gpr2p_agents.search.tree.engine import TreeEngine
+from gpr2p_agents.search.tree.harvest import Planting, combine
+from gpr2p_agents.search.tree.memory import Memory, Start, next_start
+from gpr2p_agents.search.tree.proposals import choose_proposal
+from gpr2p_agents.search.tree.sizes import check_size
 from gpr2p_agents.settings import Settings
 from gpr2p_agents.spaces import action_box, flat_action, numbers_in, to_action
-
-
-@dataclass(frozen=True, eq=False)
-class Decision:
-    """An action with its evidence. Times are in seconds; counts are summed over the trees."""
-
-    action: Any
-    statistics: RootStatistics
-    search_time: float
-    aggregation_time: float
-    n_trials: int
-    n_steps: int
 
 
 class Planner:
@@ -75,7 +67,8 @@ class Planner:
         began = time.perf_counter()
         state = self.model.root(observation, index)
         recipe = self._current_recipe()
-        carries = recipe.refines and self.settings.carry_plan
+        refines = choose_proposal(self.settings, self.stochastic).keeps_plan
+        carries = refines and self.settings.carry_plan
         seen, last = numbers_in(observation), self._memories.get(index)
         start = self._fresh
         if carries and last is not None and not episode_start:
@@ -86,28 +79,35 @@ class Planner:
 
         seconds = self._search_seconds(began, share)
         asked = time.perf_counter()
-        task = Task(state, observation, *start, seed, 0, self.settings.n_trees, seconds)
-        harvest = self._pool.run(recipe, task)
+        task = Planting(state, observation, *start, seed, 0, self.settings.n_trees, seconds)
+        harvest = combine(self._pool.run(recipe, task))
         searched = time.perf_counter()
         statistics = RootStatistics._unchecked(
-            *harvest[:4], exact=recipe.refines and not self.model.stochastic
+            harvest.actions,
+            harvest.values,
+            harvest.visits,
+            harvest.trees,
+            exact=refines and not self.model.stochastic,
         )
         action = self._aggregate(statistics)
         aggregated = time.perf_counter()
 
+        if note_action := getattr(self.model, "note_action", None):
+            note_action(action, index)
         if carries:
             after = next_start(harvest, self._fresh.plans[0, 0], self.settings)
             memory = Memory(self._simulator, state, seen, action.copy(), start, after)
             self._memories[index] = memory
         if seconds is not None:
             self._wrap_up_seconds.append(max(time.perf_counter() - asked - seconds, 0.0))
-        work = int(harvest.visits.sum()), int(harvest.steps.sum())
+        work = int(harvest.visits.sum()), harvest.steps
         return Decision(action, statistics, searched - began, aggregated - searched, *work)
 
     def _current_recipe(self) -> Recipe:
         recipe, factory = self._recipe, self.model.factory
         if recipe is None or recipe.factory is not factory or recipe.stochastic != self.stochastic:
             self._recipe = recipe = Recipe(
+                TreeEngine,
                 replace(self.settings, aggregator="max"),  # workers have no use for the real one
                 self.stochastic,
                 self._space,

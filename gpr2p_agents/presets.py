@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from gpr2p_agents.errors import InputError
 from gpr2p_agents.names import choose
 from gpr2p_agents.settings import Settings
 from gpr2p_agents.spaces import action_box
@@ -13,25 +14,60 @@ from gpr2p_agents.spaces import action_box
 PRESETS = ("tuned", "paper")
 
 _PLAIN_UCT = dict.fromkeys(("refine", "normalize_values", "guide_widening", "common_noise"), False)
-_TABLE_COLUMNS = (
-    "exploration",
-    "action_widening",
-    "action_widening_power",
-    "state_widening",
-    "state_widening_power",
-    "vote_phi",
-    "merge_phi",
-    "signal_variance",
-    "length_scale",
-    "noise_variance",
-    "min_visits",
-)
-# d = 1 and β = 0 stand for the table's N/A: one successor.
-_TABLE = {
-    "lunar_lander": (7, 2, 0.4, 1, 0, 25, 1.5, 0.054, 2.71, 0.899, {15: 1, 30: 4, 60: 6, 120: 8}),
-    "mountain_car": (2, 5, 0.2, 1, 0, 5, 5, 0.054, 2.71, 0.899, {15: 1, 30: 3, 60: 5, 120: 7}),
-    "pendulum": (2, 5, 0.12, 1, 0, 25, 5, 0.5, 2.5, 0.1, {15: 1, 20: 1, 30: 4, 40: 5}),
-    "navigation": (10, 2, 0.7, 1.2, 0.2, 25, 1, 0.284, 2.61, 0.899, 1),
+# The paper's table. A state widening of 1 with the power 0 stands for its N/A: one successor.
+_TABLE: dict[str, dict[str, Any]] = {
+    "lunar_lander": {
+        "exploration": 7,
+        "action_widening": 2,
+        "action_widening_power": 0.4,
+        "state_widening": 1,
+        "state_widening_power": 0,
+        "vote_phi": 25,
+        "merge_phi": 1.5,
+        "signal_variance": 0.054,
+        "length_scale": 2.71,
+        "noise_variance": 0.899,
+        "min_visits": {15: 1, 30: 4, 60: 6, 120: 8},
+    },
+    "mountain_car": {
+        "exploration": 2,
+        "action_widening": 5,
+        "action_widening_power": 0.2,
+        "state_widening": 1,
+        "state_widening_power": 0,
+        "vote_phi": 5,
+        "merge_phi": 5,
+        "signal_variance": 0.054,
+        "length_scale": 2.71,
+        "noise_variance": 0.899,
+        "min_visits": {15: 1, 30: 3, 60: 5, 120: 7},
+    },
+    "pendulum": {
+        "exploration": 2,
+        "action_widening": 5,
+        "action_widening_power": 0.12,
+        "state_widening": 1,
+        "state_widening_power": 0,
+        "vote_phi": 25,
+        "merge_phi": 5,
+        "signal_variance": 0.5,
+        "length_scale": 2.5,
+        "noise_variance": 0.1,
+        "min_visits": {15: 1, 20: 1, 30: 4, 40: 5},
+    },
+    "navigation": {
+        "exploration": 10,
+        "action_widening": 2,
+        "action_widening_power": 0.7,
+        "state_widening": 1.2,
+        "state_widening_power": 0.2,
+        "vote_phi": 25,
+        "merge_phi": 1,
+        "signal_variance": 0.284,
+        "length_scale": 2.61,
+        "noise_variance": 0.899,
+        "min_visits": 1,
+    },
 }
 # What the paper leaves open, the same for all methods.
 _OPEN_CHOICES: dict[str, dict[str, Any]] = {
@@ -81,14 +117,14 @@ def resolve_settings(
     if choose("preset", preset, PRESETS) == "paper":
         values |= _PLAIN_UCT | {"aggregator": "gpr2p", "exploration": 2.0}
         if task is not None:
-            values |= dict(zip(_TABLE_COLUMNS, _TABLE[task], strict=True)) | _OPEN_CHOICES[task]
+            values |= _TABLE[task] | _OPEN_CHOICES[task]
     elif task is not None:
         values |= _TUNED[task]
         if not compiled:  # the task's budget assumes compiled speed
             values.pop("n_trials", None)
     if isinstance(space, spaces.Discrete):
         if given.get("refine"):
-            raise ValueError("refine varies continuous actions; leave it out for discrete ones.")
+            raise InputError("refine varies continuous actions; leave it out for discrete ones.")
         values |= {"aggregator": "majority_vote", "refine": False}
     if "time_budget" in given:
         values["n_trials"] = None

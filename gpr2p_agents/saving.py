@@ -8,6 +8,7 @@ from typing import Any
 from gymnasium import spaces
 
 from gpr2p_agents.aggregators.named import BUILT_IN
+from gpr2p_agents.errors import InputError
 from gpr2p_agents.files import read_text, write_atomically
 from gpr2p_agents.limits import check_number
 from gpr2p_agents.names import CODE_KEYWORDS, choose
@@ -56,19 +57,19 @@ def read_agent(
     try:
         values = _checked_settings(document)
     except (TypeError, ValueError, KeyError) as error:
-        raise ValueError(f"{path} is damaged: {error} Correct it, or save it again.") from None
+        raise InputError(f"{path} is damaged: {error} Correct it, or save it again.") from None
     if document["box"] != action_box(space).tolist():
-        raise ValueError(
+        raise InputError(
             f"{path} was saved for actions in {document['box']}, but this env has {space}. Load "
             "it with the env that it was made for."
         )
     overrides = {name: value for name, value in overrides.items() if value is not None}
     if "preset" in overrides:
-        raise ValueError("A saved agent holds all its settings; leave the preset out.")
+        raise InputError("A saved agent holds all its settings; leave the preset out.")
     if missing := [
         name for name in CODE_KEYWORDS if name in document["needs"] and name not in overrides
     ]:
-        raise ValueError(
+        raise InputError(
             f"{path} was saved with your own {' and '.join(missing)}, and files hold no code. "
             f"Pass it again: load(path, env, {missing[0]}=...)."
         )
@@ -80,16 +81,16 @@ def read_agent(
 
 def _read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
     if os.path.getsize(path) > MAX_FILE_BYTES:
-        raise ValueError(f"{path} is over 1 MiB, so it is not a saved agent. Check the path.")
+        raise InputError(f"{path} is over 1 MiB, so it is not a saved agent. Check the path.")
     try:
         document = json.loads(read_text(path), object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
-        raise ValueError(f"{path} is damaged or not a saved agent: {error}") from None
+        raise InputError(f"{path} is damaged or not a saved agent: {error}") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise ValueError(f"{path} is not a saved agent. Pass a file from save() or gpr2p tune.")
+        raise InputError(f"{path} is not a saved agent. Pass a file from save() or gpr2p tune.")
     version = document.get("version")
     if isinstance(version, int) and version > VERSION:
-        raise ValueError(
+        raise InputError(
             f"{path} has format version {version}, and this gpr2p reads up to {VERSION}. "
             "Upgrade gpr2p."
         )
@@ -99,7 +100,7 @@ def _read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(dict(pairs)) < len(pairs):
         keys = [key for key, _ in pairs]
-        raise ValueError(f"the key {max(keys, key=keys.count)!r} appears twice.")
+        raise InputError(f"the key {max(keys, key=keys.count)!r} appears twice.")
     return dict(pairs)
 
 
@@ -107,13 +108,13 @@ def _checked_settings(document: dict[str, Any]) -> dict[str, Any]:
     check_number("version", document.get("version"), whole=True, at_least=1)
     for key, kind in _KEYS.items():
         if not isinstance(document.get(key), kind):
-            raise ValueError(f"{key!r} is missing or not of type {kind.__name__}.")
+            raise InputError(f"{key!r} is missing or not of type {kind.__name__}.")
     check_number("decisions", document["decisions"], whole=True, at_least=0)
     choose("model", document["model"], ("auto", "clone"))
     names = list(vars(Settings()))
     values = {choose("setting", name, names): value for name, value in document["settings"].items()}
     if missing := [name for name in names if name not in values and name not in document["needs"]]:
-        raise ValueError(f"the setting {missing[0]!r} is missing.")
+        raise InputError(f"the setting {missing[0]!r} is missing.")
     if isinstance(stored := values.get("aggregator"), dict):
         classes = {kind.__name__: kind for kind in BUILT_IN}
         kind = classes[choose("aggregator class", stored["class"], classes)]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from gpr2p_agents.errors import InputError, InputTypeError
 from gpr2p_agents.limits import check_number
 from gpr2p_agents.names import choose
 
@@ -99,16 +100,16 @@ class Settings:
             if item.metadata:
                 value = check_number(item.name, value, **item.metadata)
             elif item.type in (bool, bool | None) and not isinstance(value, bool):
-                raise TypeError(f"{item.name} is {value!r}; give True or False.")
+                raise InputTypeError(f"{item.name} is {value!r}; give True or False.")
             elif item.name == "min_visits":
                 value = _checked_thresholds(value)
             elif item.name == "aggregator":
                 value = _checked_aggregator(value)
             object.__setattr__(self, item.name, value)
         if self.n_trials is None and self.time_budget is None:
-            raise ValueError("The search has no budget; give n_trials or time_budget.")
+            raise InputError("The search has no budget; give n_trials or time_budget.")
         if self.hold > self.horizon:
-            raise ValueError(f"hold is {self.hold}; give at most the horizon, {self.horizon}.")
+            raise InputError(f"hold is {self.hold}; give at most the horizon, {self.horizon}.")
 
     @property
     def threshold(self) -> int:
@@ -130,5 +131,7 @@ def _checked_thresholds(value: Any) -> int | dict[int, int]:
 
 def _checked_aggregator(value: Any) -> Any:
     if isinstance(value, type):
-        raise TypeError(f"aggregator is the class {value.__name__}; pass {value.__name__}(...).")
+        raise InputTypeError(
+            f"aggregator is the class {value.__name__}; pass {value.__name__}(...)."
+        )
     return value if callable(value) else choose("aggregator", value, AGGREGATORS)

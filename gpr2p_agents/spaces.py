@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from gpr2p_agents.errors import InputError, InputTypeError
+
 MAX_ACTION_SIZE = 1000
 MAX_CHOICES = 10_000
 
@@ -14,21 +16,21 @@ def action_box(space: spaces.Space) -> np.ndarray:
     """The lowest and highest flat action, shape (2, D). Refuses a space that cannot be planned."""
     if isinstance(space, spaces.Discrete):
         if space.n > MAX_CHOICES:
-            raise ValueError(f"{space} has over {MAX_CHOICES} actions; offer fewer, or a Box.")
+            raise InputError(f"{space} has over {MAX_CHOICES} actions; offer fewer, or a Box.")
         return np.array([[space.start], [space.start + space.n - 1]], float)
     if not isinstance(space, spaces.Box) or space.dtype.kind != "f":
-        raise TypeError(
+        raise InputTypeError(
             f"The action space {space} is not supported. Use a float Box or Discrete, or map one "
             "onto it with gymnasium.wrappers.TransformAction."
         )
     box = np.array([space.low.ravel(), space.high.ravel()], float)
     if not np.abs(box).max(initial=0) < 1e30:
-        raise ValueError(
+        raise InputError(
             f"The action space {space} is unbounded, so actions cannot be sampled evenly. Give it "
             "finite bounds: env.action_space = Box(low, high), on the outermost wrapper."
         )
     if not 0 < box.shape[1] <= MAX_ACTION_SIZE:
-        raise ValueError(f"An action has {box.shape[1]} numbers; use 1 to {MAX_ACTION_SIZE}.")
+        raise InputError(f"An action has {box.shape[1]} numbers; use 1 to {MAX_ACTION_SIZE}.")
     return box
 
 
@@ -50,7 +52,7 @@ def flat_action(action: Any, space: Any, source: str) -> np.ndarray:
         flat.size == 1 and flat[0].is_integer() and 0 <= flat[0] - space.start < space.n
     )
     if wrong_choice or flat.size != np.prod(space.shape) or not np.isfinite(flat).all():
-        raise ValueError(
+        raise InputError(
             f"{source} returned {action!r}; it must return a finite action of {space}."
         )
     return flat
@@ -64,7 +66,7 @@ def split_batch(observation: Any, space: spaces.Space) -> tuple[list[Any], bool]
         and isinstance(observation[-1], dict)
         and not (isinstance(space, spaces.Tuple) and isinstance(space[-1], spaces.Dict))
     ):
-        raise ValueError(
+        raise InputError(
             "The observation is the whole tuple from reset() or step(). Unpack it: "
             "obs, info = env.reset()."
         )
@@ -77,12 +79,12 @@ def split_batch(observation: Any, space: spaces.Space) -> tuple[list[Any], bool]
     if array.dtype.kind not in "biuf" or (
         batched and (array.shape[1:] != space.shape or array.size == 0)
     ):
-        raise ValueError(
+        raise InputError(
             f"The observation has shape {array.shape} and dtype {array.dtype}. Pass numbers of "
             f"shape {space.shape}, or a batch of them along a first axis."
         )
     if not np.isfinite(array).all() and (np.isnan(array).any() or _is_bounded(space)):
-        raise ValueError("The observation holds NaN or infinity. Check the env that produced it.")
+        raise InputError("The observation holds NaN or infinity. Check the env that produced it.")
     return (list(array) if batched else [array]), batched
 
 
@@ -98,10 +100,10 @@ def _split_parts(observation: Any, space: Any) -> tuple[list[Any], bool]:
     else:
         fits = isinstance(observation, tuple | list) and len(observation) == len(keys)
     if not fits:
-        raise ValueError(f"The observation lacks the parts of {space}; pass it as the env gave it.")
+        raise InputError(f"The observation lacks the parts of {space}; pass it as the env gave it.")
     columns, batched = zip(*(split_batch(observation[k], space[k]) for k in keys), strict=True)
     if len(set(batched)) > 1 or len(set(map(len, columns))) > 1:
-        raise ValueError("The observation's parts differ in batch size; batch all of them or none.")
+        raise InputError("The observation's parts differ in batch size; batch all of them or none.")
     rows = zip(*columns, strict=True)
     return [dict(zip(keys, row, strict=True)) if named else row for row in rows], batched[0]
 

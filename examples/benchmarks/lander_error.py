@@ -9,8 +9,8 @@ import gymnasium as gym
 import numpy as np
 from scipy.special import ndtri
 
-from gpr2p_agents.models import lunar_lander as model
-from gpr2p_agents.models.lunar_lander import Floats, policy, step
+from gpr2p_agents.models.tasks import lunar_lander as model
+from gpr2p_agents.models.tasks.lunar_lander import Floats, policy, step
 
 # From the observation's units to m, m, m/s, m/s, rad and rad/s.
 SI = np.array([10, 20 / 3, 5, 7.5, 1, 2.5])

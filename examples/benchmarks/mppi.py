@@ -16,7 +16,7 @@ from mppi_models import MPPIPolicy
 from timing import row
 
 from gpr2p_agents import Evaluation, RootParallelMCTSAgent, evaluate
-from gpr2p_agents.experiments.metrics import mean_interval
+from gpr2p_agents.evaluation.metrics import mean_interval
 
 EPISODES = {"Pendulum-v1": (10, 50), "GPR2P/NarrowCorridor-v0": (50, 300)}  # to tune, to report
 BUDGETS = {"MPPI": (30, 300, 3000), "gpr2p": (32, 128, 512, 2048)}  # rollouts a decision

@@ -8,8 +8,8 @@ import tyro
 from timing import row
 
 from gpr2p_agents import Evaluation, RootParallelMCTSAgent, evaluate
-from gpr2p_agents.experiments.metrics import mean_interval
-from gpr2p_agents.models.matching import match
+from gpr2p_agents.evaluation.metrics import mean_interval
+from gpr2p_agents.models.tasks.matching import match
 
 TASKS = {
     "Pendulum": "Pendulum-v1",

@@ -20,8 +20,8 @@ from timing import Decider, race, ratio, row
 
 from gpr2p_agents import RootParallelMCTSAgent
 from gpr2p_agents.aggregators import GPR2P, RootStatistics
-from gpr2p_agents.models.pendulum import parameters
-from gpr2p_agents.models.pendulum import step as pendulum_step
+from gpr2p_agents.models.tasks.pendulum import parameters
+from gpr2p_agents.models.tasks.pendulum import step as pendulum_step
 
 
 @numba.njit

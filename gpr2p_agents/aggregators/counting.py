@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from gpr2p_agents.aggregators.statistics import RootStatistics
+from gpr2p_agents.errors import InputError
 from gpr2p_agents.spaces import to_action
 
 
@@ -34,7 +35,7 @@ class MajorityVote:
 
     def check(self, action_space: spaces.Space) -> None:
         if not isinstance(action_space, spaces.Discrete):
-            raise ValueError(
+            raise InputError(
                 f"MajorityVote needs discrete actions: in {action_space} no two trees try the "
                 "same one. Use 'gpr2p_auto' or 'similarity_vote'."
             )

@@ -12,6 +12,7 @@ from gpr2p_agents.aggregators.arithmetic import dot
 from gpr2p_agents.aggregators.counting import MostVisited
 from gpr2p_agents.aggregators.statistics import RootStatistics, require_box
 from gpr2p_agents.aggregators.surface import Surface, spread_points
+from gpr2p_agents.errors import InputError
 from gpr2p_agents.limits import check_number
 from gpr2p_agents.spaces import action_box, to_action
 
@@ -112,7 +113,7 @@ class GPR2P:
         from scipy.linalg import cholesky
 
         if len(actions) > MAX_DENSE_ROWS:
-            raise ValueError(
+            raise InputError(
                 f"{len(actions):,} root actions need a dense GP, whose limit is "
                 f"{MAX_DENSE_ROWS:,}. Raise min_visits, widen less or use 'gpr2p_auto'."
             )

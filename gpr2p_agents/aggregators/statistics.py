@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from gpr2p_agents.errors import InputError
+
 _COLUMNS = {"actions": float, "values": float, "visits": int, "trees": int}
 
 
@@ -29,15 +31,15 @@ class RootStatistics:
         for name, kind in _COLUMNS.items():
             column = np.asarray(getattr(self, name))
             if column.dtype.kind == "f" and not np.isfinite(column).all():
-                raise ValueError(f"RootStatistics.{name} holds NaN or infinity; drop those rows.")
+                raise InputError(f"RootStatistics.{name} holds NaN or infinity; drop those rows.")
             object.__setattr__(self, name, np.ascontiguousarray(column, kind))
         shapes = self.actions.shape, self.values.shape, self.visits.shape, self.trees.shape
         if self.actions.ndim != 2 or not self.actions.size or set(shapes[1:]) != {shapes[0][:1]}:
-            raise ValueError(
+            raise InputError(
                 f"RootStatistics got shapes {shapes}; give (M, D), (M,), (M,) and (M,), M ≥ 1."
             )
         if self.visits.min() < 1:
-            raise ValueError("RootStatistics.visits holds a count below 1; drop untried actions.")
+            raise InputError("RootStatistics.visits holds a count below 1; drop untried actions.")
 
     @classmethod
     def _unchecked(cls, *columns: np.ndarray, exact: bool) -> "RootStatistics":
@@ -75,7 +77,7 @@ Aggregator = Callable[[RootStatistics, Any], Any]
 def require_box(aggregator: object, space: spaces.Space) -> None:
     """Refuse an action space without distances."""
     if not isinstance(space, spaces.Box):
-        raise ValueError(
+        raise InputError(
             f"{type(aggregator).__name__} needs distances between actions, which {space} lacks. "
             "Use 'majority_vote', 'max' or 'most_visited'."
         )

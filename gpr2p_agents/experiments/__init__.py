@@ -1,0 +1,1 @@
+"""Sweeps, tuning, reports and baselines. They use the agent as a user would."""

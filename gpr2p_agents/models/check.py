@@ -7,6 +7,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from gpr2p_agents.errors import InputError
 from gpr2p_agents.models.clone import CloneError, CloneModel, fidelity, layers, observers
 from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.generators import GlobalGenerators, Slot
@@ -53,7 +54,7 @@ def check_model(env: Any, *, n_steps: int = 200, seed: int = 0) -> ModelReport:
     Otherwise the check resets its own copy with `seed`, and also compares the clones with that.
     """
     if n_steps < 1:
-        raise ValueError(f"n_steps must be at least 1, not {n_steps}.")
+        raise InputError(f"n_steps must be at least 1, not {n_steps}.")
     if isinstance(env, str):
         with make_env(env) as made:
             return _check(made, n_steps, seed, ours=True)

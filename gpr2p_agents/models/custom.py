@@ -6,6 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from gpr2p_agents.errors import InputTypeError
+
 
 class Model(Protocol):
     """What `model=` accepts besides a `CompiledModel`.
@@ -26,14 +28,18 @@ class CustomModel:
     def __init__(self, model: Any) -> None:
         self.name = type(model).__name__
         if isinstance(model, type) or not callable(getattr(model, "step", None)):
-            raise TypeError(
+            raise InputTypeError(
                 f"model is {model!r}. Pass 'auto', 'clone', a CompiledModel, or an object with "
                 "step(state, action, rng) -> (next_state, reward, terminated)."
             )
         if not isinstance(getattr(model, "stochastic", None), bool):
-            raise TypeError(f"The model {self.name} needs an attribute stochastic: True or False.")
+            raise InputTypeError(
+                f"The model {self.name} needs an attribute stochastic: True or False."
+            )
         if hasattr(model, "state_from") and not hasattr(model, "observe"):
-            raise TypeError(f"The model {self.name} has state_from; define its inverse, observe.")
+            raise InputTypeError(
+                f"The model {self.name} has state_from; define its inverse, observe."
+            )
         self.stochastic: bool = model.stochastic
         self.factory = functools.partial(_Simulator, model)
         self._state_from = getattr(model, "state_from", copy.deepcopy)
@@ -55,7 +61,7 @@ class _Simulator:
     def step(self, action: Any) -> tuple[Any, float, bool, bool]:
         result = self._model.step(self._state, action, self._rng)
         if not isinstance(result, tuple) or len(result) != 3:
-            raise TypeError("The model's step must return (next_state, reward, terminated).")
+            raise InputTypeError("The model's step must return (next_state, reward, terminated).")
         self._state, reward, terminated = result
         return self._observe(self._state), reward, terminated, False
 

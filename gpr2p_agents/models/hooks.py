@@ -2,10 +2,10 @@
 
 import functools
 import sys
-from collections.abc import Callable
 from typing import Any
 
-Hook = Callable[[Any], Any]
+from gpr2p_agents.errors import InputTypeError
+from gpr2p_agents.search.protocols import Hook
 
 
 def as_policy(hook: Any) -> Hook | None:
@@ -21,7 +21,7 @@ def as_value(hook: Any) -> Hook | None:
     if not hasattr(network, "obs_to_tensor"):
         return _checked("value_fn", hook, "value")
     if not any(hasattr(network, part) for part in ("predict_values", "critic", "q_net")):
-        raise TypeError(
+        raise InputTypeError(
             f"value_fn is a {type(hook).__name__}, which has no critic; pass a function."
         )
     return functools.partial(_value, network)
@@ -29,7 +29,9 @@ def as_value(hook: Any) -> Hook | None:
 
 def _checked(name: str, hook: Any, result: str) -> Hook | None:
     if hook is not None and not callable(hook):
-        raise TypeError(f"{name} is {hook!r}; pass an SB3 model or a function obs -> {result}.")
+        raise InputTypeError(
+            f"{name} is {hook!r}; pass an SB3 model or a function obs -> {result}."
+        )
     return hook
 
 

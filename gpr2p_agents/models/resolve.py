@@ -4,12 +4,13 @@ from typing import Any
 
 import gymnasium as gym
 
+from gpr2p_agents.errors import InputError
 from gpr2p_agents.models.clone import CloneModel
-from gpr2p_agents.models.compiled import BoundCompiledModel, CompiledFactory, CompiledModel
+from gpr2p_agents.models.compiled.model import BoundCompiledModel, CompiledFactory, CompiledModel
 from gpr2p_agents.models.custom import CustomModel
-from gpr2p_agents.models.matching import match
-from gpr2p_agents.models.protocols import SimulatedModel
+from gpr2p_agents.models.tasks.matching import match
 from gpr2p_agents.names import choose
+from gpr2p_agents.search.protocols import SimulatedModel
 from gpr2p_agents.spaces import action_box
 
 
@@ -18,14 +19,14 @@ def make_env(env_id: str, /, **keywords: Any) -> gym.Env:
     try:
         return gym.make(env_id, **keywords)
     except (gym.error.Error, ModuleNotFoundError, TypeError, ValueError) as error:
-        raise ValueError(f"Cannot make the env {env_id!r}: {error}") from error
+        raise InputError(f"Cannot make the env {env_id!r}: {error}") from error
 
 
 def resolve_model(env: Any, model: Any) -> SimulatedModel:
     if isinstance(model, CompiledModel):
         size = action_box(env.action_space).shape[1]
         factory = CompiledFactory(model, size, env.observation_space.shape)
-        return BoundCompiledModel("compiled user model", factory, lambda _: model.params)
+        return BoundCompiledModel(factory, lambda _: model.params)
     if not isinstance(model, str):
         return CustomModel(model)
     if choose("model", model, ("auto", "clone")) == "auto" and (compiled := match(env)):

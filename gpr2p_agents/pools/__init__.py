@@ -1,4 +1,4 @@
-"""Where trees run. With a trial budget, every pool gives the same harvest."""
+"""Where trees run. With a trial budget, every pool gives the same results."""
 
 import sys
 from concurrent.futures import Executor, ThreadPoolExecutor

@@ -7,7 +7,7 @@ from collections import deque
 
 from gpr2p_agents.pools.local import SerialPool, ThreadPool, default_workers
 from gpr2p_agents.pools.remote import NotSendableError, ProcessPool
-from gpr2p_agents.search.engine import Harvest, Recipe, Task
+from gpr2p_agents.search.messages import Recipe, Result, Task
 
 # Below these times for a search, handing work over costs more than it saves.
 _THREAD_SECONDS = 1e-4
@@ -31,21 +31,21 @@ class AutoPool:
         self._retrying = False  # whether the other turn is the parallel pool's
         self._sendable = not multiprocessing.current_process().daemon
 
-    def run(self, recipe: Recipe, task: Task) -> Harvest:
+    def run(self, recipe: Recipe, task: Task) -> list[Result]:
         parallel = self._wants_parallel(recipe, task)
         pool = (self._threads if recipe.compiled else self._processes) if parallel else self._serial
         start = time.perf_counter()
         try:
-            harvest = pool.run(recipe, task)
+            results = pool.run(recipe, task)
         except NotSendableError:
             self._sendable = False
             self._processes.close()
             return self._serial.run(recipe, task)
         self._last_seconds = time.perf_counter() - start
-        self._costs[parallel].append(self._last_seconds / max(int(harvest.steps.sum()), 1))
+        self._costs[parallel].append(self._last_seconds / max(sum(x.steps for x in results), 1))
         self._total_seconds += self._last_seconds if self._decisions else 0.0  # less the loading
         self._decisions += 1
-        return harvest
+        return results
 
     def close(self) -> None:
         for pool in (self._serial, self._threads, self._processes):

@@ -5,15 +5,13 @@ import threading
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Protocol
 
-import numpy as np
-
-from gpr2p_agents.search.engine import Engine, Harvest, Recipe, Task
-from gpr2p_agents.search.forest import LANES
+from gpr2p_agents.search.messages import Engine, Recipe, Result, Task
+from gpr2p_agents.search.tree.forest import LANES
 
 
 class Pool(Protocol):
-    def run(self, recipe: Recipe, task: Task) -> Harvest:
-        """Grow the task's trees."""
+    def run(self, recipe: Recipe, task: Task) -> list[Result]:
+        """Grow the task's trees. Gives the results of its shares, in the order of the trees."""
 
     def close(self) -> None:
         """Stop the workers. A later `run` starts new ones."""
@@ -37,10 +35,6 @@ def share_out(task: Task, n_workers: int) -> list[Task]:
     return [task._replace(first=edges[k], n_trees=edges[k + 1] - edges[k]) for k in range(n)]
 
 
-def combine(harvests: list[Harvest]) -> Harvest:
-    return Harvest(*map(np.concatenate, zip(*harvests, strict=True)))
-
-
 class SerialPool:
     """All trees in the calling thread."""
 
@@ -48,9 +42,12 @@ class SerialPool:
         self._token: str | None = None
         self._engine: Engine | None = None
 
-    def run(self, recipe: Recipe, task: Task, cancel: threading.Event | None = None) -> Harvest:
+    def run(self, recipe: Recipe, task: Task) -> list[Result]:
+        return [self.work(recipe, task)]
+
+    def work(self, recipe: Recipe, task: Task, cancel: threading.Event | None = None) -> Result:
         if self._engine is None or self._token != recipe.token:
-            self._engine, self._token = Engine(recipe, task), recipe.token
+            self._engine, self._token = recipe.build_engine(recipe, task), recipe.token
         return self._engine.run(task, cancel)
 
     def close(self) -> None:
@@ -64,7 +61,7 @@ class ThreadPool:
         self._n_workers, self._borrowed, self._executor = n_workers, executor, executor
         self._runners: list[SerialPool] = []
 
-    def run(self, recipe: Recipe, task: Task) -> Harvest:
+    def run(self, recipe: Recipe, task: Task) -> list[Result]:
         n_workers = self._n_workers or default_workers(recipe)
         shares = share_out(task, n_workers if recipe.thread_safe else 1)
         self._runners += [SerialPool() for _ in range(len(shares) - len(self._runners))]
@@ -74,9 +71,9 @@ class ThreadPool:
         cancel, futures = threading.Event(), []
         try:
             for runner, share in zip(self._runners[1:], shares[1:], strict=False):
-                futures.append(self._executor.submit(runner.run, recipe, share, cancel))
-            own = self._runners[0].run(recipe, shares[0])  # the caller works too: one wake-up less
-            return combine([own, *(future.result() for future in futures)])
+                futures.append(self._executor.submit(runner.work, recipe, share, cancel))
+            own = self._runners[0].work(recipe, shares[0])  # the caller too: one wake-up less
+            return [own, *(future.result() for future in futures)]
         except BaseException:
             cancel.set()
             self._runners = []  # a thread may still be inside its engine

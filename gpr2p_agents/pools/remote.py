@@ -9,9 +9,10 @@ from typing import Any
 
 import cloudpickle
 
-from gpr2p_agents.pools.local import SerialPool, combine, default_workers, share_out
+from gpr2p_agents.errors import InputTypeError, RunError
+from gpr2p_agents.pools.local import SerialPool, default_workers, share_out
 from gpr2p_agents.pools.processes import start_processes
-from gpr2p_agents.search.engine import Harvest, Recipe, Task
+from gpr2p_agents.search.messages import Recipe, Result, Task
 
 _ATTEMPTS = 3
 _KEPT_RECIPES = 4
@@ -19,7 +20,7 @@ _START_SECONDS = 600.0
 _worker = threading.local()
 
 
-class NotSendableError(TypeError):
+class NotSendableError(InputTypeError):
     """The model cannot be rebuilt in another process."""
 
 
@@ -31,7 +32,7 @@ class ExecutorPool:
         self._recipe: Recipe | None = None
         self._token, self._payload = "", b""
 
-    def run(self, recipe: Recipe, task: Task) -> Harvest:
+    def run(self, recipe: Recipe, task: Task) -> list[Result]:
         """Send the recipe only when it has changed, or to a worker that turns out to lack it."""
         known = self._token
         if recipe is not self._recipe or recipe.mutable:
@@ -40,10 +41,10 @@ class ExecutorPool:
         is_new = self._token != known
         shares = [_pack(share) for share in share_out(task, self._n_workers or task.n_trees)]
         deadline = time.monotonic() + self._timeout + (task.seconds or 0)
-        harvests = self._gather(shares, self._payload if is_new else None, deadline)
-        missed = [share for share, harvest in zip(shares, harvests, strict=True) if not harvest]
+        results = self._gather(shares, self._payload if is_new else None, deadline)
+        missed = [share for share, result in zip(shares, results, strict=True) if not result]
         again = iter(self._gather(missed, self._payload, deadline))
-        return combine([harvest or next(again) for harvest in harvests])
+        return [result or next(again) for result in results]
 
     def close(self) -> None:
         self._recipe, self._token, self._payload = None, "", b""
@@ -86,7 +87,7 @@ class ProcessPool(ExecutorPool):
             self._started = [self._executor.submit(os.getpid) for _ in range(self._n_workers)]
         return all(future.done() for future in self._started)
 
-    def run(self, recipe: Recipe, task: Task) -> Harvest:
+    def run(self, recipe: Recipe, task: Task) -> list[Result]:
         for _ in range(_ATTEMPTS):
             try:
                 if not self.start(recipe):
@@ -95,7 +96,7 @@ class ProcessPool(ExecutorPool):
             except BrokenExecutor as error:
                 self.close()
                 cause = error
-        raise RuntimeError(
+        raise RunError(
             f"A worker process died in {_ATTEMPTS} attempts at one decision. The simulator "
             "probably crashes or runs out of memory; try backend='serial' to see where."
         ) from cause
@@ -131,7 +132,7 @@ def _unpack(payload: bytes) -> Any:
         ) from error
 
 
-def _work(token: str, payload: bytes | None, share: bytes) -> Harvest | None:
+def _work(token: str, payload: bytes | None, share: bytes) -> Result | None:
     """Runs in a worker. Returns None if it needs the recipe."""
     kept = vars(_worker).setdefault("kept", {})
     if token not in kept:
@@ -141,4 +142,4 @@ def _work(token: str, payload: bytes | None, share: bytes) -> Harvest | None:
         if len(kept) > _KEPT_RECIPES:
             del kept[next(iter(kept))]
     recipe, runner = kept[token]
-    return runner.run(recipe, _unpack(share))
+    return runner.work(recipe, _unpack(share))

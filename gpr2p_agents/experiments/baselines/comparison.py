@@ -11,9 +11,9 @@ import gymnasium as gym
 from gymnasium.envs.registration import parse_env_id
 
 from gpr2p_agents.agent import RootParallelMCTSAgent
+from gpr2p_agents.evaluation.episodes import run_episode
+from gpr2p_agents.evaluation.logs import ScalarLog, log_episodes
 from gpr2p_agents.experiments.baselines.curves import HEADER, Checkpoint, draw_curves
-from gpr2p_agents.experiments.evaluate import run_episode
-from gpr2p_agents.experiments.logs import ScalarLog, log_episodes
 from gpr2p_agents.experiments.reports.text import markdown, table
 from gpr2p_agents.experiments.sweeps.progress import console, track
 from gpr2p_agents.files import read_text, write_atomically

@@ -7,8 +7,8 @@ from statistics import fmean
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from gpr2p_agents.experiments.evaluate import Episode
-from gpr2p_agents.experiments.metrics import mean_interval
+from gpr2p_agents.evaluation.episodes import Episode
+from gpr2p_agents.evaluation.metrics import mean_interval
 from gpr2p_agents.experiments.reports.figures import STYLE
 
 HEADER = [

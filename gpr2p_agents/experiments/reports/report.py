@@ -8,8 +8,8 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from gpr2p_agents.experiments.evaluate import Episode
-from gpr2p_agents.experiments.logs import ScalarLog, log_episodes
+from gpr2p_agents.evaluation.episodes import Episode
+from gpr2p_agents.evaluation.logs import ScalarLog, log_episodes
 from gpr2p_agents.experiments.reports import tables
 from gpr2p_agents.experiments.reports.claims import claims
 from gpr2p_agents.experiments.reports.figures import draw_scores

@@ -9,8 +9,9 @@ from statistics import fmean
 import numpy as np
 from scipy import stats
 
-from gpr2p_agents.experiments.evaluate import Episode
-from gpr2p_agents.experiments.metrics import mean_interval, wilson_interval
+from gpr2p_agents.errors import InputError
+from gpr2p_agents.evaluation.episodes import Episode
+from gpr2p_agents.evaluation.metrics import mean_interval, wilson_interval
 from gpr2p_agents.experiments.sweeps.cells import CellKey, score
 from gpr2p_agents.experiments.sweeps.store import MANIFEST, Store
 from gpr2p_agents.experiments.sweeps.study import Task
@@ -43,7 +44,7 @@ class Results:
     def __init__(self, directory: Path) -> None:
         self.store = Store(directory)
         if self.store.study is None:
-            raise ValueError(
+            raise InputError(
                 f"{directory} holds no sweep. Give the folder with the {MANIFEST} that "
                 "`gpr2p sweep` or `gpr2p reproduce` wrote."
             )

@@ -3,7 +3,7 @@
 from math import isnan
 from statistics import fmean
 
-from gpr2p_agents.experiments.evaluate import Episode
+from gpr2p_agents.evaluation.episodes import Episode
 from gpr2p_agents.experiments.reports.results import METRIC_LABELS, Results
 from gpr2p_agents.experiments.reports.text import markdown, table
 from gpr2p_agents.experiments.sweeps.cells import CellKey

@@ -11,7 +11,8 @@ import gymnasium as gym
 from threadpoolctl import threadpool_limits
 
 from gpr2p_agents.agent import RootParallelMCTSAgent
-from gpr2p_agents.experiments.evaluate import Episode, run_episode
+from gpr2p_agents.errors import InputError
+from gpr2p_agents.evaluation.episodes import Episode, run_episode
 from gpr2p_agents.experiments.sweeps.study import Metric, Task
 from gpr2p_agents.models.resolve import make_env
 from gpr2p_agents.names import CODE_KEYWORDS, with_imports
@@ -68,9 +69,9 @@ def play(cell: Cell, seed: int) -> Episode:
     with opened(cell, seed=seed) as (agent, env):
         episode = run_episode(agent, env, seed, stop_at_goal=cell.metric == "steps")
     if not math.isfinite(episode.total_reward):
-        raise ValueError(f"The episode's return is {episode.total_reward}.")
+        raise InputError(f"The episode's return is {episode.total_reward}.")
     if cell.metric == "success" and episode.success is None:
-        raise ValueError(f"{cell.env} gives no info['is_success']. Use the metric 'return'.")
+        raise InputError(f"{cell.env} gives no info['is_success']. Use the metric 'return'.")
     return episode
 
 

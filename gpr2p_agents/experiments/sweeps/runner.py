@@ -5,7 +5,7 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
-from gpr2p_agents.experiments.evaluate import Episode
+from gpr2p_agents.evaluation.episodes import Episode
 from gpr2p_agents.experiments.sweeps.cells import Cell, CellKey, play, resolve
 from gpr2p_agents.experiments.sweeps.progress import console, track
 from gpr2p_agents.experiments.sweeps.store import RECORDS, Store

@@ -10,7 +10,8 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from gpr2p_agents.experiments.evaluate import Episode
+from gpr2p_agents.errors import InputError
+from gpr2p_agents.evaluation.episodes import Episode
 from gpr2p_agents.experiments.sweeps.cells import Cell, CellKey
 from gpr2p_agents.experiments.sweeps.study import Study
 from gpr2p_agents.files import read_text, write_atomically
@@ -40,7 +41,7 @@ class Store:
         directory.mkdir(parents=True, exist_ok=True)
         names = {path.name for path in directory.iterdir() if not path.name.startswith(".")}
         if names and MANIFEST not in names:
-            raise ValueError(f"{directory} has other files and no {MANIFEST}. Choose a new folder.")
+            raise InputError(f"{directory} has other files and no {MANIFEST}. Choose a new folder.")
         try:
             lock = FileLock(directory / ".lock").acquire(timeout=0)
         except Timeout:
@@ -55,7 +56,7 @@ class Store:
         """Record what is about to be played. Refuses to change a cell that has episodes."""
         for key, cell in cells.items():
             if self.episodes[key] and (changes := _changes(self.cells[key], cell)):
-                raise ValueError(
+                raise InputError(
                     f"{self.directory} holds episodes of {key.method!r} on {key.task!r} with "
                     f"other settings ({changes}). Restore them, or choose a new folder."
                 )
@@ -94,7 +95,7 @@ class Store:
                 key = CellKey(*entry.pop("key"))
                 self.cells[key] = Cell(**entry)
         except (json.JSONDecodeError, KeyError, TypeError, AttributeError) as error:
-            raise ValueError(
+            raise InputError(
                 f"{path} is damaged or not a sweep's ({error!r}). Restore it, or choose a new "
                 "folder."
             ) from None
@@ -114,7 +115,7 @@ class Store:
 
 def _check_version(path: Path, version: int) -> None:
     if version > VERSION:
-        raise ValueError(f"{path} has version {version}; this gpr2p reads {VERSION}. Upgrade.")
+        raise InputError(f"{path} has version {version}; this gpr2p reads {VERSION}. Upgrade.")
 
 
 def _end_torn_line(path: Path) -> None:

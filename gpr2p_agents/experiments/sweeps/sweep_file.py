@@ -8,6 +8,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, cast, get_args
 
+from gpr2p_agents.errors import InputError
 from gpr2p_agents.experiments.sweeps.study import (
     Claim,
     EqualTime,
@@ -46,7 +47,7 @@ def read_study(path: Path) -> Study:
             with located(str(base_path)):
                 base = _read(base_path)
                 if "extends" in base:
-                    raise ValueError("A file that is extended cannot itself have 'extends'.")
+                    raise InputError("A file that is extended cannot itself have 'extends'.")
             top = _merge(base, top)
         return _study(top, default_title=path.stem)
 
@@ -57,13 +58,13 @@ def located(place: str) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{place}: {error}") from error
+        raise InputError(f"{place}: {error}") from error
 
 
 def check_budgets(budgets: object) -> list[int]:
     """The budgets in rising order."""
     if not isinstance(budgets, list | tuple) or not 1 <= len(budgets) <= MAX_BUDGETS:
-        raise ValueError(
+        raise InputError(
             f"'budgets' must list 1 to {MAX_BUDGETS} numbers of trials per tree, such as "
             f"[15, 30], not {budgets!r}."
         )
@@ -72,17 +73,17 @@ def check_budgets(budgets: object) -> list[int]:
 
 def _read(path: Path) -> dict[str, Any]:
     if path.stat().st_size > MAX_FILE_BYTES:
-        raise ValueError(f"A sweep file has at most {MAX_FILE_BYTES:,} bytes. Is this one?")
+        raise InputError(f"A sweep file has at most {MAX_FILE_BYTES:,} bytes. Is this one?")
     try:
         data = tomllib.loads(read_text(path))
         json.dumps(data)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ValueError(f"This is not valid TOML: {error}") from None
+        raise InputError(f"This is not valid TOML: {error}") from None
     except TypeError:
-        raise ValueError("Dates and times cannot be stored. Put them in quotes.") from None
+        raise InputError("Dates and times cannot be stored. Put them in quotes.") from None
     # Before the keys: a newer file may have keys that this version does not know.
     if (version := _whole("'version'", data.get("version", VERSION), 1)) > VERSION:
-        raise ValueError(f"The file has version {version}; this gpr2p reads {VERSION}. Upgrade.")
+        raise InputError(f"The file has version {version}; this gpr2p reads {VERSION}. Upgrade.")
     top = _table(data, _TOP_KEYS)
     tasks = top["tasks"] = _typed(top, "tasks", dict, {})
     for name in tasks:  # now, while it is known which file the path is relative to
@@ -113,7 +114,7 @@ def _study(top: dict[str, Any], default_title: str) -> Study:
         with located(f"method {name!r}"):
             methods.append(_method(name, _table(table, _METHOD_KEYS), tasks))
     if all(method.extra for method in methods):
-        raise ValueError("Every method is 'extra'. At least one must not be.")
+        raise InputError("Every method is 'extra'. At least one must not be.")
     names = [method.name for method in methods]
     if "equal_time" in top:
         with located("[equal_time]"):
@@ -121,15 +122,15 @@ def _study(top: dict[str, Any], default_title: str) -> Study:
             table = _table(top["equal_time"], keys)
             equal_time = EqualTime(*(choose("method", _typed(table, k, str), names) for k in keys))
             if equal_time.name in names:
-                raise ValueError(f"The name {equal_time.name!r} is taken. Rename that method.")
+                raise InputError(f"The name {equal_time.name!r} is taken. Rename that method.")
             if equal_time.method == equal_time.reference:
-                raise ValueError("'method' and 'reference' must be two different methods.")
+                raise InputError("'method' and 'reference' must be two different methods.")
     for title, table in _named(top, "claims", 0, 100):
         with located(f"claim {title!r}"):
             claims.append(_claim(title, table, names, equal_time))
     study = Study(_typed(top, "title", str, default_title), tasks, methods, claims, equal_time)
     if study.n_episodes > MAX_EPISODES:
-        raise ValueError(
+        raise InputError(
             f"This is {study.n_episodes:,} episodes; the limit is {MAX_EPISODES:,}. Split it."
         )
     return study
@@ -140,7 +141,7 @@ def _task(name: str, table: dict[str, Any]) -> Task:
     if not isinstance(seeds, list):
         seeds = list(range(_whole("'seeds'", seeds, 1, MAX_EPISODES)))
     if not seeds:
-        raise ValueError("'seeds' is empty. Give a count, or a list of seeds.")
+        raise InputError("'seeds' is empty. Give a count, or a list of seeds.")
     return Task(
         name=name,
         env=_typed(table, "env", str),
@@ -156,10 +157,10 @@ def _task(name: str, table: dict[str, Any]) -> Task:
 def _method(name: str, table: dict[str, Any], tasks: list[Task]) -> Method:
     # The default aggregator under a name like [methods.max] would be a silent mistake.
     if "aggregator" not in table and not all("aggregator" in task.keywords for task in tasks):
-        raise ValueError("'aggregator' is missing. Give it here or in [agent].")
+        raise InputError("'aggregator' is missing. Give it here or in [agent].")
     published = _typed(table, "published_mrr", list, [])
     if len(published) not in (0, len(tasks)) or {type(v) for v in published} - {int, float}:
-        raise ValueError(f"'published_mrr' must list {len(tasks)} numbers, one for each task.")
+        raise InputError(f"'published_mrr' must list {len(tasks)} numbers, one for each task.")
     return Method(
         name=name,
         keywords={key: value for key, value in table.items() if key in _AGENT_KEYS},
@@ -177,20 +178,20 @@ def _claim(title: str, table: object, names: list[str], equal_time: EqualTime | 
         names = [*names, equal_time.name] if equal_time else names
         than = choose("method", _typed(table, "than", str), names)
     elif "than" in table:
-        raise ValueError(f"The test {test!r} compares with all other methods. Remove 'than'.")
+        raise InputError(f"The test {test!r} compares with all other methods. Remove 'than'.")
     methods = [choose("method", name, names) for name in _typed(table, "methods", list)]
     if not methods or than in methods or len(names) < 2:
-        raise ValueError("'methods' must name at least one method, and leave one to compare with.")
+        raise InputError("'methods' must name at least one method, and leave one to compare with.")
     return Claim(title, test, methods, than)
 
 
 def _named(top: dict[str, Any], key: str, least: int, most: int) -> Iterable[tuple[str, Any]]:
     tables = _typed(top, key, dict, {})
     if not least <= len(tables) <= most:
-        raise ValueError(f"Give {least} to {most} tables [{key}.NAME]; there are {len(tables)}.")
+        raise InputError(f"Give {least} to {most} tables [{key}.NAME]; there are {len(tables)}.")
     for name in tables:
         if not name.strip() or len(name) > MAX_NAME_LENGTH or not name.isprintable():
-            raise ValueError(
+            raise InputError(
                 f"Rename {name!r} in [{key}]: a name has 1 to {MAX_NAME_LENGTH} printable "
                 "characters."
             )
@@ -199,12 +200,12 @@ def _named(top: dict[str, Any], key: str, least: int, most: int) -> Iterable[tup
 
 def _table(value: object, valid: list[str]) -> dict[str, Any]:
     if not isinstance(value, dict):
-        raise ValueError(f"Expected a table with keys such as {valid[0]!r}, not {value!r}.")
+        raise InputError(f"Expected a table with keys such as {valid[0]!r}, not {value!r}.")
     if "n_trials" in value:
-        raise ValueError("A sweep sets 'n_trials' itself. Use 'budgets' and 'budget_factor'.")
+        raise InputError("A sweep sets 'n_trials' itself. Use 'budgets' and 'budget_factor'.")
     table = {choose("key", key, valid): item for key, item in value.items()}
     if len(table) < len(value):
-        raise ValueError("A key is given twice, in different letter case. Remove one.")
+        raise InputError("A key is given twice, in different letter case. Remove one.")
     return table
 
 
@@ -212,13 +213,13 @@ def _typed(table: dict[str, Any], key: str, kind: type, default: object = None) 
     value = table.get(key, default)
     what = {str: "text in quotes", dict: "a table", list: "a list", bool: "true or false"}[kind]
     if value is None:
-        raise ValueError(f"{key!r} is missing. Give it as {what}.")
+        raise InputError(f"{key!r} is missing. Give it as {what}.")
     if not isinstance(value, kind):
-        raise ValueError(f"{key!r} must be {what}, not {value!r}.")
+        raise InputError(f"{key!r} must be {what}, not {value!r}.")
     return value
 
 
 def _whole(what: str, value: object, least: int, most: int = 2**31 - 1) -> int:
     if type(value) is not int or not least <= value <= most:
-        raise ValueError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}.")
+        raise InputError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}.")
     return value

@@ -11,6 +11,7 @@ from typing import Protocol, TypeVar
 
 import loky
 
+from gpr2p_agents.errors import InputError, MissingModuleError
 from gpr2p_agents.pools.processes import start_processes
 
 T = TypeVar("T")
@@ -30,14 +31,14 @@ def open_workers(n_workers: int | None = None, scheduler: str | None = None) -> 
     if scheduler is None:
         return closing(LocalWorkers(loky.cpu_count() if n_workers is None else n_workers))
     if n_workers is not None:
-        raise ValueError("With --scheduler the cluster sets the number of workers. Drop --workers.")
+        raise InputError("With --scheduler the cluster sets the number of workers. Drop --workers.")
     return closing(DaskWorkers(scheduler))
 
 
 class LocalWorkers:
     def __init__(self, n_workers: int) -> None:
         if not 1 <= n_workers <= MAX_WORKERS:
-            raise ValueError(f"--workers must be from 1 to {MAX_WORKERS}, not {n_workers}.")
+            raise InputError(f"--workers must be from 1 to {MAX_WORKERS}, not {n_workers}.")
         self._n_workers = n_workers
         self._pool: loky.ProcessPoolExecutor | None = None
 
@@ -91,7 +92,7 @@ class DaskWorkers:
         try:
             from distributed import Client
         except ImportError:
-            raise ImportError("--scheduler needs Dask: pip install 'gpr2p[dask]'") from None
+            raise MissingModuleError("--scheduler needs Dask: pip install 'gpr2p[dask]'") from None
         try:
             self._client = Client(address, timeout=10, set_as_default=False)
         except (OSError, ValueError) as error:

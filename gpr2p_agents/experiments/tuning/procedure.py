@@ -14,6 +14,7 @@ import gymnasium as gym
 import numpy as np
 
 from gpr2p_agents.aggregators import RootStatistics
+from gpr2p_agents.errors import InputError
 from gpr2p_agents.experiments.sweeps.cells import Cell, CellKey, opened, resolve, score
 from gpr2p_agents.experiments.sweeps.progress import console
 from gpr2p_agents.experiments.sweeps.runner import play_missing
@@ -43,7 +44,7 @@ def tune(task: Task, out: Path, workers: Workers) -> Keywords:
     Episodes are kept in a folder beside `out` until then, so an interrupted run resumes.
     """
     if out.is_dir():
-        raise ValueError(
+        raise InputError(
             f"{out} is a folder. Name the file to write, such as {out / 'tuned.json'}."
         )
     scratch = out.with_name(f"{out.name}.episodes")
@@ -124,7 +125,7 @@ class _Tuner:
         self.store.declare(cells)
         seeds = self.task.seeds
         if failures := play_missing(self.store, dict.fromkeys(cells, seeds), self.workers, stage):
-            raise ValueError(f"Tuning stopped at failed episodes. The first: {failures[0]}")
+            raise InputError(f"Tuning stopped at failed episodes. The first: {failures[0]}")
         episodes = [[self.store.episodes[key][seed] for seed in seeds] for key in keys]
         merits = [[(score(e, self.task.metric), e.total_reward) for e in row] for row in episodes]
         return np.mean(merits, axis=1).reshape(len(candidates), -1, 2)
@@ -138,7 +139,7 @@ class _Tuner:
         decisions = []
         for index, outcome in sorted(self.workers.run(_collect, jobs), key=lambda pair: pair[0]):
             if isinstance(outcome, str):
-                raise ValueError(f"Tuning stopped: seed {jobs[index][1]} failed with {outcome}")
+                raise InputError(f"Tuning stopped: seed {jobs[index][1]} failed with {outcome}")
             decisions += outcome
         return decisions
 

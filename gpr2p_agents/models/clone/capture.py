@@ -99,7 +99,7 @@ class Capture:
         if id(obj) in self._index:
             return self._index[id(obj)]
         if _is(obj, "mujoco", "MjData"):
-            from gpr2p_agents.models.clone.mujoco_engine import MujocoEngine
+            from gpr2p_agents.models.clone.engines.mujoco import MujocoEngine
 
             self._add_engine(MujocoEngine(obj))
         if (
@@ -140,7 +140,7 @@ class Capture:
         if type(base).__module__.startswith("gymnasium.envs.toy_text"):
             constants = ("P",)  # the transition table, of up to 3,000 lists
         if box2d:
-            from gpr2p_agents.models.clone.box2d_engine import Box2DEngine, supported
+            from gpr2p_agents.models.clone.engines.box2d import Box2DEngine, supported
 
             if not supported(base):
                 raise CloneError(

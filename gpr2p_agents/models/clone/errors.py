@@ -1,13 +1,15 @@
 """The two ways in which cloning is refused."""
 
+from gpr2p_agents.errors import InputError
+
 USE_HOOKS = "give the env `get_state()` and `set_state(state)` methods, or pass your own `model=`"
 
 
-class CloneError(ValueError):
+class CloneError(InputError):
     """The env cannot be copied faithfully."""
 
 
-class WrongObservationError(ValueError):
+class WrongObservationError(InputError):
     """The observation is not the one that the bound env last gave. Takes the reason."""
 
     def __str__(self) -> str:

@@ -8,12 +8,13 @@ from typing import Any
 
 import gymnasium as gym
 
+from gpr2p_agents.errors import RunError
 from gpr2p_agents.models.clone import fidelity, layers, observers, vec_envs
 from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.errors import CloneError, WrongObservationError
 from gpr2p_agents.models.clone.generators import GlobalGenerators, position
 from gpr2p_agents.models.clone.simulator import Blueprint, CloneSimulator, State
-from gpr2p_agents.models.protocols import Simulator
+from gpr2p_agents.search.protocols import Simulator
 
 # Steps replayed before the first decision, and before each later one.
 _FIRST_CHECK, _LATER_CHECK = 16, 3
@@ -57,7 +58,7 @@ class CloneModel:
     @property
     def factory(self) -> Callable[[], Simulator]:
         if self._blueprint is None:
-            raise RuntimeError("The simulators are known only after a call of `root`.")
+            raise RunError("The simulators are known only after a call of `root`.")
         return self._blueprint
 
     def root(self, observation: Any, index: int = 0) -> State:

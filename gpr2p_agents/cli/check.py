@@ -1,0 +1,30 @@
+"""`gpr2p check`."""
+
+from dataclasses import dataclass
+
+from tyro.conf import Positional
+
+from gpr2p_agents.cli.options import json_object
+from gpr2p_agents.models.resolve import make_env
+
+
+@dataclass(frozen=True)
+class Check:
+    """Test whether an env can be cloned, and report its model, randomness and costs."""
+
+    env_id: Positional[str]
+    """A Gymnasium id, or module:id for an env that a module registers."""
+    env_kwargs: str = "{}"
+    """Arguments of the env, as a JSON object."""
+    steps: int = 200
+    """Random actions to replay."""
+    seed: int = 0
+    """Resets the env."""
+
+    def run(self) -> int:
+        from gpr2p_agents.models.check import check_model
+
+        with make_env(self.env_id, **json_object(self.env_kwargs)) as env:
+            report = check_model(env, n_steps=self.steps, seed=self.seed)
+        print(report)
+        return 0 if report.faithful else 1

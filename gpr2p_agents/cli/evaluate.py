@@ -1,0 +1,110 @@
+"""`gpr2p evaluate`."""
+
+import ast
+import inspect
+import itertools
+from dataclasses import dataclass, field, fields, make_dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from tyro.conf import OmitArgPrefixes, Positional, arg
+
+from gpr2p_agents.agent import RootParallelMCTSAgent
+from gpr2p_agents.cli.options import json_object
+from gpr2p_agents.limits import check_number
+from gpr2p_agents.models.resolve import make_env
+from gpr2p_agents.names import with_imports
+from gpr2p_agents.settings import Settings
+
+
+def _setting_options() -> type:
+    """An option for each field of `Settings`, with its docstring. None leaves it to the preset."""
+    body = ast.parse(inspect.getsource(Settings)).body[0].body  # type: ignore[attr-defined]
+    helps = {
+        ast.unparse(line.target): ast.literal_eval(text.value)
+        for line, text in itertools.pairwise(body)
+        if isinstance(line, ast.AnnAssign)
+    }
+    options: list[Any] = []
+    for item in fields(Settings):
+        kind: Any = {"aggregator": str, "min_visits": int}.get(item.name, item.type)
+        about = arg(help=helps[item.name], help_behavior_hint="")
+        options.append((item.name, Annotated[kind | None, about], None))
+    return make_dataclass("Overrides", options, namespace={"__doc__": "These override the preset."})
+
+
+if TYPE_CHECKING:
+    _Overrides = Any
+else:
+    _Overrides = _setting_options()
+
+
+@dataclass(frozen=True)
+class Evaluate:
+    """Plan some episodes, and print the return, the steps and the time per decision."""
+
+    env_id: Positional[str]
+    """A Gymnasium id, or module:id for an env that a module registers."""
+    episodes: int = 10
+    """Episodes to play."""
+    seed: int = 0
+    """Episode i is reset with seed + i. It also seeds the agent."""
+    env_kwargs: str = "{}"
+    """Arguments of the env, as a JSON object."""
+    preset: str | None = None
+    """tuned (the default) or paper."""
+    load: Path | None = None
+    """Settings from `gpr2p tune` or `agent.save`, in place of a preset."""
+    model: str | None = None
+    """auto (the default), clone, or module:attribute."""
+    rollout_policy: str | None = None
+    """A function of the observation, as module:attribute."""
+    value_fn: str | None = None
+    """A function of the observation, as module:attribute."""
+    backend: str = "auto"
+    """auto, serial, thread or process."""
+    n_workers: int | None = None
+    """Threads or processes."""
+    timeout: float = 600.0
+    """Seconds to wait for other processes in one decision."""
+    tensorboard_log: Path | None = None
+    """The folder in which to make a TensorBoard run."""
+    gif: Path | None = None
+    """Save the first episode as this GIF."""
+    plot: Path | None = None
+    """Save a picture of one decision of the first episode, such as decision.png."""
+    plot_step: int = 0
+    """The step of that decision; the last one if the episode is shorter."""
+    settings: OmitArgPrefixes[_Overrides] = field(default_factory=_Overrides)
+
+    def run(self) -> int:
+        check_number("--episodes", self.episodes, whole=True, at_least=1)
+        check_number("--plot-step", self.plot_step, whole=True, at_least=0)
+        env_kwargs = json_object(self.env_kwargs)
+        if self.gif or self.plot:
+            from gpr2p_agents.evaluation import pictures
+
+            pictures.prepare_files(self.gif, self.plot)
+        if self.gif:
+            pictures.check_renders(self.env_id, env_kwargs)
+        with make_env(self.env_id, **env_kwargs) as env, self._agent(env) as agent:
+            agent.plan(env.reset(seed=self.seed)[0], deterministic=True)  # loads compiled code
+            print(f"{'env':<10} {self.env_id}\n{'model':<10} {agent.model_name}", flush=True)
+            print(agent.evaluate(self.episodes, self.seed), flush=True)
+            if self.plot:
+                decision = pictures.decision_at(agent, self.seed, self.plot_step)
+                pictures.plot_decision(agent, decision).savefig(self.plot)
+            if self.gif:
+                pictures.save_gif(agent, self.env_id, env_kwargs, self.seed, self.gif)
+        for path in filter(None, (self.tensorboard_log, self.plot, self.gif)):
+            print(f"Wrote {path}")
+        return 0
+
+    def _agent(self, env: Any) -> RootParallelMCTSAgent:
+        names = "preset", "model", "rollout_policy", "value_fn", "backend", "n_workers", "timeout"
+        given = {name: getattr(self, name) for name in (*names, "seed", "tensorboard_log")}
+        given |= vars(self.settings)
+        keywords = with_imports({name: x for name, x in given.items() if x is not None})
+        if self.load is None:
+            return RootParallelMCTSAgent(env, **keywords)
+        return RootParallelMCTSAgent.load(self.load, env, **keywords)

@@ -1,0 +1,1 @@
+"""Episodes, metrics, logs and pictures, for anything with `predict`."""

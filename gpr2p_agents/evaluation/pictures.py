@@ -1,0 +1,113 @@
+"""A picture of one decision, and a GIF of one episode."""
+
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+from gpr2p_agents.decision import Decision
+from gpr2p_agents.errors import InputError
+from gpr2p_agents.models.resolve import make_env
+from gpr2p_agents.spaces import action_box
+
+MAX_FRAMES = 2000
+_PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
+_CHOSEN: dict[str, Any] = {"color": "#dc2626", "label": "chosen action", "zorder": 3}
+
+
+def plot_decision(agent: Any, decision: Decision) -> Figure:
+    """The sampled actions, the aggregator's surface if it has one, and the chosen action.
+
+    Beyond two dimensions, the surface is the slice through the chosen action along the first two.
+    """
+    space, statistics = agent.env.action_space, decision.statistics
+    (low, high), chosen = action_box(space), np.ravel(decision.action).astype(float)
+    shown = min(len(chosen), 2)
+    ticks = [np.linspace(low[d], high[d], 120) for d in range(shown)]
+    surface = None
+    if predict := getattr(agent.aggregator, "predict", None):
+        points = np.tile(chosen, (120**shown, 1))
+        points[:, :shown] = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, shown)
+        surface = predict(statistics, space, points).reshape((120,) * shown)
+
+    figure = Figure((6, 4.8), dpi=100, layout="constrained")
+    axes = figure.add_subplot(xlabel="action[0]", ylabel="action[1]" if shown == 2 else "value")
+    dots: dict[str, Any] = {
+        "s": 6 + 60 * statistics.visits / statistics.visits.max(),
+        "label": "sampled actions (area: visits)",
+        "zorder": 2,
+    }
+    if shown == 1:
+        axes.scatter(statistics.actions[:, 0], statistics.values, color="#64748b", **dots)
+        if surface is not None:
+            axes.plot(ticks[0], surface, label="GP")
+        axes.axvline(chosen[0], **_CHOSEN)
+    else:
+        x, y = statistics.actions.T[:2]
+        colours: Any
+        if surface is None:
+            colours = axes.scatter(x, y, c=statistics.values, **dots)
+        else:
+            colours = axes.contourf(*ticks, surface, levels=20)
+            axes.scatter(x, y, c="white", edgecolors="#334155", lw=0.5, **dots)
+        figure.colorbar(colours, label="value" if surface is None else "the GP's value")
+        axes.scatter(
+            chosen[0], chosen[1], 300, marker="*", edgecolors="white", clip_on=False, **_CHOSEN
+        )
+    axes.set_title(f"{len(statistics.values)} root actions of {agent.settings.n_trees} trees")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def decision_at(agent: Any, seed: int, step: int) -> Decision:
+    """The decision at `step` of an episode, or its last."""
+    *_, decision = itertools.islice(_decisions(agent, seed), step + 1)
+    return decision
+
+
+def save_gif(agent: Any, env_id: str, env_kwargs: dict[str, Any], seed: int, path: Path) -> None:
+    """Play an episode in an env that renders, up to `MAX_FRAMES` frames."""
+    bound = agent.env
+    with make_env(env_id, **env_kwargs | {"render_mode": "rgb_array"}) as env:
+        agent.set_env(env)
+        try:
+            moments = itertools.chain(_decisions(agent, seed), [None])  # and the final state
+            frames = [_frame(env) for _ in itertools.islice(moments, MAX_FRAMES)]
+        finally:
+            agent.set_env(bound)
+        duration = max(1000 / env.metadata.get("render_fps", 30), 20)  # viewers ignore less
+    frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=duration, loop=0)
+
+
+def prepare_files(gif: Path | None, plot: Path | None) -> None:
+    """Refuse a name that cannot be written, before any episode is played."""
+    for path, suffixes in ((gif, (".gif",)), (plot, _PLOT_SUFFIXES)):
+        if path is not None:
+            if path.suffix.lower() not in suffixes or path.is_dir():
+                raise InputError(f"Cannot write {path}; name a {' or '.join(suffixes)} file.")
+            path.parent.mkdir(parents=True, exist_ok=True)
+
+
+def check_renders(env_id: str, env_kwargs: dict[str, Any]) -> None:
+    with make_env(env_id, **env_kwargs) as env:
+        if "rgb_array" not in env.metadata.get("render_modes", ()):
+            raise InputError(f"{env_id} has no render mode 'rgb_array'; leave --gif out.")
+
+
+def _frame(env: Any) -> Image.Image:
+    return Image.fromarray(env.render()).quantize()
+
+
+def _decisions(agent: Any, seed: int) -> Iterator[Decision]:
+    """Those of the episode that `evaluate` plays; each is given before the env takes its step."""
+    observation, _ = agent.env.reset(seed=seed)
+    for step in itertools.count():
+        decision = agent.plan(observation, episode_start=step == 0, deterministic=True)
+        yield decision
+        observation, _, terminated, truncated, _ = agent.env.step(decision.action)
+        if terminated or truncated:
+            return

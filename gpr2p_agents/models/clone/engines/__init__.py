@@ -1,0 +1,1 @@
+"""One file for each simulator whose state lies outside Python."""

@@ -1,0 +1,1 @@
+"""Models that Numba compiles into the search."""

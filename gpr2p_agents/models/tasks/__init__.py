@@ -1,0 +1,1 @@
+"""The hand-written models of the six known tasks."""

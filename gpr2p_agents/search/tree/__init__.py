@@ -1,0 +1,1 @@
+"""UCT with progressive widening: the paper's search, and its tuned forms."""
