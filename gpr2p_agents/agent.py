@@ -1,6 +1,5 @@
 """The agent: wires a model, the search, a pool and an aggregator behind SB3's interface."""
 
-import hashlib
 import os
 import secrets
 import weakref
@@ -18,12 +17,13 @@ from gpr2p_agents.models.compiled.model import BoundCompiledModel
 from gpr2p_agents.models.hooks import as_policy, as_value
 from gpr2p_agents.models.resolve import make_env, resolve_model
 from gpr2p_agents.models.tasks.matching import match
-from gpr2p_agents.planner import Planner
+from gpr2p_agents.planner import Planner, Request
 from gpr2p_agents.pools import make_pool
 from gpr2p_agents.presets import resolve_settings
+from gpr2p_agents.repeats import Step
 from gpr2p_agents.saving import read_agent, write_agent
 from gpr2p_agents.settings import Settings
-from gpr2p_agents.spaces import action_box, numbers_in, split_batch
+from gpr2p_agents.spaces import action_box, spaces_of, split_batch
 
 
 class RootParallelMCTSAgent:
@@ -100,6 +100,7 @@ class RootParallelMCTSAgent:
         """Plan for another env, with the arguments that this agent was given."""
         made = make_env(env) if isinstance(env, str) else None
         env = _checked_env(env if made is None else made)
+        spaces = spaces_of(env)
         model = resolve_model(env, self._parts["model"])
         policy, value = as_policy(self._parts["rollout_policy"]), as_value(self._parts["value_fn"])
         compiled = isinstance(model, BoundCompiledModel) and policy is None and value is None
@@ -109,9 +110,11 @@ class RootParallelMCTSAgent:
         if guide is not None and policy is None and not compiled:
             policy = guide.rollout_policy()
         task = known.task if known else None
-        settings = resolve_settings(self._preset, task, compiled, env.action_space, self._explicit)
-        self._planner = Planner(settings, env.action_space, model, policy, value, self._pool)
-        self._env, self._made_env = env, made or self._made_env
+        settings = resolve_settings(self._preset, task, compiled, spaces.action, self._explicit)
+        self._planner = Planner(settings, env, model, policy, value, self._pool)
+        self._env, self._spaces = env, spaces
+        if made is not None:
+            self._made_env = made
         if self.verbose:
             print(f"Planning with the model: {model.name}")
 
@@ -124,21 +127,34 @@ class RootParallelMCTSAgent:
     ) -> tuple[Any, Any]:
         """(action, state), as in SB3: a batch of actions for a batch of observations.
 
-        With `deterministic`, the random numbers come from the seed and the observation alone.
+        With `deterministic`, a repeated call gives the same action. A caller that gives
+        `episode_start` gets a `state` that counts steps, to pass back with the next observation.
         """
-        observations, batched = split_batch(observation, self._env.observation_space)
-        decisions = self._decide(observations, episode_start, deterministic)
+        observations, batched = split_batch(observation, self._spaces.observation)
+        step = None
+        if episode_start is not None and (state is None or isinstance(state, Step)):
+            step = 0 if state is None else state.number
+            state = Step(step + 1)
+        decisions = self._decide(observations, episode_start, deterministic, step)
         actions = [decision.action for decision in decisions]
         return (np.array(actions) if batched else actions[0]), state
 
     def plan(
-        self, observation: Any, *, episode_start: bool = False, deterministic: bool = False
+        self,
+        observation: Any,
+        *,
+        episode_start: bool = False,
+        deterministic: bool = False,
+        step: int | None = None,
     ) -> Decision:
-        """The decision for one observation, with its root statistics and timings."""
-        observations, _ = split_batch(observation, self._env.observation_space)
+        """The decision for one observation, with its root statistics and timings.
+
+        `step` counts the episode's steps, for an env that shows no other sign of having moved on.
+        """
+        observations, _ = split_batch(observation, self._spaces.observation)
         if len(observations) > 1:
             raise InputError("plan takes one observation; use predict for a batch.")
-        return self._decide(observations, episode_start, deterministic)[0]
+        return self._decide(observations, episode_start, deterministic, step)[0]
 
     def evaluate(self, n_eval_episodes: int = 10, seed: int = 0) -> Evaluation:
         """Play episodes on the bound env; episode i is reset with `seed + i`."""
@@ -157,14 +173,14 @@ class RootParallelMCTSAgent:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and the seed as JSON. The backend and your own code are not stored."""
-        space = self._env.action_space
+        space = self._spaces.action
         write_agent(path, self.settings, space, self.seed, self._decisions, self._parts)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], env: Any, **overrides: Any) -> Self:
         """The agent in a file from `save` or `gpr2p tune`. Keywords override what it holds."""
         bound = _checked_env(make_env(env) if isinstance(env, str) else env)
-        keywords, decisions = read_agent(path, bound.action_space, overrides)
+        keywords, decisions = read_agent(path, spaces_of(bound).action, overrides)
         agent = cls(bound, **keywords)
         agent._decisions, agent._made_env = decisions, None if bound is env else bound
         return agent
@@ -182,7 +198,7 @@ class RootParallelMCTSAgent:
         self.close()
 
     def _decide(
-        self, observations: list[Any], episode_start: Any, deterministic: bool
+        self, observations: list[Any], episode_start: Any, deterministic: bool, step: int | None
     ) -> list[Decision]:
         size = len(observations)
         starts = [False] * size if episode_start is None else np.ravel(episode_start).tolist()
@@ -190,22 +206,23 @@ class RootParallelMCTSAgent:
             raise InputError(f"episode_start has {len(starts)} flags; give {size}, one a row.")
         decisions = []
         for index, (observation, start) in enumerate(zip(observations, starts, strict=True)):
-            key = numbers_in(observation).tobytes() if deterministic else b"%d" % self._decisions
-            digest = hashlib.blake2b(b"%d:%b" % (self.seed, key), digest_size=8).digest()
-            seed = int.from_bytes(digest) >> 1
-            decisions.append(
-                self._planner.decide(observation, index, seed, start, deterministic, 1 / size)
+            request = Request(
+                observation=observation,
+                row=index,
+                episode_start=start,
+                step=step,
+                mask=None,
+                seed=self.seed,
+                serial=None if deterministic else self._decisions,
+                share=1 / size,
             )
+            decisions.append(self._planner.decide(request))
             self._decisions += not deterministic
         return decisions
 
 
 def _checked_env(env: Any) -> Any:
-    if isinstance(env, gym.vector.VectorEnv):
-        raise InputTypeError(
-            "Gymnasium's vector envs are not supported; pass one env or an SB3 VecEnv."
-        )
     if not isinstance(getattr(env, "action_space", None), gym.Space):
         raise InputTypeError(f"env is {env!r}; pass a Gymnasium env, its id or an SB3 VecEnv.")
-    action_box(env.action_space)
+    action_box(spaces_of(env).action)
     return env

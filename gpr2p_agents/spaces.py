@@ -1,8 +1,9 @@
 """Between Gymnasium's spaces and the flat float vectors that the search works on."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
@@ -10,6 +11,18 @@ from gpr2p_agents.errors import InputError, InputTypeError
 
 MAX_ACTION_SIZE = 1000
 MAX_CHOICES = 10_000
+
+
+class Spaces(NamedTuple):
+    observation: spaces.Space
+    action: spaces.Space
+
+
+def spaces_of(env: Any) -> Spaces:
+    """Those of one env, also where `env` steps several."""
+    if isinstance(env, gym.vector.VectorEnv):
+        return Spaces(env.single_observation_space, env.single_action_space)
+    return Spaces(env.observation_space, env.action_space)
 
 
 def action_box(space: spaces.Space) -> np.ndarray:

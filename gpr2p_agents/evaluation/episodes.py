@@ -39,7 +39,9 @@ def run_episode(policy: Any, env: Any, seed: int, stop_at_goal: bool = False) ->
     for length in range(1, MAX_EPISODE_STEPS + 1):
         first, start = length == 1, time.perf_counter()
         if hasattr(policy, "plan"):
-            decision = policy.plan(observation, episode_start=first, deterministic=True)
+            decision = policy.plan(
+                observation, episode_start=first, deterministic=True, step=length - 1
+            )
             action, trials = decision.action, trials + decision.n_trials
             search += decision.search_time
             aggregation += decision.aggregation_time

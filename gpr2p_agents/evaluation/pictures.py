@@ -106,7 +106,7 @@ def _decisions(agent: Any, seed: int) -> Iterator[Decision]:
     """Those of the episode that `evaluate` plays; each is given before the env takes its step."""
     observation, _ = agent.env.reset(seed=seed)
     for step in itertools.count():
-        decision = agent.plan(observation, episode_start=step == 0, deterministic=True)
+        decision = agent.plan(observation, episode_start=step == 0, deterministic=True, step=step)
         yield decision
         observation, _, terminated, truncated, _ = agent.env.step(decision.action)
         if terminated or truncated:

@@ -25,6 +25,8 @@ class Model(Protocol):
 class CustomModel:
     """A `Model` as a `SimulatedModel`."""
 
+    mutable = True  # the user may train it between decisions
+
     def __init__(self, model: Any) -> None:
         self.name = type(model).__name__
         if isinstance(model, type) or not callable(getattr(model, "step", None)):

@@ -19,7 +19,7 @@ class Recipe:
 
     build_engine: Callable[["Recipe", Any], "Engine"]  # from the recipe and its first task
     settings: Settings
-    stochastic: bool
+    random: bool  # whether the model is known to draw random numbers
     action_space: spaces.Space
     factory: Callable[[], Simulator]
     policy: Hook | None
@@ -27,6 +27,11 @@ class Recipe:
     thread_safe: bool
     mutable: bool  # whether the user may change a part in place, as by training it
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @property
+    def stochastic(self) -> bool:
+        """Whether to plan for randomness: the user's word, or else the model's."""
+        return self.random if self.settings.stochastic is None else self.settings.stochastic
 
     @cached_property
     def compiled(self) -> bool:

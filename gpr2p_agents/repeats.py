@@ -1,0 +1,61 @@
+"""Tells a repeated call from an env that has moved on, and gives the same observation again.
+
+With `deterministic=True` the first must give the same action. The second must not, or an agent at
+a wall would repeat one failed search for ever.
+"""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+
+_REMEMBERED = 1024  # observations of one episode
+
+
+class Step(NamedTuple):
+    """The `state` that `predict` hands to a caller who tracks episodes, as SB3's loops do."""
+
+    number: int
+
+
+class Clock(NamedTuple):
+    """All signs that an env has moved on. Each is None where it cannot be read."""
+
+    elapsed: int | None  # by its TimeLimit
+    step: int | None  # by the caller
+    fingerprint: Hashable  # by the model
+
+
+class Sighting(NamedTuple):
+    is_repeat: bool  # of the last call
+    earlier: int  # steps of this episode that gave the same observation
+
+
+class Sightings:
+    """The observations that one env has given in its running episode."""
+
+    def __init__(self) -> None:
+        self._earlier: dict[bytes, tuple[int, Clock]] = {}
+        self._last: tuple[bytes, Clock] | None = None
+
+    def add(self, observation: bytes, clock: Clock, episode_start: bool) -> Sighting:
+        last, self._last = self._last, (observation, clock)
+        was_reset = last is not None and (clock.elapsed or 0) < (last[1].elapsed or 0)
+        if episode_start or was_reset:
+            self._earlier.clear()
+        count, then = self._earlier.pop(observation, (0, clock))
+        count += then != clock
+        self._earlier[observation] = count, clock
+        if len(self._earlier) > _REMEMBERED:
+            del self._earlier[next(iter(self._earlier))]
+        return Sighting(is_repeat=last == self._last, earlier=count)
+
+
+def time_limit_of(env: Any, index: int) -> gym.wrappers.TimeLimit | None:
+    """That of an env, or of row `index` of a vector env whose members are within reach."""
+    if not isinstance(env, gym.Env):
+        members = vars(getattr(env, "unwrapped", env)).get("envs", ())
+        env = members[index] if index < len(members) else None
+    while isinstance(env, gym.Wrapper) and not isinstance(env, gym.wrappers.TimeLimit):
+        env = env.env
+    return env if isinstance(env, gym.wrappers.TimeLimit) else None

@@ -1,0 +1,44 @@
+"""What a search is asked at one decision, and what it answers."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from gpr2p_agents.aggregators import RootStatistics
+from gpr2p_agents.search.messages import Recipe, Runner
+
+
+class Question(NamedTuple):
+    state: Any
+    observation: Any
+    seen: np.ndarray  # the observation's numbers
+    mask: np.ndarray | None  # the choices that the caller allows now
+    seed: int
+    episode_start: bool  # if False, an episode may still have started
+    is_repeat: bool  # of the last question, which must then get the same answer
+    steps_left: int | None  # before the episode's time limit
+    seconds: float | None  # under a time budget
+
+
+class Answer(NamedTuple):
+    statistics: RootStatistics
+    n_trials: int
+    n_steps: int
+
+
+class Outlook(NamedTuple):
+    """What the search expects to follow a decision."""
+
+    actions: np.ndarray  # (T, D) flat, from the decision's own action on
+    value: float  # their discounted return
+    rewards: np.ndarray | None  # (T,)
+
+
+class Search(Protocol):
+    """The search for one env. It remembers what it has found for as long as an episode runs."""
+
+    def ask(self, question: Question, recipe: Recipe, run: Runner) -> Answer:
+        """Grow the trees."""
+
+    def commit(self, action: np.ndarray) -> Outlook:
+        """Hear the flat action that the aggregator made of the last answer."""
