@@ -15,7 +15,8 @@ from gpr2p_agents.evaluation.evaluate import Evaluation, evaluate
 from gpr2p_agents.limits import check_number
 from gpr2p_agents.models.compiled.model import BoundCompiledModel
 from gpr2p_agents.models.hooks import as_policy, as_value
-from gpr2p_agents.models.resolve import make_env, resolve_model
+from gpr2p_agents.models.making import make_env
+from gpr2p_agents.models.resolve import resolve_model
 from gpr2p_agents.models.tasks.matching import match
 from gpr2p_agents.planner import Planner, Request
 from gpr2p_agents.pools import make_pool

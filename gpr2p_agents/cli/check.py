@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from tyro.conf import Positional
 
 from gpr2p_agents.cli.options import json_object
-from gpr2p_agents.models.resolve import make_env
+from gpr2p_agents.models.making import make_env
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ class Compare:
         from gpr2p_agents.agent import RootParallelMCTSAgent as Agent
         from gpr2p_agents.experiments.baselines.comparison import Comparison
         from gpr2p_agents.experiments.baselines.curves import HEADER
-        from gpr2p_agents.models.resolve import make_env
+        from gpr2p_agents.models.making import make_env
 
         check_number("--episodes", self.episodes, whole=True, at_least=2, at_most=1000)
         check_number("--checkpoints", self.checkpoints, whole=True, at_least=1, at_most=100)

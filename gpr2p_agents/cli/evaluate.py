@@ -12,7 +12,7 @@ from tyro.conf import OmitArgPrefixes, Positional, arg
 from gpr2p_agents.agent import RootParallelMCTSAgent
 from gpr2p_agents.cli.options import json_object
 from gpr2p_agents.limits import check_number
-from gpr2p_agents.models.resolve import make_env
+from gpr2p_agents.models.making import make_env
 from gpr2p_agents.names import with_imports
 from gpr2p_agents.settings import Settings
 

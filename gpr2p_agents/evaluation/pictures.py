@@ -11,7 +11,7 @@ from PIL import Image
 
 from gpr2p_agents.decision import Decision
 from gpr2p_agents.errors import InputError
-from gpr2p_agents.models.resolve import make_env
+from gpr2p_agents.models.making import make_env
 from gpr2p_agents.spaces import action_box
 
 MAX_FRAMES = 2000

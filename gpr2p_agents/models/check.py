@@ -12,7 +12,8 @@ from gpr2p_agents.models.clone import CloneError, CloneModel, fidelity, layers, 
 from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.generators import GlobalGenerators, Slot
 from gpr2p_agents.models.clone.simulator import CloneSimulator, State
-from gpr2p_agents.models.resolve import make_env, resolve_model
+from gpr2p_agents.models.making import make_env
+from gpr2p_agents.models.resolve import resolve_model
 
 _WARM_UP = 20  # steps before an env is cloned, so that most bodies have met the ground
 

@@ -1,10 +1,7 @@
-"""From the agent's `env` and `model` arguments to an env and the model to plan on."""
+"""From the agent's `model` argument to the model to plan on."""
 
 from typing import Any
 
-import gymnasium as gym
-
-from gpr2p_agents.errors import InputError
 from gpr2p_agents.models.clone import CloneModel
 from gpr2p_agents.models.compiled.model import BoundCompiledModel, CompiledFactory, CompiledModel
 from gpr2p_agents.models.custom import CustomModel
@@ -12,14 +9,6 @@ from gpr2p_agents.models.tasks.matching import match
 from gpr2p_agents.names import choose
 from gpr2p_agents.search.protocols import SimulatedModel
 from gpr2p_agents.spaces import action_box
-
-
-def make_env(env_id: str, /, **keywords: Any) -> gym.Env:
-    """`gym.make`, with an unknown id or argument as a ValueError."""
-    try:
-        return gym.make(env_id, **keywords)
-    except (gym.error.Error, ModuleNotFoundError, TypeError, ValueError) as error:
-        raise InputError(f"Cannot make the env {env_id!r}: {error}") from error
 
 
 def resolve_model(env: Any, model: Any) -> SimulatedModel:

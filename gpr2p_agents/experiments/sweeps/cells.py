@@ -14,7 +14,7 @@ from gpr2p_agents.agent import RootParallelMCTSAgent
 from gpr2p_agents.errors import InputError
 from gpr2p_agents.evaluation.episodes import Episode, run_episode
 from gpr2p_agents.experiments.sweeps.study import Metric, Task
-from gpr2p_agents.models.resolve import make_env
+from gpr2p_agents.models.making import make_env
 from gpr2p_agents.names import CODE_KEYWORDS, with_imports
 from gpr2p_agents.saving import read_agent
 

@@ -12,7 +12,7 @@ from gpr2p_agents.experiments.sweeps.store import RECORDS, Store
 from gpr2p_agents.experiments.sweeps.study import EqualTime, Study, Task
 from gpr2p_agents.experiments.sweeps.sweep_file import located
 from gpr2p_agents.experiments.sweeps.workers import Workers
-from gpr2p_agents.models.resolve import make_env
+from gpr2p_agents.models.making import make_env
 
 _FAILURES_SHOWN = 10
 

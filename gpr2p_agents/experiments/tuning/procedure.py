@@ -22,7 +22,7 @@ from gpr2p_agents.experiments.sweeps.store import Store
 from gpr2p_agents.experiments.sweeps.study import Task
 from gpr2p_agents.experiments.sweeps.workers import Workers
 from gpr2p_agents.experiments.tuning.kernel import fit_kernel
-from gpr2p_agents.models.resolve import make_env
+from gpr2p_agents.models.making import make_env
 
 SEEDS = range(1000, 2000)
 """Apart from the seeds that evaluations use."""
