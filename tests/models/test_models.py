@@ -14,6 +14,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from gpr2p_agents import CompiledModel, RootParallelMCTSAgent
 from gpr2p_agents.models.tasks.matching import match
+from gpr2p_agents.search.protocols import WIDTH
 from gpr2p_agents.search.streams import normals
 
 POINTS = st.tuples(st.floats(0, 10), st.floats(0, 10))
@@ -52,6 +53,24 @@ def test_a_compiled_model_follows_its_env_step_for_step(env_id, data, seed):
         assert (reward, ended) == (pytest.approx(real_reward, abs=1e-5), terminated)
         if terminated or truncated:
             break
+
+
+@pytest.mark.parametrize("env_id", ["Pendulum-v1", "GPR2P/NarrowCorridor-v0"])
+def test_a_block_steps_as_the_simulator_does(env_id):
+    env = gym.make(env_id)
+    bound = match(env)
+    root = bound.root(env.reset(seed=0)[0])
+    stepper, simulator = bound.factory.stepper(root), bound.factory()
+    actions = np.random.default_rng(0).uniform(-1, 1, (env.action_space.shape[0], WIDTH))
+    block = np.zeros((2 + len(actions) + 2 + 2, WIDTH))
+    block[:2], block[2:-4] = np.array(root[0])[:, None], actions
+    stepper.advance(block.ravel(), WIDTH - 1, np.uint64(5), np.array(root[1]))
+    for column, action in zip(block.T[:-1], actions.T, strict=False):
+        simulator.restore(root, 5)
+        _, reward, terminated, _ = simulator.step(action)
+        state = simulator.snapshot()[0]
+        assert column.tolist() == pytest.approx([*state, *action, reward, terminated, *state])
+    assert block[:2, -1].tolist() == list(root[0])
 
 
 def test_model_noise_is_standard_normal():

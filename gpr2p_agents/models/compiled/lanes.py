@@ -1,4 +1,4 @@
-"""Turns a model's step function into compiled code that simulates a whole batch."""
+"""Turns a model's step function into compiled code that steps many simulations together."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +9,7 @@ from numba.core import cgutils
 from numba.core.errors import TypingError
 from numba.extending import intrinsic
 
+from gpr2p_agents.search.protocols import RUNNING, TERMINATED, WIDTH
 from gpr2p_agents.search.streams import bits_at, normal
 from gpr2p_agents.search.tree.forest import LANES, Batch
 
@@ -24,6 +25,16 @@ def _stack(_: Any, rows: Any) -> Any:
         return room
 
     return types.CPointer(types.float64)(rows), emit
+
+
+@intrinsic
+def _data(_: Any, array: Any) -> Any:
+    """A pointer to an array's numbers, which spares each access the test for a negative index."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return context.make_array(array)(context, builder, args[0]).data
+
+    return types.CPointer(types.float64)(array), emit
 
 
 @intrinsic(prefer_literal=True)
@@ -43,8 +54,8 @@ def _gather(_: Any, pointer: Any, start: Any, stride: Any, size: Any) -> Any:
 
 
 @intrinsic(prefer_literal=True)
-def _scatter(_: Any, pointer: Any, lane: Any, size: Any, values: Any) -> Any:
-    """Store a tuple of `size` numbers down the column `lane`."""
+def _scatter(_: Any, pointer: Any, start: Any, stride: Any, size: Any, values: Any) -> Any:
+    """Store a tuple of `size` numbers at pointer[start], pointer[start + stride], ..."""
     wanted = getattr(size, "literal_value", None)
     if not isinstance(values, types.BaseTuple) or len(values) != wanted:
         raise TypingError(f"expected a tuple of {wanted} numbers, got {values}")
@@ -52,11 +63,11 @@ def _scatter(_: Any, pointer: Any, lane: Any, size: Any, values: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         first = builder.gep(args[0], [args[1]], inbounds=True)
         for k, kind in enumerate(values):
-            item = context.cast(builder, builder.extract_value(args[3], k), kind, types.float64)
-            builder.store(item, cgutils.gep_inbounds(builder, first, k * LANES))
+            item = context.cast(builder, builder.extract_value(args[4], k), kind, types.float64)
+            builder.store(item, cgutils.gep_inbounds(builder, first, k * stride.literal_value))
         return context.get_dummy_value()
 
-    return types.none(pointer, types.int64, size, values), emit
+    return types.none(pointer, types.int64, stride, size, values), emit
 
 
 def batch_simulator(
@@ -94,7 +105,7 @@ def batch_simulator(
             if policy is not None and (rules.policy_in_tree or t >= rules.hold):
                 for lane in range(width):
                     now = _gather(state, lane, LANES, n_state)
-                    _scatter(base, lane, n_action, policy(now, params))
+                    _scatter(base, lane, LANES, n_action, policy(now, params))
             for d in range(n_action):
                 low, high = batch.box[0, d], batch.box[1, d]
                 for lane in range(LANES):
@@ -113,7 +124,7 @@ def batch_simulator(
                     )
                     end = 1.0 if terminated else 0.0
                 # Idle lanes store too: without AVX-512, a masked store is slow.
-                _scatter(state, lane, n_state, now)
+                _scatter(state, lane, LANES, n_state, now)
                 total[lane] += discount * reward
                 taken[lane] += 1.0 if running else 0.0
                 ended[lane], left[lane] = end, (left[lane] - 1.0) * (1.0 - end)
@@ -134,3 +145,29 @@ def batch_simulator(
             batch.lanes[lane].tail, batch.lanes[lane].simulated = total[lane], taken[lane]
 
     return simulate
+
+
+def block_stepper(
+    step: Callable[..., Any], sizes: tuple[int, int, int, int]
+) -> Callable[[np.ndarray, int, int, np.ndarray], None]:
+    """The source of a model's `Stepper.advance`. The observation's rows repeat the state's."""
+    n_state, n_action, n_noise, n_params = sizes
+    action_row = n_state * WIDTH
+    reward_row = action_row + n_action * WIDTH
+    end_row, observation_row = reward_row + WIDTH, reward_row + 2 * WIDTH
+
+    def advance(block: np.ndarray, n: int, seed: int, parameters: np.ndarray) -> None:
+        rows, drawn = _data(block), _stack(n_noise)
+        for k in range(n_noise):
+            drawn[k] = normal(bits_at(seed, k))
+        noise, params = _gather(drawn, 0, 1, n_noise), _gather(_data(parameters), 0, 1, n_params)
+        for column in range(min(n, WIDTH)):
+            state = _gather(rows, column, WIDTH, n_state)
+            action = _gather(rows, action_row + column, WIDTH, n_action)
+            after, reward, terminated = step(state, action, noise, params)
+            _scatter(rows, column, WIDTH, n_state, after)
+            _scatter(rows, observation_row + column, WIDTH, n_state, after)
+            rows[reward_row + column] = reward
+            rows[end_row + column] = TERMINATED if terminated else RUNNING
+
+    return advance

@@ -3,22 +3,19 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
-import numba
 import numpy as np
-from numba.core.errors import NumbaError
 
-from gpr2p_agents.errors import InputError, InputTypeError
-from gpr2p_agents.jit import kernel
+from gpr2p_agents.errors import InputTypeError
 from gpr2p_agents.limits import check_number
-from gpr2p_agents.models.compiled.lanes import batch_simulator
+from gpr2p_agents.models.compiled.cost import estimate_nanoseconds
+from gpr2p_agents.models.compiled.kernels import MAX_TUPLE, Kernels, kernels_of
+from gpr2p_agents.search.protocols import Stepper
 from gpr2p_agents.search.streams import normals
-from gpr2p_agents.search.tree.forest import SIMULATE
 from gpr2p_agents.spaces import numbers_in
 
 Floats = tuple[float, ...]
-MAX_TUPLE = 200
 
 
 @dataclass(frozen=True)
@@ -58,41 +55,6 @@ class CompiledModel:
         return tuple(map(float, self.state_from(observation)))
 
 
-class Kernels(NamedTuple):
-    """A model's functions, compiled for one set of sizes."""
-
-    step: Any
-    policy: Any
-    simulate: Any
-
-
-@functools.lru_cache(maxsize=32)
-def compile_kernels(step: Any, policy: Any, sizes: tuple[int, int, int, int]) -> Kernels:
-    """`sizes` are those of the state, the action, the noise and the params."""
-    if max(sizes) > MAX_TUPLE:
-        raise InputError(f"A compiled model takes tuples of up to {MAX_TUPLE} numbers: {sizes}.")
-    # The disk cache cannot tell when a user's function, or anything it uses, has changed.
-    ours = all(f.__module__.startswith("gpr2p_agents.") for f in (step, policy) if f is not None)
-    scalar = [f and kernel(getattr(f, "py_func", f), cache=ours) for f in (step, policy)]
-    if not ours:
-        step, policy = (
-            f and numba.njit(forceinline=True, error_model="numpy")(f.py_func) for f in scalar
-        )
-    source = batch_simulator(step, policy, sizes)
-    source.__qualname__ = f"simulate_{step.__module__.rpartition('.')[2]}"  # names its cache file
-    simulate = kernel(source, cache=ours, _nrt=not ours)
-    try:
-        simulate.compile(SIMULATE)
-    except NumbaError as error:
-        raise InputTypeError(
-            f"Numba cannot compile the model (its message is above). step must take four tuples, "
-            f"of {sizes} floats, and return (a tuple of {sizes[0]} floats, reward, terminated); "
-            f"policy must return a tuple of {sizes[1]} floats."
-        ) from error
-    address = numba.types.CompileResultWAP(simulate.overloads[SIMULATE.args])
-    return Kernels(scalar[0], scalar[1], address)
-
-
 @dataclass(frozen=True)
 class CompiledFactory:
     """What a worker needs to run a compiled model; called, it makes a `Simulator`."""
@@ -100,10 +62,11 @@ class CompiledFactory:
     model: CompiledModel
     action_size: int
     observation_shape: tuple[int, ...] | None
+    nanoseconds: float | None = None  # of a step, where it has been measured
 
     def kernels(self, state: tuple[Floats, Floats]) -> Kernels:
         sizes = len(state[0]), self.action_size, self.model.noise_size, len(state[1])
-        return compile_kernels(self.model.step, self.model.policy, sizes)
+        return kernels_of(self.model.step, self.model.policy, sizes)
 
     @property
     def has_policy(self) -> bool:
@@ -112,8 +75,14 @@ class CompiledFactory:
     def simulate(self, state: tuple[Floats, Floats]) -> Any:
         return self.kernels(state).simulate
 
-    def stepper(self, state: tuple[Floats, Floats]) -> Any:
-        raise NotImplementedError
+    def stepper(self, state: tuple[Floats, Floats]) -> Stepper:
+        return Stepper(
+            advance=self.kernels(state).advance,
+            state_size=len(state[0]),
+            observation_size=len(state[0]),
+            mask_size=0,
+            nanoseconds=self.nanoseconds or estimate_nanoseconds(self.model.step),
+        )
 
     def __call__(self) -> "CompiledSimulator":
         return CompiledSimulator(self)
@@ -126,7 +95,7 @@ class CompiledSimulator:
         self._factory, self._model = factory, factory.model
 
     def restore(self, state: tuple[Floats, Floats], seed: int) -> None:
-        self._kernels = self._factory.kernels(state)
+        self._step = self._factory.kernels(state).step
         self._state, self._params = state
         self._seed, self._drawn = seed, 0
 
@@ -136,7 +105,7 @@ class CompiledSimulator:
             noise = tuple(normals(self._seed, self._drawn, size).tolist())
             self._drawn += size
         flat = tuple(np.asarray(action, float).ravel().tolist())
-        state, reward, terminated = self._kernels.step(self._state, flat, noise, self._params)
+        state, reward, terminated = self._step(self._state, flat, noise, self._params)
         self._state = tuple(map(float, state))
         if self._model.observe is not None:
             return self._model.observe(self._state), reward, terminated, False

@@ -18,6 +18,7 @@ Floats = tuple[float, ...]
 # taken to be flat; the shaping potential.
 STATE_SIZE = 13
 NOISE_SIZE = 2
+NANOSECONDS = 18.0  # of one column's step in a full block
 
 DT = 1 / 50
 HALF_WIDTH, HALF_HEIGHT = 10.0, 20 / 3  # of the screen: the observation's units of length

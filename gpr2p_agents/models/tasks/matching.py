@@ -56,7 +56,12 @@ def match(env: Any) -> BoundCompiledModel | None:
     names = "policy", "state_from", "observe"
     optional: dict[str, Any] = {name: getattr(module, name, None) for name in names}
     model = CompiledModel(module.step, noise_size=module.NOISE_SIZE, **optional)
-    factory = CompiledFactory(model, env.action_space.shape[0], env.observation_space.shape)
+    factory = CompiledFactory(
+        model,
+        action_size=env.action_space.shape[0],
+        observation_shape=env.observation_space.shape,
+        nanoseconds=module.NANOSECONDS,
+    )
     return BoundCompiledModel(factory, params_of, task)
 
 

@@ -7,6 +7,7 @@ from gpr2p_agents.models.compiled import trig
 from gpr2p_envs.dynamics import force_at, move
 
 NOISE_SIZE = 2
+NANOSECONDS = 7.0  # of one column's step in a full block
 
 inline(force_at)
 inline(move)

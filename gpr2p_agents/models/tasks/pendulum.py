@@ -11,6 +11,7 @@ from gpr2p_agents.models.compiled import trig
 Floats = tuple[float, ...]
 
 NOISE_SIZE = 0
+NANOSECONDS = 2.6  # of one column's step in a full block
 
 
 @inline
