@@ -40,6 +40,15 @@ class Engine(Protocol):
         """If `obj` is a handle on this engine, how to get the same handle on the twin."""
 
 
+class _Unpickler(pickle.Unpickler):
+    # The base class's attribute is read-only on Python 3.13.0, and a method would be slower.
+    __slots__ = ("persistent_load",)
+
+    def __init__(self, stream: bytes, table: list[Any]) -> None:
+        self.persistent_load = table.__getitem__  # type: ignore[method-assign]
+        super().__init__(io.BytesIO(stream))
+
+
 class Packed(NamedTuple):
     stream: bytes
     beside: list[Any]  # what bypasses the stream, last first: the stream counts from the end
@@ -49,9 +58,7 @@ class Packed(NamedTuple):
             x.copy("K") if type(x) is np.ndarray else generators[x] if type(x) is Slot else x
             for x in self.beside
         ]
-        unpickler = pickle.Unpickler(io.BytesIO(self.stream))
-        unpickler.persistent_load = table.__getitem__  # type: ignore[method-assign]
-        return unpickler.load()
+        return _Unpickler(self.stream, table).load()
 
     def fingerprint(self) -> bytes:
         """Equal for equal contents."""
