@@ -8,7 +8,7 @@ import numpy as np
 
 from gpr2p_agents.errors import RunError
 from gpr2p_agents.evaluation.metrics import goal_of
-from gpr2p_agents.spaces import split_batch
+from gpr2p_agents.evaluation.vector_envs import single_env
 
 MAX_EPISODE_STEPS = 1_000_000
 
@@ -30,7 +30,7 @@ class Episode:
 
 def run_episode(policy: Any, env: Any, seed: int, stop_at_goal: bool = False) -> Episode:
     """One episode of deterministic decisions, so that it depends on nothing played before it."""
-    env = _FirstEnv(env) if hasattr(env, "env_method") else env
+    env = single_env(env)
     goal = goal_of(env.unwrapped)
     observation, _ = env.reset(seed=seed)
     total, success, reached_at, state = 0.0, None, None, None
@@ -61,27 +61,3 @@ def run_episode(policy: Any, env: Any, seed: int, stop_at_goal: bool = False) ->
             times = search, aggregation, deciding
             return Episode(seed, total, length, success, reached_at or length, *times, trials)
     raise RunError(f"The episode is past {MAX_EPISODE_STEPS:,} steps; add a TimeLimit wrapper.")
-
-
-class _FirstEnv:
-    """The first env of an SB3 VecEnv, with Gymnasium's interface and unnormalised rewards."""
-
-    unwrapped = None  # it has been reset by the time its last step can be judged
-
-    def __init__(self, venv: Any) -> None:
-        self._venv = venv
-
-    def reset(self, seed: int) -> tuple[Any, dict[str, Any]]:
-        self._venv.seed(seed)
-        return self._first(self._venv.reset()), {}
-
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        observations, rewards, dones, infos = self._venv.step(
-            np.array([action] * self._venv.num_envs)
-        )
-        if hasattr(self._venv, "get_original_reward"):
-            rewards = self._venv.get_original_reward()
-        return self._first(observations), rewards[0], dones[0], False, infos[0]
-
-    def _first(self, observations: Any) -> Any:
-        return split_batch(observations, self._venv.observation_space)[0][0]
