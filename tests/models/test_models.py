@@ -69,7 +69,7 @@ def test_a_block_steps_as_the_simulator_does(env_id):
         simulator.restore(root, 5)
         _, reward, terminated, _ = simulator.step(action)
         state = simulator.snapshot()[0]
-        assert column.tolist() == pytest.approx([*state, *action, reward, terminated, *state])
+        assert column.tolist() == pytest.approx([*state, *action, reward, int(terminated), *state])
     assert block[:2, -1].tolist() == list(root[0])
 
 
