@@ -16,7 +16,7 @@ from gpr2p_agents.limits import check_number
 
 @dataclass(frozen=True)
 class Tune(Spread):
-    """Tune plain UCT and the aggregators to an env by the paper's procedure."""
+    """Tune plain UCT and the aggregators to an env."""
 
     env_id: Positional[str]
     """A Gymnasium id, or module:id for an env that a module registers."""
@@ -28,16 +28,21 @@ class Tune(Spread):
     """Trials per tree. The threshold is tuned for each, all else for their mean."""
     episodes: int = 32
     """For each candidate and budget, from seed 1000 on; at most 1000."""
-    n_trees: int = 8
-    """Trees per decision."""
+    n_trees: int | None = None
+    """Trees per decision. Default: 8."""
     horizon: int | None = None
     """Steps simulated per trial. Default: the preset's. It is not tuned."""
     gamma: float | None = None
     """Discount. Default: the preset's. It is not tuned."""
-    model: Literal["auto", "clone"] = "auto"
-    """auto takes a compiled model where one matches the env."""
+    model: Literal["auto", "clone"] | None = None
+    """Default: auto, which takes a compiled model where one matches the env."""
     env_kwargs: str = "{}"
     """Arguments of the env, as a JSON object."""
+    stages: Literal["all", "paper", "length_scale"] = "all"
+    """paper is the paper's procedure, which fits the GP's length scale by likelihood alone.
+    length_scale checks it by score, as φ is chosen. all does one and then the other."""
+    load: Path | None = None
+    """Start from this settings file, in place of the paper's preset and the defaults above."""
 
     def run(self) -> int:
         from gpr2p_agents.experiments.sweeps.sweep_file import check_budgets
@@ -53,13 +58,13 @@ class Tune(Spread):
             metric=self.metric,
             budgets=check_budgets(self.budgets),
             seeds=list(SEEDS[: self.episodes]),
-            settings=None,
+            settings=None if self.load is None else str(self.load),
             keywords={"preset": "paper"} | {k: v for k, v in given.items() if v is not None},
         )
         out = self.out or Path(f"{slug(self.env_id)}.json")
         with open_workers(self.workers, self.scheduler) as workers:
             try:
-                tune(task, out, workers)
+                tune(task, out, workers, self.stages)
             except KeyboardInterrupt:
                 return interrupted("The same command resumes.")
         print(f"Wrote {out}. Use it with: gpr2p evaluate {self.env_id} --load {out}")

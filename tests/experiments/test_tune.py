@@ -1,4 +1,6 @@
 import json
+import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -37,10 +39,12 @@ def test_equal_values_give_no_kernel():
 
 
 @pytest.mark.slow
-def test_the_agent_and_a_sweep_load_what_tune_writes(tmp_path):
+def test_the_agent_and_a_sweep_load_what_tune_writes(tmp_path, capsys):
     out = tmp_path / "tuned.json"
     assert Tune(ENV, out, "steps", (8, 12), episodes=2, n_trees=3, horizon=6, workers=1).run() == 0
     assert list(tmp_path.iterdir()) == [out]
+    episodes = dict(re.findall(r"^(.*): 0/(\d+)$", capsys.readouterr().err, re.MULTILINE))
+    assert episodes["Length scale"] == episodes["Similarity merge"] == str(6 * 2 * 2)
     with RootParallelMCTSAgent.load(out, ENV) as agent:
         tuned = agent.settings
     with RootParallelMCTSAgent(ENV, preset="paper") as agent:
@@ -55,6 +59,28 @@ def test_the_agent_and_a_sweep_load_what_tune_writes(tmp_path):
     assert set(cell.keywords["min_visits"]) == {"8", "12"}
 
 
+@pytest.mark.slow
+def test_the_length_scale_with_the_best_score_is_chosen(tmp_path):
+    start, out = tmp_path / "start.json", tmp_path / "out.json"
+    with RootParallelMCTSAgent(ENV, preset="paper", length_scale=2.0, n_trials=8) as agent:
+        agent.save(start)
+        before = agent.settings
+    options = {"budgets": (8,), "episodes": 3, "stages": "length_scale", "load": start}
+    assert Tune(ENV, out, workers=1, **options).run() == 0
+
+    def total_return(length_scale):
+        total = 0.0
+        for seed in (1000, 1001, 1002):
+            keywords = {"length_scale": length_scale, "seed": seed, "backend": "serial"}
+            with RootParallelMCTSAgent.load(start, ENV, **keywords) as agent:
+                total += agent.evaluate(1, seed).mean_reward
+        return total
+
+    best = max((0.7, 1.2, 2.0, 3.4, 6.0, 10.0), key=total_return)
+    with RootParallelMCTSAgent.load(out, ENV) as agent:
+        assert agent.settings == replace(before, length_scale=best) != before
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -62,6 +88,7 @@ def test_the_agent_and_a_sweep_load_what_tune_writes(tmp_path):
         ({"episodes": 1001}, "at most 1,000"),
         ({"budgets": (0,)}, "a budget must be"),
         ({"env_kwargs": "g=9"}, "JSON object"),
+        ({"env_id": "CartPole-v1", "stages": "length_scale"}, "no length scale"),
         ({"workers": 0}, "--workers must be"),
         ({"workers": 1, "scheduler": "unused"}, "Drop --workers"),
     ],

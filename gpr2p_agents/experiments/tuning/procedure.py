@@ -1,4 +1,8 @@
-"""The paper's procedure: grids for the search, then for φ, then the kernel, then a grid for τ."""
+"""The paper's procedure, and one stage more.
+
+The paper has grids for the search and for φ, a likelihood fit of the kernel, and a grid for τ. That
+chooses φ by score and the length scale without it, so a last grid checks the length scale by score.
+"""
 
 import hashlib
 import itertools
@@ -8,7 +12,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import Any, Literal
 
 import gymnasium as gym
 import numpy as np
@@ -33,12 +37,16 @@ _ACTION_WIDENING = {"action_widening": (1.0, 2.0, 5.0), "action_widening_power":
 _STATE_WIDENING = {"state_widening": (1.0, 2.0, 4.0), "state_widening_power": (0.1, 0.3, 0.6)}
 _PHI = (0.5, 1.5, 4.0, 10.0, 25.0, 100.0)  # for actions in [-1, 1]
 _MIN_VISITS = (1, 2, 3, 4, 6, 8)
+# Times the fitted length scale, which is first and so wins a tie. As widths, φ's values have the
+# same range and spacing.
+_LENGTH_SCALE = (1.0, 0.35, 0.6, 1.7, 3.0, 5.0)
 _KERNEL_EPISODES, _DECISIONS_PER_EPISODE, _MAX_DECISIONS = 4, 6, 10_000
 
 Keywords = dict[str, Any]
+Stages = Literal["all", "paper", "length_scale"]
 
 
-def tune(task: Task, out: Path, workers: Workers) -> Keywords:
+def tune(task: Task, out: Path, workers: Workers, stages: Stages = "all") -> Keywords:
     """Tune the agent on `task`, save it to `out`, and return the settings that were chosen.
 
     Episodes are kept in a folder beside `out` until then, so an interrupted run resumes.
@@ -51,14 +59,20 @@ def tune(task: Task, out: Path, workers: Workers) -> Keywords:
     with make_env(task.env, **task.env_kwargs) as env:
         base = resolve(task, {"n_trials": task.budgets[-1]}, env)
         space = env.action_space
+    if stages == "length_scale" and not isinstance(space, gym.spaces.Box):
+        raise InputError(f"The actions {space} have no length scale. Leave --stages out.")
     with Store.writing(scratch) as store:
         tuner = _Tuner(task, base, store, workers, chosen={})
-        tuner.tune_search()
+        if stages != "length_scale":
+            tuner.tune_search()
         if isinstance(space, gym.spaces.Box):
-            tuner.tune_aggregators(float(np.mean(space.high - space.low)) / 2)
+            if stages != "length_scale":
+                tuner.tune_aggregators(float(np.mean(space.high - space.low)) / 2)
+            if stages != "paper":
+                tuner.tune_length_scale()
         else:
             console.print("The actions are not continuous, so only the search is tuned.")
-        aggregator = {"aggregator": "gpr2p"} if "min_visits" in tuner.chosen else {}
+        aggregator = {"aggregator": "gpr2p"} if isinstance(space, gym.spaces.Box) else {}
         with opened(tuner.cell(aggregator), seed=0) as (agent, _):
             agent.save(out)
     shutil.rmtree(scratch, ignore_errors=True)
@@ -98,6 +112,11 @@ class _Tuner:
         merits = self._merits("Threshold", {"aggregator": "gpr2p"}, candidates)
         best = [_MIN_VISITS[_best(merits[:, column])] for column in range(merits.shape[1])]
         self._keep("Threshold", {"min_visits": dict(zip(self.task.budgets, best, strict=True))})
+
+    def tune_length_scale(self) -> None:
+        fitted = self.cell({}).keywords["length_scale"]
+        candidates = [{"length_scale": _rounded(fitted * factor)} for factor in _LENGTH_SCALE]
+        self._choose("Length scale", {"aggregator": "gpr2p"}, candidates)
 
     def _product(self, grid: dict[str, Any]) -> list[Keywords]:
         """The grid's points, after the preset's own values, which so win a tie."""
