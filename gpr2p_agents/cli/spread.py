@@ -1,6 +1,7 @@
 """The options of the commands that spread episodes over workers."""
 
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,15 +17,16 @@ class Spread:
     scheduler: str | None = None
     """Address of a Dask scheduler, whose workers then play the episodes."""
 
-    def _run_studies(self, studies: dict[Path, Study]) -> int:
+    def _run_studies(self, studies: dict[Path, Study], lenders: Sequence[Path] = ()) -> int:
         from gpr2p_agents.experiments.sweeps.runner import run_study
         from gpr2p_agents.experiments.sweeps.workers import open_workers
 
         missing = 0
         with open_workers(self.workers, self.scheduler) as workers:
             for directory, study in studies.items():
+                others = [lender for lender in lenders if lender != directory]
                 try:
-                    missing += run_study(study, directory, workers)
+                    missing += run_study(study, directory, workers, others)
                 except KeyboardInterrupt:
                     return interrupted("The same command resumes.")
                 Report(directory).run()

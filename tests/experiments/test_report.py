@@ -1,17 +1,19 @@
 import csv
-import shutil
-from pathlib import Path
+import math
 
 import numpy as np
 import pytest
-from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from gpr2p_agents.cli.report import Report
-from gpr2p_agents.cli.sweep import Sweep
 from gpr2p_agents.evaluation.episodes import Episode
 from gpr2p_agents.experiments.reports.claims import claims
-from gpr2p_agents.experiments.reports.results import Results, paired_p_value
+from gpr2p_agents.experiments.reports.results import (
+    Comparison,
+    Results,
+    paired_p_value,
+    pooled_lead,
+)
 from gpr2p_agents.experiments.sweeps.cells import Cell, CellKey
 from gpr2p_agents.experiments.sweeps.store import Store
 from gpr2p_agents.experiments.sweeps.study import Claim, Method, Study, Task
@@ -61,16 +63,34 @@ def test_missing_hard_seeds_do_not_improve_a_rank(tmp_path):
 
 def test_success_rates_get_wilson_intervals(tmp_path):
     results = stored(tmp_path, {"a": [STEPS]}, metric="success")
-    expected = stats.binomtest(4, 8).proportion_ci(method="wilson")
-    assert results.interval(results.study.tasks[0], "a", 1) == pytest.approx((0.5, *expected))
+    margin = 0.5 * 1.959964 / math.sqrt(8 + 1.959964**2)  # Wilson's formula at a rate of one half
+    expected = (0.5, 0.5 - margin, 0.5 + margin)
+    assert results.interval(results.study.tasks[0], "a", 1) == pytest.approx(expected)
 
 
 def test_paired_tests():
-    assert paired_p_value(JITTER + 1.0) == pytest.approx(
-        stats.ttest_rel(STEPS + JITTER + 1, STEPS).pvalue
-    )
+    # Student's distribution has closed forms for one and two degrees of freedom.
+    t = 2.0  # the mean is 2 and its standard error 1
+    assert paired_p_value(np.array([1.0, 3.0])) == pytest.approx(1 - 2 / math.pi * math.atan(t))
+    t = -2 * math.sqrt(3)  # the mean is −2 and its standard error 1 / √3
+    expected = 1 - abs(t) / math.sqrt(t**2 + 2)
+    assert paired_p_value(np.array([-1.0, -2.0, -3.0])) == pytest.approx(expected)
     assert paired_p_value(np.array([1, 1, 1, 0, 0]), binary=True) == pytest.approx(2 / 2**3)
     assert paired_p_value(np.zeros(5)) == paired_p_value(np.ones(1)) == 1
+
+
+def cell_with(leads):
+    return Comparison(None, 1, "rival", 0.0, 1.0, dict(enumerate(leads)))
+
+
+def test_the_pooled_lead_is_tested_over_seeds_and_not_over_episodes():
+    lead = pooled_lead([cell_with([0, 3, 2]), cell_with([2, 1, 4])])  # by seed: 1, 2 and 3
+    margin = 4.303 / math.sqrt(3)  # from a table of Student's t, for two degrees of freedom
+    assert lead == pytest.approx((2, 2 - margin, 2 + margin, 1 - math.sqrt(12 / 14)), abs=1e-3)
+
+
+def test_a_cell_with_fewer_seeds_counts_as_much_as_another():
+    assert pooled_lead([cell_with([0, 2] * 10), cell_with([-4, -6])]).mean == pytest.approx(-2)
 
 
 @pytest.mark.parametrize(
@@ -130,15 +150,6 @@ def test_refuses_a_folder_without_a_sweep_and_newer_records(tmp_path):
     with pytest.raises(ValueError, match="holds no sweep"):
         Report(tmp_path).run()
     stored(tmp_path, {"a": [STEPS]})
-    (tmp_path / "episodes.jsonl").write_text('{"version": 2}\n')
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    (tmp_path / "episodes.jsonl").write_text('{"version": 99}\n')
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         Report(tmp_path).run()
-
-
-def test_a_folder_of_format_1_opens_whole_and_resumes(tmp_path):
-    folder = shutil.copytree(Path(__file__).parents[1] / "data" / "sweep_v1", tmp_path / "old")
-    records = (folder / "episodes.jsonl").read_bytes()
-    assert Sweep(folder / "sweep.toml", folder).run() == 0
-    assert (folder / "episodes.jsonl").read_bytes() == records
-    with (folder / "episodes.csv").open(newline="", encoding="utf-8") as file:
-        assert [int(row["length"]) for row in csv.DictReader(file)] == [11, 15, 10, 11, 10, 14]

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -85,9 +86,9 @@ def faults(home):
 def run(home):
     with open_workers(2) as shared:
 
-        def run(out, text=SWEEP, workers=shared):
+        def run(out, text=SWEEP, workers=shared, lenders=()):
             (home / "variant.toml").write_text(text)
-            return run_study(read_study(home / "variant.toml"), out, workers)
+            return run_study(read_study(home / "variant.toml"), out, workers, lenders)
 
         yield run
 
@@ -97,6 +98,12 @@ def unbroken(run, home):
     assert run(home / "unbroken") == 0
     assert len(set(scores(home / "unbroken").values())) == 32
     return scores(home / "unbroken")
+
+
+@pytest.fixture
+def finished(home, unbroken, tmp_path):
+    """A folder that holds the whole sweep."""
+    return shutil.copytree(home / "unbroken", tmp_path / "finished")
 
 
 def scores(folder):
@@ -153,13 +160,24 @@ def test_a_stopped_run_leaves_no_worker_and_resumes(run, home, faults, unbroken,
     assert len((tmp_path / "episodes.jsonl").read_text().splitlines()) == len(unbroken)
 
 
-def test_a_torn_record_is_played_again(run, unbroken, tmp_path):
-    run(tmp_path)
-    records = tmp_path / "episodes.jsonl"
-    records.write_bytes(records.read_bytes()[:-40])
-    assert len(scores(tmp_path)) == len(unbroken) - 1
-    assert run(tmp_path) == 0
-    assert scores(tmp_path) == unbroken
+@pytest.mark.parametrize(
+    ("cut", "tail", "n_lost"),
+    [
+        pytest.param(40, b"", 1, id="in the record"),
+        pytest.param(40, b"\n", 1, id="ended by an earlier resume"),
+        pytest.param(40, bytes(40), 1, id="zeros after a power cut"),
+        pytest.param(1, b"", 0, id="only the line end"),
+        pytest.param(0, b'{"ver', 0, id="in the first key"),
+    ],
+)
+def test_a_torn_record_is_dropped_and_played_again(run, unbroken, finished, cut, tail, n_lost):
+    records = finished / "episodes.jsonl"
+    whole = records.read_bytes()
+    records.write_bytes(whole[: len(whole) - cut] + tail)
+    assert len(scores(finished)) == len(unbroken) - n_lost
+    assert run(finished) == 0
+    assert scores(finished) == unbroken
+    assert len([json.loads(line) for line in records.read_text().splitlines()]) == len(unbroken)
 
 
 def test_a_failing_episode_is_named_and_tried_again(run, home, faults, unbroken, tmp_path, capfd):
@@ -176,7 +194,8 @@ def test_a_failing_episode_is_named_and_tried_again(run, home, faults, unbroken,
 def test_only_the_episode_that_kills_its_worker_fails(run, faults, unbroken, tmp_path):
     (faults / "die-1").touch()
     one_cell = SWEEP.replace("[4, 6]", "[4]").replace("methods.mine", "# ")
-    assert run(tmp_path, one_cell) == 1
+    with open_workers(1) as alone:  # it holds two episodes when it dies, one of them innocent
+        assert run(tmp_path, one_cell, alone) == 1
     (((_, seed), message),) = Store(tmp_path).failures.items()
     assert seed == 1 and "died" in message
     (faults / "die-1").unlink()
@@ -184,42 +203,64 @@ def test_only_the_episode_that_kills_its_worker_fails(run, faults, unbroken, tmp
     assert scores(tmp_path) == unbroken
 
 
-def test_other_settings_never_mix(run, unbroken, tmp_path):
-    run(tmp_path)
-    run(tmp_path, SWEEP.replace("methods.gp", "# "))  # a dropped method is not forgotten
+def test_other_settings_never_mix(run, unbroken, finished):
+    run(finished, SWEEP.replace("methods.gp", "# "))  # a dropped method is not forgotten
     with pytest.raises(ValueError, match=r"'gp' on 'line'.*length_scale was .*, now 0.123"):
-        run(tmp_path, SWEEP + "methods.gp.length_scale = 0.123")
-    assert scores(tmp_path) == unbroken
+        run(finished, SWEEP + "methods.gp.length_scale = 0.123")
+    assert scores(finished) == unbroken
 
 
-def test_the_equal_time_budget_is_kept_on_resuming(run, tmp_path):
+def test_a_setting_that_is_newer_than_the_folder_is_no_change_until_it_is_set(run, finished):
+    manifest = json.loads((finished / "sweep.json").read_text())
+    for cell in manifest["cells"]:
+        del cell["keywords"]["ucb"]
+    (finished / "sweep.json").write_text(json.dumps(manifest))
+    assert run(finished, SWEEP.replace("seeds = 8", "seeds = 9")) == 0
+    with pytest.raises(ValueError, match=r"\(ucb was 0.0, now 2.0\)"):
+        run(finished, SWEEP + "methods.gp.ucb = 2")
+
+
+@pytest.mark.parametrize(
+    ("setting", "copied"), [("merge_phi = 9", {"gp"}), ("length_scale = 0.05", set())]
+)
+def test_an_episode_is_borrowed_only_if_it_would_play_the_same(
+    run, finished, tmp_path, setting, copied
+):
+    text = f"{SWEEP}tasks.line.{setting}".replace("seeds = 8", "seeds = 2")
+    assert run(tmp_path / "borrowing", text, lenders=[finished]) == run(tmp_path / "own", text) == 0
+    assert scores(tmp_path / "borrowing") == scores(tmp_path / "own")
+    ours, theirs = Store(tmp_path / "borrowing").episodes, Store(finished).episodes
+    # Only a copy has the same times.
+    assert {key.method for key in ours if ours[key][0] == theirs[key][0]} == copied
+
+
+def test_the_equal_time_budget_is_kept_on_resuming(run, finished):
     text = SWEEP + 'equal_time = { method = "mine", reference = "gp" }'
-    assert run(tmp_path, text) == 0
-    before = scores(tmp_path)
-    assert Store(tmp_path).cells["line", "mine at equal time", 4].keywords["n_trials"] >= 4
-    path = tmp_path / "episodes.jsonl"
-    records = [json.loads(line) | {"aggregation_time": 0.05} for line in path.open()]
+    assert run(finished, text) == 0
+    before = scores(finished)
+    assert Store(finished).cells["line", "mine at equal time", 4].keywords["n_trials"] >= 4
+    path = finished / "episodes.jsonl"
+    records = [json.loads(line) | {"aggregation_cpu_time": 0.05} for line in path.open()]
     path.write_text("".join(json.dumps(record) + "\n" for record in records[:-5]))
-    assert run(tmp_path, text) == 0
-    assert scores(tmp_path) == before
+    assert run(finished, text) == 0
+    assert scores(finished) == before
 
 
-def test_equal_time_buys_the_trials_that_fit(run, tmp_path):
-    run(tmp_path)
-    path = tmp_path / "episodes.jsonl"
+def test_equal_time_buys_the_trials_that_fit(run, finished):
+    path = finished / "episodes.jsonl"
     records = [json.loads(line) for line in path.open()]
     for record in records:  # 1 ms a trial and 10 ms an aggregation: 5 more trials for 2 trees
-        record.update(search_time=1e-3 * record["n_trials"], aggregation_time=0.01 * 3)
+        record.update(search_cpu_time=1e-3 * record["n_trials"], aggregation_cpu_time=0.01 * 3)
     path.write_text("".join(json.dumps(record) + "\n" for record in records))
-    run(tmp_path, SWEEP + 'equal_time = { method = "mine", reference = "gp" }')
-    assert Store(tmp_path).episodes["line", "mine at equal time", 4][0].n_trials == 9 * 2 * 3
+    run(finished, SWEEP + 'equal_time = { method = "mine", reference = "gp" }')
+    assert Store(finished).episodes["line", "mine at equal time", 4][0].n_trials == 9 * 2 * 3
 
 
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
         ("report.md", "my notes", "other files"),
-        ("sweep.json", '{"version": 2}', "version 2.*Upgrade"),
+        ("sweep.json", '{"version": 99}', "version 99.*Upgrade"),
         ("sweep.json", '{"version": 1, "stu', "damaged"),
     ],
 )

@@ -13,7 +13,7 @@ A cell is one task at one budget. Two methods are compared in a cell by a two-si
 over seeds (Student's t; exact McNemar for success rates). Significant means p < {SIGNIFICANCE},
 with no correction for the number of cells: between equal methods, one cell in 40 comes out
 significantly worse by chance. The pooled lead is the difference in standard deviations of a cell's
-scores, averaged over the cells for each seed, and tested over seeds.
+scores, averaged over the cells, and tested over seeds. Its 95% interval is in brackets.
 
 One method beating another *holds* if the pooled lead is significant and no cell is significantly
 worse, *holds on the whole* if some are, is *reversed* if the pooled lead is significantly
@@ -36,15 +36,15 @@ def _beats(results: Results, claim: Claim) -> list[str]:
         if not (cells := results.compare(method, [claim.than])):
             rows.append([method, "no episodes", *"–––––"])
             continue
-        lead, p_value = pooled_lead(cells)
+        lead = pooled_lead(cells)
         better, worse = _significant(cells, +1), _significant(cells, -1)
-        if p_value >= SIGNIFICANCE:
+        if lead.p_value >= SIGNIFICANCE:
             verdict = "not shown"
         else:
-            verdict = "reversed" if lead < 0 else "holds on the whole" if worse else "holds"
+            verdict = "reversed" if lead.mean < 0 else "holds on the whole" if worse else "holds"
         ahead, behind = sum(c.lead > 0 for c in cells), sum(c.lead < 0 for c in cells)
         signs = f"{ahead} / {len(cells) - ahead - behind} / {behind}"
-        rows.append([method, verdict, signs, better, worse, f"{lead:+.2f}", f"{p_value:.2g}"])
+        rows.append([method, verdict, signs, better, worse, lead, f"{lead.p_value:.2g}"])
         details += [f"Lead of {markdown(method)} in each cell:", _cell_table(cells)]
     header = [f"Against {claim.than}", "Verdict", "Cells ahead / level / behind"]
     header += ["Significantly better", "Significantly worse", "Pooled lead", "p"]
@@ -97,5 +97,8 @@ def _cell_table(cells: Sequence[Comparison], *, name_rival: bool = False) -> str
         text = f"{cell.budget}: {cell.lead:+.2f}{rival} (p = {cell.p_value:.2g}{mark})"
         rows.setdefault(cell.task.name, []).append(text)
     width = max(map(len, rows.values()), default=0)
-    padded = [[name, *row, *[""] * (width - len(row))] for name, row in rows.items()]
-    return table(["Task", *["Trials: lead"] * width], padded)
+    padded = []
+    for name, row in rows.items():
+        lead = pooled_lead([cell for cell in cells if cell.task.name == name])
+        padded.append([name, *row, *[""] * (width - len(row)), lead])
+    return table(["Task", *["Trials: lead"] * width, "Pooled lead"], padded)

@@ -8,13 +8,13 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from gpr2p_agents.evaluation.episodes import Episode
 from gpr2p_agents.evaluation.logs import ScalarLog, log_episodes
 from gpr2p_agents.experiments.reports import tables
 from gpr2p_agents.experiments.reports.claims import claims
 from gpr2p_agents.experiments.reports.figures import draw_scores
 from gpr2p_agents.experiments.reports.results import Results
 from gpr2p_agents.experiments.reports.text import markdown, slug, spreadsheet
+from gpr2p_agents.experiments.sweeps.timing import TimedEpisode
 from gpr2p_agents.files import write_atomically
 
 
@@ -22,8 +22,8 @@ def write_report(directory: Path) -> Results:
     """Write the figures, tables, CSV file and TensorBoard runs beside the episodes."""
     results = Results(directory)
     study = results.study
-    gaps = tables.gaps(results)
-    page = [f"# {markdown(study.title)}", *gaps, "![Scores](results.png)"]
+    earlier, gaps = tables.earlier_search(results), tables.gaps(results)
+    page = [f"# {markdown(study.title)}", *earlier, *gaps, "![Scores](results.png)"]
     page += [*tables.ranks(results), *tables.scores(results), *tables.times(results)]
     # Not the sweep's lock: a running sweep may be reported on.
     with FileLock(directory / ".report.lock"):
@@ -36,7 +36,7 @@ def write_report(directory: Path) -> Results:
             draw_scores(results, methods, directory / "equal_time.png")
         if study.claims:
             title, *evidence = claims(results)
-            _write_page(directory / "claims.md", [title, *gaps[:1], *evidence])
+            _write_page(directory / "claims.md", [title, *earlier, *gaps[:1], *evidence])
         _write_page(directory / "report.md", page)
         _write_csv(results, directory / "episodes.csv")
         _write_tensorboard(results, directory / "tensorboard")
@@ -50,7 +50,8 @@ def _write_page(path: Path, blocks: list[str]) -> None:
 def _write_csv(results: Results, path: Path) -> None:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(["task", "env", "method", "budget", *(field.name for field in fields(Episode))])
+    columns = [field.name for field in fields(TimedEpisode)]
+    writer.writerow(["task", "env", "method", "budget", *columns])
     for task in results.study.tasks:
         for method in results.study.method_names:
             names = [spreadsheet(name) for name in (task.name, task.env, method)]

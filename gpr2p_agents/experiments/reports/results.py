@@ -5,16 +5,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
 from gpr2p_agents.errors import InputError
-from gpr2p_agents.evaluation.episodes import Episode
 from gpr2p_agents.evaluation.metrics import mean_interval, wilson_interval
 from gpr2p_agents.experiments.sweeps.cells import CellKey, score
 from gpr2p_agents.experiments.sweeps.store import MANIFEST, Store
 from gpr2p_agents.experiments.sweeps.study import Task
+from gpr2p_agents.experiments.sweeps.timing import TimedEpisode
 
 SIGNIFICANCE = 0.05
 METRIC_LABELS = {"return": "Return", "steps": "Steps to goal", "success": "Success rate"}
@@ -38,6 +39,19 @@ class Comparison:
         return self.p_value < SIGNIFICANCE
 
 
+class Lead(NamedTuple):
+    """In standard deviations of a cell's scores, with a 95% interval if there are two seeds."""
+
+    mean: float
+    low: float
+    high: float
+    p_value: float
+
+    def __str__(self) -> str:
+        interval = "" if np.isnan(self.low) else f" ({self.low:+.2f} to {self.high:+.2f})"
+        return f"{self.mean:+.2f}{interval}"
+
+
 class Results:
     """The episodes of a folder that its study asks for."""
 
@@ -50,7 +64,7 @@ class Results:
             )
         self.study = self.store.study
 
-    def episodes(self, task: Task, method: str, budget: int) -> list[Episode]:
+    def episodes(self, task: Task, method: str, budget: int) -> list[TimedEpisode]:
         played = self.store.episodes[CellKey(task.name, method, budget)]
         return [played[seed] for seed in task.seeds if seed in played]
 
@@ -96,14 +110,22 @@ class Results:
         return comparisons
 
 
-def pooled_lead(comparisons: Sequence[Comparison]) -> tuple[float, float]:
-    """The mean scaled lead and its p-value. One value a seed: its cells share their starts."""
-    by_seed = defaultdict(list)
-    for comparison in comparisons:
+def pooled_lead(comparisons: Sequence[Comparison]) -> Lead:
+    """The mean of the cells' scaled leads, tested over seeds: a seed's cells share their starts.
+
+    Each cell counts the same, however many seeds it has. If all have the same seeds, a seed's
+    value below is its mean lead over the cells.
+    """
+    cell_means = [fmean(comparison.scaled_leads.values()) for comparison in comparisons]
+    pull: dict[int, float] = defaultdict(float)  # of each seed on the mean of the cells
+    for comparison, cell_mean in zip(comparisons, cell_means, strict=True):
+        weight = 1 / (len(comparison.scaled_leads) * len(comparisons))
         for seed, lead in comparison.scaled_leads.items():
-            by_seed[seed].append(lead)
-    leads = np.array([fmean(values) for values in by_seed.values()])
-    return float(leads.mean()), paired_p_value(leads)
+            pull[seed] += weight * (lead - cell_mean)
+    mean = fmean(cell_means)
+    by_seed = mean + len(pull) * np.array(list(pull.values()))
+    _, low, high = mean_interval(by_seed)
+    return Lead(mean, low, high, paired_p_value(by_seed))
 
 
 def paired_p_value(differences: np.ndarray, *, binary: bool = False) -> float:

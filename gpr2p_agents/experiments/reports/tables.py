@@ -3,11 +3,11 @@
 from math import isnan
 from statistics import fmean
 
-from gpr2p_agents.evaluation.episodes import Episode
 from gpr2p_agents.experiments.reports.results import METRIC_LABELS, Results
 from gpr2p_agents.experiments.reports.text import markdown, table
 from gpr2p_agents.experiments.sweeps.cells import CellKey
 from gpr2p_agents.experiments.sweeps.study import EqualTime, Study, Task
+from gpr2p_agents.experiments.sweeps.timing import TimedEpisode
 
 _FAILURES_LISTED = 50
 
@@ -55,16 +55,17 @@ def scores(results: Results) -> list[str]:
 
 
 def times(results: Results) -> list[str]:
-    def cell(episodes: list[Episode]) -> str:
+    def cell(episodes: list[TimedEpisode]) -> str:
         if not episodes:
             return "–"
-        aggregation = 1e3 * fmean(episode.aggregation_time for episode in episodes)
-        return f"{aggregation:.2f} / {1e3 * fmean(e.decision_time for e in episodes):.1f}"
+        aggregation = 1e3 * fmean(episode.aggregation_cost for episode in episodes)
+        return f"{aggregation:.2f} / {1e3 * fmean(e.cost for e in episodes):.1f}"
 
     blocks = [
         "## Times",
         "Aggregation time / total planning time, in milliseconds per episode. All trees of a "
-        "decision run one after the other, on one core.",
+        "decision run one after the other, on one core. Times are CPU times, or elapsed times in "
+        "a folder of format 1.",
     ]
     for task in results.study.tasks:
         rows = [
@@ -84,7 +85,7 @@ def equal_time(results: Results, pair: EqualTime) -> list[str]:
             for method in (pair.reference, pair.name):
                 episodes = results.episodes(task, method, budget)
                 decisions = sum(episode.length for episode in episodes) or float("nan")
-                milliseconds = 1e3 * sum(e.decision_time for e in episodes) / decisions
+                milliseconds = 1e3 * sum(e.cost for e in episodes) / decisions
                 row += [_score(results, task, method, budget), _number(milliseconds, 2)]
             rows.append(row)
     header = ["Task", "Trials", "Trials at equal time"]
@@ -98,24 +99,28 @@ def equal_time(results: Results, pair: EqualTime) -> list[str]:
     ]
 
 
+def earlier_search(results: Results) -> list[str]:
+    note = (
+        "**gpr2p's search has changed since these episodes were played.** The same settings may "
+        "score differently now, and no episode can be added to this folder."
+    )
+    return [note] if results.store.outdated else []
+
+
 def gaps(results: Results) -> list[str]:
     """Says what is missing; nothing if the study is complete."""
     study = results.study
-    missing = [
-        (CellKey(task.name, method, budget), seed)
-        for task in study.tasks
-        for method in study.method_names
-        for budget in task.budgets
-        for seed in sorted(set(task.seeds) - results.scores(task, method, budget).keys())
-    ]
+    missing = results.store.missing(study)
     if not missing:
         return []
     errors = results.store.failures
     rows = [[*key, seed, errors[key, seed]] for key, seed in missing if (key, seed) in errors]
     note = (
         f"**Incomplete: {len(missing):,} of {study.n_episodes:,} episodes are missing, of which "
-        f"{len(rows):,} failed.** The same command plays them."
+        f"{len(rows):,} failed.**"
     )
+    if not results.store.outdated:
+        note += " The same command plays them."
     header = ["Task", "Method", "Trials", "Seed", "Error"]
     return [note, table(header, rows[:_FAILURES_LISTED])] if rows else [note]
 

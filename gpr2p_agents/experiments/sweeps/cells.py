@@ -14,9 +14,13 @@ from gpr2p_agents.agent import RootParallelMCTSAgent
 from gpr2p_agents.errors import InputError
 from gpr2p_agents.evaluation.episodes import Episode, run_episode
 from gpr2p_agents.experiments.sweeps.study import Metric, Task
+from gpr2p_agents.experiments.sweeps.timing import TimedAgent, TimedEpisode
 from gpr2p_agents.models.making import make_env
 from gpr2p_agents.names import CODE_KEYWORDS, with_imports
 from gpr2p_agents.saving import read_agent
+
+SEARCH_REVISION = 2
+"""Raise it when the same settings and seed give another episode, so that folders never mix them."""
 
 _warm: set[str] = set()
 
@@ -38,6 +42,7 @@ class Cell:
     """The agent's, with every setting spelled out: a changed preset shows as a changed cell."""
     time_of: str | None = None
     """The method whose aggregation time set this cell's trials, in the equal-time study."""
+    search_revision: int = SEARCH_REVISION
 
 
 def resolve(task: Task, keywords: dict[str, Any], env: gym.Env) -> Cell:
@@ -64,15 +69,18 @@ def opened(cell: Cell, **overrides: Any) -> Iterator[tuple[RootParallelMCTSAgent
         yield agent, env
 
 
-def play(cell: Cell, seed: int) -> Episode:
+def play(cell: Cell, seed: int) -> TimedEpisode:
+    if cell.search_revision != SEARCH_REVISION:
+        raise InputError("This worker's gpr2p has another search. Install one version everywhere.")
     _warm_up(cell, seed)
     with opened(cell, seed=seed) as (agent, env):
-        episode = run_episode(agent, env, seed, stop_at_goal=cell.metric == "steps")
+        timed = TimedAgent(agent)
+        episode = run_episode(timed, env, seed, stop_at_goal=cell.metric == "steps")
     if not math.isfinite(episode.total_reward):
         raise InputError(f"The episode's return is {episode.total_reward}.")
     if cell.metric == "success" and episode.success is None:
         raise InputError(f"{cell.env} gives no info['is_success']. Use the metric 'return'.")
-    return episode
+    return timed.add_times(episode)
 
 
 def score(episode: Episode, metric: Metric) -> float:

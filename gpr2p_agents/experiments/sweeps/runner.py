@@ -5,33 +5,40 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
-from gpr2p_agents.evaluation.episodes import Episode
+from gpr2p_agents.errors import InputError
 from gpr2p_agents.experiments.sweeps.cells import Cell, CellKey, play, resolve
 from gpr2p_agents.experiments.sweeps.progress import console, track
+from gpr2p_agents.experiments.sweeps.sameness import fingerprint
 from gpr2p_agents.experiments.sweeps.store import RECORDS, Store
 from gpr2p_agents.experiments.sweeps.study import EqualTime, Study, Task
 from gpr2p_agents.experiments.sweeps.sweep_file import located
+from gpr2p_agents.experiments.sweeps.timing import TimedEpisode
 from gpr2p_agents.experiments.sweeps.workers import Workers
 from gpr2p_agents.models.making import make_env
 
 _FAILURES_SHOWN = 10
 
 
-def run_study(study: Study, directory: Path, workers: Workers) -> int:
-    """Play the episodes that `directory` lacks, and return how many are still missing."""
+def run_study(study: Study, directory: Path, workers: Workers, lenders: Sequence[Path] = ()) -> int:
+    """Play the episodes that `directory` lacks, and return how many are still missing.
+
+    An episode that one of the folders `lenders` holds is copied, and not played again.
+    """
     cells = resolve_cells(study)
     seeds = {task.name: task.seeds for task in study.tasks}
     with Store.writing(directory) as store:
+        if store.outdated:
+            _refuse_to_mix(store, study)
         # Derived budgets are checked too, before anything is played.
         store.declare(cells | _equal_time_cells(store, study, cells, derive=False), study)
-        play_missing(store, {key: seeds[key.task] for key in cells}, workers, study.title)
+        wanted = {key: seeds[key.task] for key in cells}
+        for lender in lenders:
+            _borrow(store, wanted, Store(lender))
+        play_missing(store, wanted, workers, study.title)
         if derived := _equal_time_cells(store, study, cells, derive=True):
             store.declare(derived)
             play_missing(store, {key: seeds[key.task] for key in derived}, workers, "Equal time")
-        played = (
-            seed in store.episodes[key] for key in cells | derived for seed in seeds[key.task]
-        )
-        return study.n_episodes - sum(played)
+        return len(store.missing(study))
 
 
 def resolve_cells(study: Study) -> dict[CellKey, Cell]:
@@ -75,6 +82,25 @@ def play_missing(
     return failures
 
 
+def _refuse_to_mix(store: Store, study: Study) -> None:
+    changed = f"gpr2p's search has changed since the episodes in {store.directory} were played"
+    if missing := store.missing(study):
+        raise InputError(
+            f"{changed}, so the {len(missing):,} missing ones cannot join them. Choose a new "
+            "folder with --out; `gpr2p report` still reads this one."
+        )
+    console.print(f"{changed}. None is missing. For today's scores, choose a new folder.")
+
+
+def _borrow(store: Store, seeds: Mapping[CellKey, Sequence[int]], lender: Store) -> None:
+    offers = {fingerprint(cell): lender.episodes[key] for key, cell in lender.cells.items()}
+    for key in seeds:
+        offer = offers.get(fingerprint(store.cells[key]), {})
+        for seed in seeds[key]:
+            if seed in offer and seed not in store.episodes[key]:
+                store.add(key, seed, offer[seed])
+
+
 def _equal_time_cells(
     store: Store, study: Study, cells: dict[CellKey, Cell], *, derive: bool
 ) -> dict[CellKey, Cell]:
@@ -100,18 +126,18 @@ def _equal_time_cells(
 def _extra_trials(store: Store, pair: EqualTime, task: Task, budget: int) -> int | None:
     """Trials per tree that fit, on one core, into one aggregation of the reference."""
 
-    def played(method: str, budget: int) -> list[Episode]:
+    def played(method: str, budget: int) -> list[TimedEpisode]:
         return list(store.episodes[CellKey(task.name, method, budget)].values())
 
     reference = played(pair.reference, budget)
     # The cheapest trial over the budgets, where a decision's fixed cost weighs least.
     trial_times = [
-        sum(e.search_time for e in episodes) / sum(e.n_trials for e in episodes)
+        sum(e.search_cost for e in episodes) / sum(e.n_trials for e in episodes)
         for other in task.budgets
         if (episodes := played(pair.method, other))
     ]
     if not reference or not trial_times:
         return None
-    spare = sum(e.aggregation_time for e in reference) / sum(e.length for e in reference)
+    spare = sum(e.aggregation_cost for e in reference) / sum(e.length for e in reference)
     n_trees = store.cells[CellKey(task.name, pair.method, budget)].keywords["n_trees"]
     return round(spare / (min(trial_times) * n_trees))

@@ -6,17 +6,18 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
 from gpr2p_agents.errors import InputError
-from gpr2p_agents.evaluation.episodes import Episode
-from gpr2p_agents.experiments.sweeps.cells import Cell, CellKey
+from gpr2p_agents.experiments.sweeps.cells import SEARCH_REVISION, Cell, CellKey
+from gpr2p_agents.experiments.sweeps.sameness import changed_settings
 from gpr2p_agents.experiments.sweeps.study import Study
+from gpr2p_agents.experiments.sweeps.timing import TimedEpisode
+from gpr2p_agents.experiments.sweeps.torn import drop_torn_lines
 from gpr2p_agents.files import read_text, write_atomically
 
-FORMAT, VERSION = "gpr2p-sweep", 1
+FORMAT, VERSION = "gpr2p-sweep", 2
 MANIFEST, RECORDS = "sweep.json", "episodes.jsonl"
 
 
@@ -28,7 +29,7 @@ class Store:
         self.study: Study | None = None
         self.cells: dict[CellKey, Cell] = {}
         """Every cell ever asked for here, also those that the study has since dropped."""
-        self.episodes: dict[CellKey, dict[int, Episode]] = defaultdict(dict)
+        self.episodes: dict[CellKey, dict[int, TimedEpisode]] = defaultdict(dict)
         self.failures: dict[tuple[CellKey, int], str] = {}
         if (directory / MANIFEST).exists():
             self._read_manifest()
@@ -49,18 +50,39 @@ class Store:
                 f"Another run is writing to {directory}. Wait for it, or choose a new folder."
             ) from None
         with lock:
-            _end_torn_line(directory / RECORDS)
-            yield cls(directory)
+            store = cls(directory)  # first: a folder that it refuses is left as it is
+            drop_torn_lines(directory / RECORDS)
+            yield store
+
+    @property
+    def outdated(self) -> bool:
+        """Whether it holds episodes that this version's search would play differently."""
+        return any(
+            cell.search_revision != SEARCH_REVISION and self.episodes[key]
+            for key, cell in self.cells.items()
+        )
+
+    def missing(self, study: Study) -> list[tuple[CellKey, int]]:
+        """The cells and seeds that `study` asks for, and that have no episode."""
+        return [
+            (key, seed)
+            for task in study.tasks
+            for method in study.method_names
+            for key in (CellKey(task.name, method, budget) for budget in task.budgets)
+            for seed in task.seeds
+            if seed not in self.episodes[key]
+        ]
 
     def declare(self, cells: Mapping[CellKey, Cell], study: Study | None = None) -> None:
         """Record what is about to be played. Refuses to change a cell that has episodes."""
         for key, cell in cells.items():
-            if self.episodes[key] and (changes := _changes(self.cells[key], cell)):
+            if self.episodes[key] and (changes := changed_settings(self.cells[key], cell)):
                 raise InputError(
                     f"{self.directory} holds episodes of {key.method!r} on {key.task!r} with "
                     f"other settings ({changes}). Restore them, or choose a new folder."
                 )
-        self.cells.update(cells)
+        # A cell with episodes stays as it was played, with the revision of its search.
+        self.cells.update({key: cell for key, cell in cells.items() if not self.episodes[key]})
         self.study = study or self.study
         manifest = {
             "format": FORMAT,
@@ -70,7 +92,7 @@ class Store:
         }
         write_atomically(self.directory / MANIFEST, json.dumps(manifest, indent=1))
 
-    def add(self, key: CellKey, seed: int, outcome: Episode | str) -> None:
+    def add(self, key: CellKey, seed: int, outcome: TimedEpisode | str) -> None:
         """Append an episode, or the message of its failure."""
         body = {"seed": seed, "error": outcome} if isinstance(outcome, str) else asdict(outcome)
         line = json.dumps({"version": VERSION, **key._asdict(), **body}, default=lambda x: x.item())
@@ -78,7 +100,7 @@ class Store:
             file.write(line.encode() + b"\n")
         self._remember(key, seed, outcome)
 
-    def _remember(self, key: CellKey, seed: int, outcome: Episode | str) -> None:
+    def _remember(self, key: CellKey, seed: int, outcome: TimedEpisode | str) -> None:
         if isinstance(outcome, str):
             self.failures[key, seed] = outcome
         else:
@@ -93,6 +115,8 @@ class Store:
             self.study = manifest["study"] and Study.from_dict(manifest["study"])
             for entry in manifest["cells"]:
                 key = CellKey(*entry.pop("key"))
+                if manifest["version"] == 1:  # written before the search's first change
+                    entry["search_revision"] = 1
                 self.cells[key] = Cell(**entry)
         except (json.JSONDecodeError, KeyError, TypeError, AttributeError) as error:
             raise InputError(
@@ -108,7 +132,8 @@ class Store:
                 _check_version(path, record.pop("version"))
                 key = CellKey(*(record.pop(name) for name in CellKey._fields))
                 if key in self.cells:
-                    self._remember(key, record["seed"], record.get("error") or Episode(**record))
+                    outcome = record.get("error") or TimedEpisode(**record)
+                    self._remember(key, record["seed"], outcome)
             except (json.JSONDecodeError, UnicodeError, KeyError, TypeError, AttributeError):
                 continue  # torn: the episode counts as not played, and is played again
 
@@ -116,24 +141,3 @@ class Store:
 def _check_version(path: Path, version: int) -> None:
     if version > VERSION:
         raise InputError(f"{path} has version {version}; this gpr2p reads {VERSION}. Upgrade.")
-
-
-def _end_torn_line(path: Path) -> None:
-    """Keep the next record from being glued to half of the last one."""
-    if path.exists() and path.stat().st_size:
-        with path.open("rb+") as file:
-            file.seek(-1, 2)
-            if file.read(1) != b"\n":
-                file.write(b"\n")
-
-
-def _changes(old: Cell, new: Cell) -> str:
-    def flat(cell: Cell) -> dict[str, Any]:
-        return {name: v for name, v in vars(cell).items() if name != "keywords"} | cell.keywords
-
-    before, after = flat(old), flat(new)
-    return "; ".join(
-        f"{name} was {before.get(name)!r}, now {after.get(name)!r}"
-        for name in before | after
-        if before.get(name) != after.get(name)
-    )

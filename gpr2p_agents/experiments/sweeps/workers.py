@@ -92,7 +92,7 @@ class DaskWorkers:
         try:
             from distributed import Client
         except ImportError:
-            raise MissingModuleError("--scheduler needs Dask: pip install 'gpr2p[dask]'") from None
+            raise MissingModuleError("--scheduler needs Dask: pip install distributed") from None
         try:
             self._client = Client(address, timeout=10, set_as_default=False)
         except (OSError, ValueError) as error:
