@@ -54,7 +54,9 @@ class Compare:
         if self.timesteps is not None:
             check_number("--timesteps", self.timesteps, whole=True, at_least=1, at_most=10**9)
         if self.baselines and find_spec("stable_baselines3") is None:
-            raise MissingModuleError("Training needs Stable-Baselines3: pip install 'gpr2p[sb3]'")
+            raise MissingModuleError(
+                "Training needs Stable-Baselines3: pip install stable-baselines3"
+            )
         make = partial(make_env, self.env_id, **json_object(self.env_kwargs))
         with make() as env:
             if not isinstance(env.action_space, Box) and set(self.baselines) - {"ppo"}:
@@ -72,6 +74,8 @@ class Compare:
         except KeyboardInterrupt:
             return interrupted(f"The agents that finished are in {out}.")
         print_table(HEADER, comparison.rows())
+        for note in comparison.notes():
+            print(note)
         print(f"Wrote {out / 'comparison.md'}. Curves: tensorboard --logdir {out / 'tensorboard'}")
         return 0
 

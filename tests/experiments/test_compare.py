@@ -47,10 +47,38 @@ def test_the_planner_is_a_level_line_across_the_curves(tmp_path, capsys):
 
 @pytest.mark.slow
 def test_ppo_is_evaluated_with_its_normalisation(tmp_path):
-    options = {"episodes": 2, "env_kwargs": '{"max_episode_steps": 5}', "out": tmp_path}
-    assert Compare("MountainCarContinuous-v0", ("ppo",), timesteps=16, **options).run() == 0
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.env_util import make_vec_env
+    from stable_baselines3.common.evaluation import evaluate_policy
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    env_id, short = "MountainCarContinuous-v0", {"max_episode_steps": 5}
+    options = {"episodes": 2, "checkpoints": 1, "env_kwargs": json.dumps(short), "out": tmp_path}
+    assert Compare(env_id, ("ppo",), timesteps=16, **options).run() == 0
     assert max(returns(tmp_path, "ppo")) == 16
-    assert (tmp_path / "ppo.vecnormalize.pkl").exists()
+
+    def return_by_stable_baselines(normalised):
+        env = make_vec_env(lambda: gym.make(env_id, **short))
+        if normalised:
+            env = VecNormalize.load(tmp_path / "ppo.vecnormalize.pkl", env)
+            env.training = False
+        model = PPO.load(tmp_path / "ppo.zip")
+        env.seed(0)
+        return evaluate_policy(model, env, 1)[0]
+
+    curves = json.loads((tmp_path / "comparison.json").read_text())["curves"]
+    reported = curves["PPO (Zoo settings)"][-1]["episodes"][0]["total_reward"]
+    assert reported == pytest.approx(return_by_stable_baselines(normalised=True), abs=2e-6)
+    assert reported != pytest.approx(return_by_stable_baselines(normalised=False), abs=1e-4)
+
+
+def test_the_zoos_best_figure_and_the_date_of_its_settings_are_printed(tmp_path, capsys):
+    options = {"episodes": 2, "env_kwargs": '{"max_episode_steps": 2}', "out": tmp_path}
+    assert Compare("MountainCarContinuous-v0", (), **options).run() == 0
+    for text in capsys.readouterr().out, (tmp_path / "comparison.md").read_text(encoding="utf-8"):
+        (best,) = (line for line in text.splitlines() if "Zoo's best" in line)
+        assert "ARS" in best and "96.7" in best
+        assert "SAC of autumn 2022" in text
 
 
 @pytest.mark.slow

@@ -78,11 +78,25 @@ class Comparison:
     def rows(self) -> list[list[str]]:
         rows = [self._planner.row("Planner")]
         rows += [curve[-1].row(name) for name, curve in self._curves.items()]
-        quoted = _ZOO["returns"].get(self._zoo_name, {"algorithms": {}})
-        for algorithm, (mean, steps) in quoted["algorithms"].items():
-            name = f"{algorithm.upper()} (quoted: Zoo, {quoted['env']})"
-            rows.append([name, f"{mean:.1f}", *"–––", f"{steps:,}", *"––"])
+        if quoted := _ZOO["returns"].get(self._zoo_name):
+            best = max(mean for mean, _ in quoted["algorithms"].values())
+            for algorithm, (mean, steps) in quoted["algorithms"].items():
+                source = "Zoo's best" if mean == best else "Zoo"
+                name = f"{algorithm.upper()} (quoted: {source}, {quoted['env']})"
+                rows.append([name, f"{mean:.1f}", *"–––", f"{steps:,}", *"––"])
         return rows
+
+    def notes(self) -> list[str]:
+        """Where the figures beside the planner's come from."""
+        notes = []
+        if self._curves:
+            notes.append("Each baseline is one training run, and its interval is over episodes.")
+        if tuned := _ZOO["hyperparameters"].get(self._zoo_name):
+            dates = ", ".join(f"{name.upper()} of {_ZOO['dates'][name]}" for name in tuned)
+            notes.append(f"The Zoo settings that gpr2p trains with are those for {dates}.")
+        if self._zoo_name in _ZOO["returns"]:
+            notes.append("Quoted rows are the RL Baselines3 Zoo's own results, on its own seeds.")
+        return notes
 
     def _write(self) -> None:
         # The planner at every step of the curves, which makes it a level line across them.
@@ -107,8 +121,7 @@ class Comparison:
         page = [
             f"# {markdown(title)}",
             table(HEADER, self.rows()),
-            "Each baseline is one training run, and its interval is over episodes. Quoted rows "
-            "are the RL Baselines3 Zoo's own results, on its own seeds.",
+            *self.notes(),
             "![Learning curves](comparison.png)",
         ]
         write_atomically(self._out / "comparison.md", "\n\n".join(page) + "\n")
