@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SIMULATORS := requirements-simulators.txt requirements-simulators-no-deps.txt
 
-.PHONY: demo test lint setup
+.PHONY: demo test test-simulators lint setup
 
 demo: .venv/.planner
 	$(BIN)/gpr2p evaluate GPR2P/NarrowCorridor-v0 --aggregator gpr2p --episodes 20 \
@@ -9,6 +10,12 @@ demo: .venv/.planner
 
 test: .venv/.dev
 	$(BIN)/pytest -q $(ARGS)
+
+# The clone tests on MuJoCo 3.3, with the simulators that need it.
+test-simulators: .venv/.dev .venv/heavy
+	GPR2P_HEAVY_SIMULATORS=1 PYTHONPATH=.venv/heavy $(BIN)/pytest -q $(ARGS) \
+		tests/models/clone/test_simulators.py tests/models/clone/test_clone_contract.py \
+		-k "not dm_control and not backend"
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -26,7 +33,12 @@ $(BIN)/pip:
 	touch $@
 
 # torch comes first, so that Stable-Baselines3 does not choose a build of several gigabytes.
-.venv/.dev: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/.dev: pyproject.toml constraints.txt $(SIMULATORS) | $(BIN)/pip
 	$(BIN)/pip install -q -c constraints.txt torch
-	$(BIN)/pip install -q -c constraints.txt -e '.[dev]'
+	$(BIN)/pip install -q -c constraints.txt -e '.[dev]' -r requirements-simulators.txt
+	$(BIN)/pip install -q --no-deps -r requirements-simulators-no-deps.txt
 	touch $@ .venv/.planner
+
+.venv/heavy: requirements-simulators-heavy.txt | $(BIN)/pip
+	rm -rf $@
+	$(BIN)/pip install -q --no-deps --target $@ -r $<

@@ -25,7 +25,7 @@ class _First:
         self.observation_space, self.action_space = spaces_of(envs)
 
     def _for_all(self, action: Any) -> Any:
-        batch = create_empty_array(self.action_space, self._envs.num_envs)
+        batch: Any = create_empty_array(self.action_space, self._envs.num_envs)
         return concatenate(self.action_space, [action] * self._envs.num_envs, batch)
 
     def _first(self, observations: Any) -> Any:

@@ -1,16 +1,22 @@
 """`check_model`: can the agent plan in this env, and at what cost?"""
 
+import copy
 import time
 from dataclasses import dataclass
 from statistics import median
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from gpr2p_agents.errors import InputError
 from gpr2p_agents.models.clone import CloneError, CloneModel, fidelity, layers, observers
 from gpr2p_agents.models.clone.capture import Capture
+from gpr2p_agents.models.clone.differences import ROUNDING
+from gpr2p_agents.models.clone.first_masks import mask_after_reset
 from gpr2p_agents.models.clone.generators import GlobalGenerators, Slot
+from gpr2p_agents.models.clone.loans import Lender
+from gpr2p_agents.models.clone.masks import allowed, flat_mask
 from gpr2p_agents.models.clone.simulator import CloneSimulator, State
 from gpr2p_agents.models.making import make_env
 from gpr2p_agents.models.resolve import resolve_model
@@ -74,20 +80,31 @@ def _check(env: Any, n_steps: int, seed: int, ours: bool) -> ModelReport:
         if not ours and not (layers.was_reset(subject) and subject.unwrapped._np_random):
             subject, ours = _copy_before_reset(subject), True
         if ours:
-            subject.reset(seed=seed)
-        clone, capture = CloneModel(subject), Capture(subject)
+            mask = _mask_of(subject, subject.reset(seed=seed)[1])
+        else:
+            mask = mask_after_reset(Capture(subject, lender=Lender()))
+        clone = CloneModel(subject)
+        clone.allow(mask)
+        capture, finding = clone.rehearse(clone.capture(0), 0, n_steps)
+        if finding.refusal:  # Its steps may harm the env, so none is taken here.
+            error = finding.error or None
+            return ModelReport(name, model, str(finding.refusal), n_steps, error)
         simulator, replay = clone.replay(capture, 0, n_steps)
         actions = fidelity.sample_actions(subject.action_space, n_steps)
-        costs = _costs(simulator, capture.state, actions)
-        error = replay.error
+        costs = _costs(simulator, capture.state._replace(mask=mask), actions)
+        error = max(replay.error, finding.error)
         # The env can be given the clone's random numbers only where it is known how it draws them.
-        if ours and (observers.is_stock(simulator) or not replay.stochastic):
-            error = max(error, _error_against(subject, actions, seed))
+        is_known = observers.is_stock(simulator) or not replay.stochastic
+        if ours and is_known and clone.thread_safe and not finding.caveat:
+            error = max(error, _error_against(clone, actions, seed))
     except CloneError as refusal:
         return ModelReport(name, model, str(refusal))
     finally:
         caller.give_back()
-    problem = str(fidelity.unfaithful(error)) if error > 0 else None
+    problem = None
+    if replay.error > 0 or error > ROUNDING:
+        caveats = (finding.caveat, *(engine.caveat() for engine in simulator.engines))
+        problem = next(filter(None, caveats), str(fidelity.unfaithful(error)))
     model = clone.name if model == "clone" else model
     return ModelReport(name, model, problem, n_steps, error, replay.stochastic, *costs)
 
@@ -100,25 +117,41 @@ def _copy_before_reset(env: gym.Env) -> gym.Env:
     return simulator.layers[0]
 
 
-def _error_against(env: gym.Env, actions: list[Any], seed: int) -> float:
-    """Step the env beside a clone, taken anew in each episode."""
+def _mask_of(env: gym.Env, info: dict[str, Any]) -> Any:
+    chain = layers.chain(env)
+    if (place := layers.mask_layer(chain)) is None:
+        return flat_mask(info.get("action_mask"))
+    masks = chain[place].action_masks
+    return flat_mask(masks() if callable(masks) else masks)
+
+
+def _error_against(clone: CloneModel, actions: list[Any], seed: int) -> float:
+    """Step our own env beside a clone, taken anew in each episode."""
+    env, space = clone.env, clone.env.action_space
     error, remaining = 0.0, actions[::-1]
     while remaining:
-        env.reset(seed=(seed := seed + 1))
+        _, info = env.reset(seed=(seed := seed + 1))
         for action in actions[: seed % 2 * _WARM_UP]:
-            if any(env.step(action)[2:4]):
-                env.reset(seed=seed)
-        capture = Capture(env)
+            if (action := allowed(action, space, _mask_of(env, info), seed)) is None:
+                break
+            *_, terminated, truncated, info = env.step(copy.deepcopy(action))
+            if terminated or truncated:
+                _, info = env.reset(seed=seed)
+        capture = clone.capture(0, lend=False)
         simulator = capture.blueprint()
         try:
             simulator.restore(capture.state, seed)
             for number, generator in enumerate(capture.generators):
                 Slot.of(generator, number).reseed(generator, seed)
             while remaining:
-                cloned = simulator.step(action := remaining.pop())
-                real = env.step(action)[:4]
+                action = allowed(remaining.pop(), space, _mask_of(env, info), len(remaining))
+                if action is None:
+                    break
+                cloned = simulator.step(action)
+                observation, reward, *ended, info = env.step(copy.deepcopy(action))
+                real = observation, np.asarray(reward).item(), *ended
                 error = max(error, fidelity.difference(cloned, real))
-                if any(real[2:]) or any(cloned[2:]):
+                if any(ended) or any(cloned[2:]):
                     break
         finally:
             simulator.release()
@@ -133,10 +166,12 @@ def _costs(simulator: CloneSimulator, root: State, actions: list[Any]) -> list[f
             start = time.perf_counter()
             simulator.restore(state, 0)
             restored = time.perf_counter()
-            ended = any(simulator.step(action)[2:])
+            action = allowed(action, simulator.layers[0].action_space, simulator.action_mask(), 0)
+            chosen = time.perf_counter()
+            ended = action is None or any(simulator.step(action)[2:])
             stepped = time.perf_counter()
             state = simulator.snapshot()
-            samples.append((stepped - restored, restored - start, time.perf_counter() - stepped))
+            samples.append((stepped - chosen, restored - start, time.perf_counter() - stepped))
             state = root if ended else state
     finally:
         simulator.release()

@@ -2,11 +2,13 @@
 
 import copy
 import functools
+import sys
 from typing import Any, Protocol
 
 import numpy as np
 
 from gpr2p_agents.errors import InputTypeError
+from gpr2p_agents.models.outcomes import as_reward
 
 
 class Model(Protocol):
@@ -47,7 +49,7 @@ class CustomModel:
         self._state_from = getattr(model, "state_from", copy.deepcopy)
 
     def root(self, observation: Any, index: int = 0) -> Any:
-        return self._state_from(observation)
+        return _detached(self._state_from(observation))
 
 
 class _Simulator:
@@ -64,8 +66,32 @@ class _Simulator:
         result = self._model.step(self._state, action, self._rng)
         if not isinstance(result, tuple) or len(result) != 3:
             raise InputTypeError("The model's step must return (next_state, reward, terminated).")
-        self._state, reward, terminated = result
-        return self._observe(self._state), reward, terminated, False
+        self._state, reward, terminated = _detached(result)
+        if not isinstance(reward, float):
+            reward = as_reward(reward, "The model's step")
+        return _detached(self._observe(self._state)), reward, bool(terminated), False
 
     def snapshot(self) -> Any:
         return copy.deepcopy(self._state)
+
+
+def _detached(value: Any) -> Any:
+    """Without torch's record of gradients, which cannot be copied and would grow with each step.
+
+    `no_grad` around the step would break a model that differentiates inside it.
+    """
+    torch = sys.modules.get("torch")
+    if torch is None or type(value) is np.ndarray:
+        return value
+    if isinstance(value, torch.Tensor):
+        return value.detach()
+    if type(value) is dict:
+        return {key: _detached(item) for key, item in value.items()}
+    if type(value) in (tuple, list):
+        return type(value)(map(_detached, value))
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return value._make(map(_detached, value))
+    if hasattr(value, "__dict__") and not isinstance(value, type):
+        tracked = {k: x.detach() for k, x in vars(value).items() if getattr(x, "grad_fn", None)}
+        vars(value).update(tracked)
+    return value

@@ -1,56 +1,80 @@
 """Reads the user's env, without changing it, into a blueprint and a state."""
 
 import dataclasses
+import pickle
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import EzPickle
 
-from gpr2p_agents.models.clone import layers
+from gpr2p_agents.models.clone import layers, own_pickling, tables
+from gpr2p_agents.models.clone.constructing import Constructor
+from gpr2p_agents.models.clone.differences import Difference, differences
+from gpr2p_agents.models.clone.engines import engine_for
+from gpr2p_agents.models.clone.engines.base import Engine
 from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
 from gpr2p_agents.models.clone.generators import generators_in, is_generator, position
-from gpr2p_agents.models.clone.globals_used import draws_globally, global_values, step_methods
-from gpr2p_agents.models.clone.packing import Engine, Packer, blank
-from gpr2p_agents.models.clone.simulator import Blueprint, State, pack_values
+from gpr2p_agents.models.clone.globals_used import (
+    draws_globally,
+    global_values,
+    step_methods,
+    writes_unchecked,
+)
+from gpr2p_agents.models.clone.loans import Lender
+from gpr2p_agents.models.clone.members import members
+from gpr2p_agents.models.clone.own_pickling import blank
+from gpr2p_agents.models.clone.packing import Packed, Packer
+from gpr2p_agents.models.clone.rows import Rows, overwrite
+from gpr2p_agents.models.clone.simulator import Blueprint, CloneSimulator, State
 
 
 class Capture:
-    """The env as it is now. Before its first reset, the copy is good only for resetting."""
+    """The env as it is now.
 
-    def __init__(self, env: gym.Env, *, before_reset: bool = False) -> None:
+    Args:
+        before_reset: the copy is then good only for resetting.
+        lender: lends large values, and the state then holds only until the env changes.
+        own: attributes of the innermost env that each clone constructs for itself.
+    """
+
+    def __init__(
+        self,
+        env: gym.Env,
+        *,
+        before_reset: bool = False,
+        lender: Lender | None = None,
+        own: frozenset[str] = frozenset(),
+    ) -> None:
         self._chain = layers.chain(env)
-        self.layers: list[Any] = []
-        self._parts: list[Any] = []
-        self._index: dict[int, int] = {}
-        self._engines: list[Engine] = []
-        for layer in self._chain:
-            # Whatever points to a wrapper that is left out gets the next one inside it.
-            self._index[id(layer)] = len(self.layers)
-            if layers.takes_part(layer):
-                self.layers.append(layer)
-        self._parts += self.layers
+        self.layers = [layer for layer in self._chain if layers.takes_part(layer)]
         base = self.layers[-1]
-        box2d = _is(vars(base).get("world"), "Box2D", "b2World")
-        self._constructible = layers.has_hooks(base) or (box2d and before_reset)
-        self._hooks = self._constructible and not before_reset
+        self._lender = lender
         self._rows = [layers.attributes(layer) for layer in self.layers]
-        self._handles: list[frozenset[str]] = [frozenset()] * len(self.layers)
-        self._find_parts(base, box2d and not self._constructible)
+        self._handles: list[frozenset[str]] = [frozenset()] * (len(self.layers) - 1) + [own]
+        self._rows[-1] = {name: x for name, x in self._rows[-1].items() if name not in own}
+        natives = (engine_for(type(value)) for value in self._rows[-1].values())
+        starts_anew = before_reset and any(engine and engine.optional for engine in natives)
+        self._constructible = layers.has_hooks(base) or starts_anew
+        self._hooks = self._constructible and not before_reset
+        self._own = base.get_state() if self._hooks else None
+        self.engines: list[Engine] = []
+        self._natives: list[Any] = []  # by which each engine was found
+        self._list_parts()
 
-        own = base.get_state() if self._hooks else None
+        if lender:
+            lender.begin_capture()
+        packer, values = self._pack_state()
+        self.outside_generators: dict[str, Any] = {}
+        global_random, can_lend = self._read_globals(packer)
+        if lender and lender.lends_arrays and not can_lend:
+            lender.lends_arrays = False
+            packer, values = self._pack_state()
         try:
-            values = pack_values(packer := _Adopter(self), self._rows, own)
-        except CloneError:
-            raise
-        except Exception:
-            self._set_handles_aside(own)
-            values = pack_values(packer := _Adopter(self), self._rows, own)
-        try:
-            parts = (parts_packer := _PartsPacker(self)).pack((self._parts, self._engines))
+            parts = (parts_packer := _PartsPacker(self)).pack((self._parts, self.engines))
         except CloneError:
             raise
         except Exception as error:
@@ -59,34 +83,51 @@ class Capture:
                 f"({error}). Let the constructor create such things, or pass your own `model=`."
             ) from error
 
-        self.generators = packer.generators
-        self._spaces = parts_packer.spaces
-        self.outside_generators: dict[str, Any] = {}
-        self.fingerprint = parts.fingerprint() + repr(list(map(sorted, self._handles))).encode()
+        self.generators, self.spaces = packer.generators, parts_packer.spaces
+        self.functions = packer.functions
+        mask_layer = layers.mask_layer(self.layers)
+        layout = [*map(sorted, self._handles), mask_layer]
+        self.fingerprint = parts.fingerprint() + repr(layout).encode()
         checksum = zlib.crc32(self.fingerprint)
-        global_random = self._read_globals(packer.functions)
         self.blueprint = Blueprint(
-            parts, checksum, tuple(self._handles), self._hooks, global_random
+            parts=parts,
+            checksum=checksum,
+            handles=tuple(self._handles),
+            hooks=self._hooks,
+            global_random=global_random,
+            mask_layer=mask_layer,
         )
         self.state = State(checksum, [tuple(row) for row in self._rows], values)
 
     @property
     def method(self) -> str:
         """How the state is read, for reports."""
-        engines = [type(engine).__name__.removesuffix("Engine") for engine in self._engines]
-        found = ["get_state/set_state"] * self._hooks + engines
-        return ", ".join(dict.fromkeys(found)).replace("Mujoco", "MuJoCo") or "attributes"
+        found = ["get_state/set_state"] * self._hooks + [engine.name for engine in self.engines]
+        return ", ".join(dict.fromkeys(found)) or "attributes"
 
     def contents(self) -> list[Any]:
-        """Compares equal for as long as the env has been neither stepped, reset nor changed."""
-        generators = self.generators + [x._np_random for x in self._spaces if x._np_random]
+        """Compares equal for as long as the env has been neither stepped, reset nor changed.
+
+        The first item is of the state alone, and the others are of the random generators.
+        """
+        generators = self.generators + [x._np_random for x in self.spaces if x._np_random]
         if self._hooks or any(self._handles):
             generators += [x for layer in self.layers for x in generators_in(layer)]
-        return [
-            self.blueprint.checksum,
-            self.state.values.fingerprint(),
-            *map(position, generators),
-        ]
+        state = self.state.values.fingerprint()
+        return [(self.blueprint.checksum, len(state), hash(state)), *map(position, generators)]
+
+    def differences(self, simulator: CloneSimulator) -> list[Difference]:
+        """Where the env, as it was captured, differs from this clone."""
+        real = _named_values(self.layers, self._rows, self.engines)
+        clone = _named_values(self.layers, map(vars, simulator.layers), simulator.engines)
+        if self._hooks:
+            name = f"{type(self.layers[-1]).__name__}.get_state()"
+            real[name], clone[name] = self._own, simulator.layers[-1].get_state()
+        return list(differences(real, clone, skip=self._is_not_attributes))
+
+    def _is_not_attributes(self, obj: Any) -> bool:
+        is_native = engine_for(type(obj)) is not None
+        return id(obj) in self._index or is_native or any(x.owns(obj) for x in self.engines)
 
     def add(self, part: Any) -> int:
         if id(part) not in self._index:
@@ -98,15 +139,17 @@ class Capture:
         """Make `obj` a part if it is built once per simulator instead of once per restore."""
         if id(obj) in self._index:
             return self._index[id(obj)]
-        if _is(obj, "mujoco", "MjData"):
-            from gpr2p_agents.models.clone.engines.mujoco import MujocoEngine
-
-            self._add_engine(MujocoEngine(obj))
+        if (kind := engine_for(type(obj))) and not any(x.owns(obj) for x in self.engines):
+            if kind.optional and self._constructible:
+                raise pickle.PicklingError(f"it is a {kind.name} simulation")
+            self.engines.append(engine := kind(obj, self.layers[-1]))
+            self._natives.append(obj)
+            self.add(engine)
         if (
             isinstance(obj, gym.Space | EnvSpec)
             or _is(obj, "mujoco", "MjModel")
             or _is(obj, "torch.nn", "Module")
-            or any(engine.reduce(obj) for engine in self._engines)
+            or any(engine.reduce(obj) for engine in self.engines)
         ):
             return self.add(obj)
         return None
@@ -120,43 +163,99 @@ class Capture:
             if obj is not self.layers[number]:
                 return _same, (self.layers[number],)
             if not self._handles[number]:
-                return blank, (type(obj),)
+                return own_pickling.empty(type(obj))
             if _pickles_itself(obj):
                 return blank, (type(obj),), obj.__getstate__()
-            return _construct, (type(obj), *_arguments(obj), self._hooks)
+            return Constructor.build, (Constructor.of(obj), self._hooks)
         if isinstance(obj, EnvSpec):  # Its arguments and entry point may be anything.
             kwargs = {k: v for k, v in obj.kwargs.items() if isinstance(v, int | float | str)}
             bare = dataclasses.replace(obj, kwargs=kwargs, additional_wrappers=())
             return blank, (EnvSpec,), vars(bare) | {"entry_point": None, "vector_entry_point": None}
-        return next(filter(None, (engine.reduce(obj) for engine in self._engines)), None)
+        return next(filter(None, (engine.reduce(obj) for engine in self.engines)), None)
 
-    def _add_engine(self, engine: Engine) -> None:
-        self._engines.append(engine)
-        self.add(engine)
-
-    def _find_parts(self, base: Any, box2d: bool) -> None:
-        row = self._rows[-1]
-        constants: tuple[str, ...] = ()
-        if type(base).__module__.startswith("gymnasium.envs.toy_text"):
-            constants = ("P",)  # the transition table, of up to 3,000 lists
-        if box2d:
-            from gpr2p_agents.models.clone.engines.box2d import Box2DEngine, supported
-
-            if not supported(base):
-                raise CloneError(
-                    f"{type(base).__name__}.world is a Box2D world, and of those only "
-                    f"LunarLander's and BipedalWalker's can be copied: {USE_HOOKS}."
-                )
-            self._add_engine(Box2DEngine(base, base.world))
-            row.update({name: [] for name in Box2DEngine.omitted if name in row})
-            constants = Box2DEngine.constants
+    def _list_parts(self) -> None:
+        """Those that are known before the attributes are packed."""
+        self._parts: list[Any] = list(self.layers)
+        self._index: dict[int, int] = {}
+        number = len(self.layers)
+        for layer in reversed(self._chain):
+            # Whatever points to a wrapper that is left out gets the next one inside it.
+            number -= layer is self.layers[number - 1]
+            self._index[id(layer)] = number
+        for engine in self.engines:
+            self.add(engine)
         for layer, row in zip(self.layers, self._rows, strict=True):
-            names = layers.declared_names(layer, "plan_constants")
             for name, value in row.items():
-                if name in names or (layer is base and name in constants):
-                    self.add(value)
-                elif _is(value, "mujoco", "MjData"):  # early, so that views of it are recognised
-                    self.adopt(value)
+                if engine_for(type(value)):  # early, so that its handles are recognised
+                    self._adopt_native(layer, name)
+        base, constants = self.layers[-1], []
+        if type(base).__module__.startswith("gymnasium.envs.toy_text"):
+            constants.append("P")  # the transition table, of up to 3,000 lists
+        for engine in self.engines:
+            self._rows[-1].update({name: [] for name in engine.omitted if name in self._rows[-1]})
+            constants += engine.constants
+        for layer, row in zip(self.layers, self._rows, strict=True):
+            names = [*layers.declared_names(layer, "plan_constants"), *constants * (layer is base)]
+            for name in names:
+                is_lent = self._lender and getattr(row.get(name), "nbytes", 0) >= tables.MIN_BYTES
+                if name in row and not is_lent:
+                    self.add(row[name])
+
+    def _adopt_native(self, layer: Any, name: str) -> None:
+        try:
+            self.adopt(vars(layer)[name])
+        except pickle.PicklingError as error:
+            if not (self._constructible or _pickles_itself(layer)):
+                raise self._refusal(layer, name, error) from None
+
+    def _pack_state(self) -> tuple[Packer, Packed]:
+        known = len(self.engines)
+        try:
+            packer, values = self._pack()
+        except CloneError:
+            raise
+        except Exception:
+            self._set_handles_aside(self._own)
+            try:
+                packer, values = self._pack()
+            except Exception as error:
+                raise CloneError(
+                    f"A callback of the env's simulator cannot be copied ({error}). Make it a "
+                    "Python function or method, or call it from the env's `step`."
+                ) from error
+        # An engine that was found late may have memory, or an inner engine, that came before it.
+        if len(self.engines) > known and (
+            self._drop_inner_engines() or packer.copied_foreign_memory
+        ):
+            self._list_parts()
+            return self._pack()
+        return packer, values
+
+    def _drop_inner_engines(self) -> bool:
+        outer = [
+            (engine, native)
+            for engine, native in zip(self.engines, self._natives, strict=True)
+            if not any(other.owns(native) for other in self.engines if other is not engine)
+        ]
+        dropped = len(outer) < len(self.engines)
+        self.engines[:], self._natives = [x for x, _ in outer], [x for _, x in outer]
+        return dropped
+
+    def _pack(self) -> tuple[Packer, Packed]:
+        packer = _Adopter(self)
+        packer.lender = self._lender
+
+        def physics() -> tuple[Any, ...]:
+            return list, ([engine.get() for engine in self.engines],)
+
+        def aliased_rows() -> tuple[Any, ...]:
+            lent = [(source, loan) for source, loan in packer.lent if isinstance(loan, Rows)]
+            ids = packer.copied_ids() if lent else ()
+            packer.lender = None  # A row of a lent list is not lent in turn.
+            return _overwrite_all, ([(source, loan.aliased(ids)) for source, loan in lent],)
+
+        attributes = [list(row.values()) for row in self._rows]
+        return packer, packer.pack((attributes, self._own, _Last(physics), _Last(aliased_rows)))
 
     def _set_handles_aside(self, own: Any) -> None:
         """Leave what cannot be copied to the layers that can make it anew, or refuse."""
@@ -171,7 +270,7 @@ class Capture:
                 continue
             if not (_pickles_itself(layer) or (self._constructible and layer is self.layers[-1])):
                 raise self._refusal(layer, *next(iter(failures.items())))
-            self._handles[number] = frozenset(failures)
+            self._handles[number] |= frozenset(failures)
             for name in failures:
                 del row[name]
 
@@ -186,7 +285,7 @@ class Capture:
         path, value, seen = f"{type(layer).__name__}.{name}", vars(layer)[name], set()
         while id(value) not in seen:
             seen.add(id(value))
-            inner = ((step, x) for step, x in _members(value) if id(x) not in seen)
+            inner = ((step, x) for step, x in members(value) if id(x) not in seen)
             step, value = next(((step, x) for step, x in inner if self._failure(x)), ("", value))
             path += step
         otherwise = (
@@ -200,9 +299,13 @@ class Capture:
             + otherwise
         )
 
-    def _read_globals(self, copied: list[Any]) -> bool:
-        """Note what the layers' methods share with the real env; say if it includes `np.random`."""
-        found = any(draws_globally(value) for _, value in global_values(copied))
+    def _read_globals(self, packer: Packer) -> tuple[bool, bool]:
+        """Note what the env's code shares with the real env.
+
+        Says whether that includes `np.random`, and whether arrays are safe from it if read-only.
+        """
+        helpers = [method for cls in packer.classes for method in step_methods(cls)]
+        used = [value for _, value in global_values([*packer.functions, *helpers])]
         for layer in self.layers:
             cls = type(layer)
             shared = list(global_values(step_methods(cls)))
@@ -210,7 +313,7 @@ class Capture:
                 (f"{c.__name__}.{k}", v) for c in cls.__mro__[:-3] for k, v in vars(c).items()
             ]
             for name, value in shared:
-                found = found or draws_globally(value)
+                used.append(value)
                 if is_generator(type(value)):
                     self.outside_generators[name] = value
                 elif any(value is real for real in self._chain):
@@ -218,23 +321,34 @@ class Capture:
                         f"A method of {cls.__name__} reads the global variable `{name}`, which is "
                         "the real env also during a plan. Use `self` or `self.env` there."
                     )
-        return found
+        return any(map(draws_globally, used)), not any(map(writes_unchecked, used))
 
 
 class _Adopter(Packer):
-    adopts = True
-
     def __init__(self, capture: Capture) -> None:
-        super().__init__(capture._index, capture._engines)
+        super().__init__(capture._index, capture.engines)
         self._capture = capture
 
     def adopt(self, obj: Any) -> int | None:
         return self._capture.adopt(obj)
 
+    def _another(self) -> Packer:
+        return _Adopter(self._capture)
+
+
+class _Last:
+    """Is worked out only when its turn comes, from what packing the attributes has found."""
+
+    def __init__(self, recipe: Callable[[], tuple[Any, ...]]) -> None:
+        self._recipe = recipe
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._recipe()
+
 
 class _PartsPacker(Packer):
     def __init__(self, capture: Capture) -> None:
-        super().__init__({}, capture._engines)
+        super().__init__({}, capture.engines)
         self._capture = capture
 
     def reducer_override(self, obj: Any) -> Any:
@@ -246,38 +360,26 @@ def _is(obj: Any, module: str, name: str) -> bool:
     return isinstance(obj, getattr(sys.modules.get(module), name, ()))
 
 
-def _members(value: Any) -> Iterator[tuple[str, Any]]:
-    if isinstance(value, dict):
-        yield from ((f"[{key!r}]", x) for key, x in value.items())
-    elif isinstance(value, list | tuple):
-        yield from ((f"[{i}]", x) for i, x in enumerate(value))
-    else:
-        yield from ((f".{name}", x) for name, x in getattr(value, "__dict__", {}).items())
+def _overwrite_all(lent: list[tuple[Any, dict[Any, Any]]]) -> None:
+    for stand_in, rows in lent:
+        overwrite(stand_in, rows)
+
+
+def _named_values(owners: list[Any], rows: Any, engines: list[Engine]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for owner, row in zip(owners, rows, strict=True):
+        prefix = f"{type(owner).__name__}."
+        while f"{prefix}env" in found:  # the same wrapper twice
+            prefix += "env."
+        found |= {prefix + name: x for name, x in row.items() if name != "_np_random_seed"}
+    for number, engine in enumerate(engines):
+        suffix = f" (simulation {number + 1})" * (number > 0)
+        found |= {name + suffix: value for name, value in engine.readings().items()}
+    return found
 
 
 def _pickles_itself(layer: Any) -> bool:
     return type(layer).__getstate__ not in (object.__getstate__, EzPickle.__getstate__)
-
-
-def _arguments(env: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    if isinstance(env, EzPickle):
-        return env._ezpickle_args, env._ezpickle_kwargs
-    return (), env.spec.kwargs if env.spec else {}
-
-
-def _construct(cls: type, args: tuple[Any, ...], kwargs: dict[str, Any], reset: bool) -> Any:
-    try:
-        env = cls(*args, **{k: v for k, v in kwargs.items() if k != "render_mode"})
-    except TypeError as error:
-        raise CloneError(
-            f"{cls.__name__} holds something that cannot be copied, so each simulator constructs "
-            f"its own, and that failed ({error}). Make the env with `gym.make`, or record its "
-            "arguments with `gymnasium.utils.EzPickle`."
-        ) from error
-    vars(env)["render_mode"] = None
-    if reset:  # which may be where it starts its simulator
-        env.reset(seed=0)
-    return env
 
 
 def _same(obj: Any) -> Any:

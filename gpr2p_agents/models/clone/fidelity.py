@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from gpr2p_agents.errors import Gpr2pError
 from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
-from gpr2p_agents.models.clone.generators import GlobalGenerators, position
+from gpr2p_agents.models.clone.masks import allowed
+from gpr2p_agents.models.clone.masks import sample_actions as sample_actions
 from gpr2p_agents.models.clone.simulator import CloneSimulator, State
 
 
@@ -42,17 +44,6 @@ def difference(a: Any, b: Any) -> float:
     return float(np.nan_to_num(np.abs(x[differs] - y[differs]), nan=np.inf, posinf=np.inf).max())
 
 
-def sample_actions(space: Any, n: int) -> list[Any]:
-    space = copy.deepcopy(space)  # The user's own space has a random stream too.
-    space.seed(0)
-    return [space.sample() for _ in range(n)]
-
-
-def positions(simulator: CloneSimulator) -> list[Any]:
-    found = [position(generator) for generator in simulator.all_generators()]
-    return [*found, GlobalGenerators.position()] if simulator.blueprint.global_random else found
-
-
 def replay(simulator: CloneSimulator, root: State, actions: list[Any]) -> Replay:
     """Step straight through `actions`, then take each step again from its snapshot, last first.
 
@@ -67,9 +58,13 @@ def replay(simulator: CloneSimulator, root: State, actions: list[Any]) -> Replay
                 simulator.restore(state := root, seed)
             else:
                 simulator.reseed(seed)
-            before = positions(simulator)
+            action = allowed(
+                action, simulator.layers[0].action_space, simulator.action_mask(), seed
+            )
+            if ended := action is None:
+                continue
             outcome = copy.deepcopy(simulator.step(action))
-            stochastic = stochastic or positions(simulator) != before
+            stochastic = stochastic or simulator.drew()
             steps.append((state, seed, action, outcome))
             state, ended = simulator.snapshot(), outcome[2] or outcome[3]
             visited.append((state, outcome[0]))
@@ -81,7 +76,7 @@ def replay(simulator: CloneSimulator, root: State, actions: list[Any]) -> Replay
                 simulator.restore(state, seed + len(steps))
                 stochastic = difference(simulator.step(action), outcome) > 0
     except (AttributeError, TypeError, AssertionError) as cause:
-        if steps:
+        if steps or isinstance(cause, Gpr2pError):
             raise
         # What a missing or None attribute leads to. Any other error is the env's own.
         raise CloneError(

@@ -1,5 +1,7 @@
 """Random generators. A clone never copies one: it gets its own, seeded afresh on each restore."""
 
+import contextlib
+import ctypes
 import hashlib
 import random
 import sys
@@ -8,11 +10,41 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random.bit_generator import ISpawnableSeedSequence
 
 # Stands in for a generator that Gymnasium would create from entropy at its first use.
 UNBORN = np.random.default_rng(0)
 
-_KINDS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
+_MT19937_BYTES = 625 * 4  # its key and its position
+
+
+class _Spawner(ISpawnableSeedSequence):
+    """What `Generator.spawn` draws on. Unlike a `SeedSequence`, it takes no time to reseed."""
+
+    def __init__(self, unborn: bool = False) -> None:
+        self.unborn = unborn  # whether its generator stands for UNBORN
+        self.entropy = self.n_children_spawned = 0
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> np.ndarray:
+        return np.random.SeedSequence(self.entropy).generate_state(n_words, dtype)
+
+    def spawn(self, n_children: int) -> list[Any]:
+        first, self.n_children_spawned = (
+            self.n_children_spawned,
+            self.n_children_spawned + n_children,
+        )
+        keys = range(first, self.n_children_spawned)
+        return [np.random.SeedSequence(self.entropy, spawn_key=(key,)) for key in keys]
+
+
+_SEEDS = (np.random.SeedSequence, _Spawner)
+_KINDS = (
+    np.random.Generator,
+    np.random.BitGenerator,
+    np.random.RandomState,
+    random.Random,
+    *_SEEDS,
+)
 
 
 def is_generator(cls: type) -> bool:
@@ -29,6 +61,8 @@ class Slot(NamedTuple):
     @classmethod
     def of(cls, generator: Any, number: int) -> "Slot":
         if isinstance(generator, np.random.Generator):
+            if generator is UNBORN or getattr(generator.bit_generator.seed_seq, "unborn", False):
+                return UNBORN_SLOT
             return cls(number, np.random.Generator, type(generator.bit_generator))
         if isinstance(generator, random.SystemRandom):
             return cls(number, random.Random, None)
@@ -38,11 +72,14 @@ class Slot(NamedTuple):
         reseed(generator, seed, f"{self.number}{self.cls.__name__}")
 
 
+UNBORN_SLOT = Slot(-1, np.random.Generator, np.random.PCG64)
+
+
 class Generators(dict[Slot, Any]):
     """One simulator's generators, made when a state first names them."""
 
     def __missing__(self, slot: Slot) -> Any:
-        self[slot] = slot.cls(slot.bits(0)) if slot.bits else slot.cls()
+        self[slot] = slot.cls(slot.bits(_Spawner(slot == UNBORN_SLOT))) if slot.bits else slot.cls()
         return self[slot]
 
     def reseed(self, seed: int) -> None:
@@ -56,6 +93,8 @@ def reseed(generator: Any, seed: int, stream: str) -> None:
     digest = hashlib.blake2b(f"{seed}/{stream}".encode(), digest_size=16).digest()
     number = int.from_bytes(digest)
     bits = getattr(generator, "bit_generator", generator)
+    if isinstance(bits, np.random.BitGenerator) and isinstance(bits.seed_seq, _SEEDS):
+        _set_seeds(bits.seed_seq, number, (), 0)
     if type(bits) is np.random.PCG64:
         bits.state = {
             "bit_generator": "PCG64",
@@ -65,6 +104,8 @@ def reseed(generator: Any, seed: int, stream: str) -> None:
         }
     elif isinstance(bits, np.random.BitGenerator):
         bits.state = type(bits)(number).state
+    elif isinstance(generator, _SEEDS):
+        _set_seeds(generator, number, (), 0)
     elif isinstance(generator, random.Random):
         generator.seed(number)
     elif hasattr(generator, "manual_seed"):
@@ -74,18 +115,52 @@ def reseed(generator: Any, seed: int, stream: str) -> None:
 
 
 def position(generator: Any) -> Any:
-    """A value that compares unequal once the generator has been drawn from."""
+    """A value that compares unequal once the generator has been drawn from. It is quick to get."""
+    bits = getattr(generator, "bit_generator", None) or getattr(generator, "_bit_generator", None)
+    bits = bits or generator
+    if isinstance(bits, np.random.BitGenerator):
+        spawned = getattr(bits.seed_seq, "n_children_spawned", 0)
+        if type(bits) is np.random.MT19937:
+            return ctypes.string_at(bits.ctypes.state_address, _MT19937_BYTES), spawned
+        return bits.state if type(bits) is np.random.PCG64 else repr(bits.state), spawned
+    state = save(generator)
+    return state.numpy().tobytes() if hasattr(generator, "manual_seed") else state
+
+
+def save(generator: Any) -> Any:
+    """For `load`. It is for checking the past only, and never goes into a state."""
     bits = getattr(generator, "bit_generator", generator)
     if isinstance(bits, np.random.BitGenerator):
-        return repr(bits.state)
-    if isinstance(generator, random.SystemRandom):
-        return None
+        return bits.state
+    if isinstance(generator, _SEEDS):
+        entropy = np.asarray(generator.entropy).tolist()
+        return entropy, getattr(generator, "spawn_key", ()), generator.n_children_spawned
     if isinstance(generator, random.Random):
-        return generator.getstate()
-    if hasattr(generator, "manual_seed"):
-        return generator.get_state().numpy().tobytes()
-    _, key, *rest = generator.get_state()
-    return key.tobytes(), rest
+        return None if isinstance(generator, random.SystemRandom) else generator.getstate()
+    is_torch = hasattr(generator, "manual_seed")
+    return generator.get_state() if is_torch else generator.get_state(legacy=False)
+
+
+def load(generator: Any, saved: Any) -> None:
+    bits = getattr(generator, "bit_generator", generator)
+    if isinstance(bits, np.random.BitGenerator):
+        bits.state = saved
+    elif isinstance(generator, _SEEDS):
+        _set_seeds(generator, *saved)
+    elif isinstance(generator, random.Random):
+        generator.setstate(saved or generator.getstate())
+    else:
+        with contextlib.suppress(ValueError):  # a RandomState on other bits than the usual
+            generator.set_state(saved)
+
+
+def _set_seeds(seeds: Any, entropy: Any, spawn_key: tuple[int, ...], n_spawned: int) -> None:
+    if isinstance(seeds, _Spawner):
+        seeds.entropy, seeds.n_children_spawned = entropy, n_spawned
+    else:  # Its attributes are read-only.
+        np.random.SeedSequence.__init__(
+            seeds, entropy, spawn_key=spawn_key, n_children_spawned=n_spawned
+        )
 
 
 def generators_in(owner: Any, depth: int = 3) -> Iterator[Any]:
@@ -108,7 +183,7 @@ class GlobalGenerators:
     def borrow(self) -> None:
         if self._saved is None:
             self.lock.acquire()
-            self._saved = np.random.get_state(legacy=False), random.getstate()
+            self._saved = self.save()
 
     def reseed(self, seed: int) -> None:
         self.borrow()
@@ -118,11 +193,20 @@ class GlobalGenerators:
     def give_back(self, changed: bool = True) -> None:
         if self._saved is not None:
             if changed:
-                np.random.set_state(self._saved[0])
-                random.setstate(self._saved[1])
+                self.load(self._saved)
             self._saved = None
             self.lock.release()
 
     @staticmethod
     def position() -> Any:
-        return position(np.random), random.getstate()
+        bits = np.random.get_bit_generator()  # type: ignore[attr-defined]
+        return position(bits), random.getstate()
+
+    @staticmethod
+    def save() -> tuple[Any, Any]:
+        return np.random.get_state(legacy=False), random.getstate()
+
+    @staticmethod
+    def load(saved: tuple[Any, Any]) -> None:
+        np.random.set_state(saved[0])
+        random.setstate(saved[1])

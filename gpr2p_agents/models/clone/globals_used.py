@@ -2,6 +2,7 @@
 
 import dis
 import random
+import sys
 import types
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
@@ -10,7 +11,8 @@ from typing import Any
 import numpy as np
 
 _NOT_IN_A_STEP = {"__init__", "reset", "reset_model", "render", "close", "seed"}
-_LIBRARIES = ("gymnasium.", "gpr2p_envs.", "gpr2p_agents.", "builtins", "typing")
+_LIBRARIES = {"gymnasium", "gpr2p_envs", "gpr2p_agents", "numpy", "scipy", "pandas", "torch"}
+_LIBRARIES |= sys.stdlib_module_names
 _GLOBAL_GENERATORS = (np.random.random.__self__, random.random.__self__)  # type: ignore[attr-defined]
 
 
@@ -36,7 +38,7 @@ def global_reads(code: types.CodeType) -> tuple[tuple[str, ...], ...]:
 def step_methods(cls: type) -> Iterator[types.FunctionType]:
     """The user's own methods of `cls` that a step might call."""
     for owner in cls.__mro__:
-        if not owner.__module__.startswith(_LIBRARIES):
+        if not is_library(owner):
             for name, member in vars(owner).items():
                 member = getattr(member, "fget", member)
                 if isinstance(member, types.FunctionType) and name not in _NOT_IN_A_STEP:
@@ -44,14 +46,35 @@ def step_methods(cls: type) -> Iterator[types.FunctionType]:
 
 
 def global_values(functions: Iterable[types.FunctionType]) -> Iterator[tuple[str, Any]]:
-    """The name and value of each global that the functions read, followed through modules."""
-    for function in functions:
+    """The name and value of each global that the functions read, followed through modules.
+
+    Helper functions of the same package are read too.
+    """
+    waiting = list(functions)
+    seen = set(waiting)
+    while waiting:
+        function = waiting.pop()
         for name, *rest in global_reads(function.__code__):
-            value = function.__globals__.get(name)
+            value: Any = function.__globals__.get(name)
             while rest and isinstance(value, types.ModuleType):
                 value = vars(value).get(rest[0])
                 name += "." + rest.pop(0)
+            if isinstance(value, np.ufunc) and rest[:1] == ["at"]:
+                value = value.at
+            is_helper = type(value) is types.FunctionType and _package(value) == _package(function)
+            if is_helper and value not in seen:
+                seen.add(value)
+                waiting.append(value)
             yield name, value
+
+
+def is_library(code: Any) -> bool:
+    """Whether a class or function is of a package whose habits are known."""
+    return _package(code) in _LIBRARIES
+
+
+def _package(code: Any) -> str:
+    return (code.__module__ or "").partition(".")[0]
 
 
 def draws_globally(value: Any) -> bool:
@@ -59,3 +82,8 @@ def draws_globally(value: Any) -> bool:
     if not isinstance(value, types.MethodType | types.BuiltinMethodType):
         return False
     return any(value.__self__ is generator for generator in _GLOBAL_GENERATORS)
+
+
+def writes_unchecked(value: Any) -> bool:
+    """Whether `value` is a function such as `np.add.at`, which writes to read-only arrays too."""
+    return isinstance(value, types.BuiltinMethodType) and isinstance(value.__self__, np.ufunc)

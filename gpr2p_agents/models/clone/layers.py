@@ -41,6 +41,17 @@ def was_reset(env: gym.Env) -> bool:
     return not type(base).__module__.startswith("gymnasium.") or base._np_random is not None
 
 
+def awaits_reset(env: gym.Env) -> bool:
+    """Whether its next step only resets it."""
+    return any(isinstance(x, wrappers.Autoreset) and x.autoreset for x in chain(env))
+
+
+def mask_layer(layers: list[Any]) -> int | None:
+    """The place of the outermost layer with `action_masks`."""
+    found = (i for i, x in enumerate(layers) if _declared(x, "action_masks", None) is not None)
+    return next(found, None)
+
+
 def takes_part(layer: gym.Env) -> bool:
     """False for a wrapper that only checks, records or shows."""
     if not isinstance(layer, gym.Wrapper):

@@ -2,21 +2,30 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+import warnings
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeVar
 
 import gymnasium as gym
+import numpy as np
 
 from gpr2p_agents.errors import RunError
-from gpr2p_agents.models.clone import fidelity, layers, observers, vec_envs
+from gpr2p_agents.models.clone import fidelity, layers, masks, observers, rehearsal, vec_envs
 from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.errors import CloneError, WrongObservationError
+from gpr2p_agents.models.clone.first_masks import mask_after_reset
+from gpr2p_agents.models.clone.forecasts import Forecast, Record, Verdict
 from gpr2p_agents.models.clone.generators import GlobalGenerators, position
+from gpr2p_agents.models.clone.loans import Lender
 from gpr2p_agents.models.clone.simulator import Blueprint, CloneSimulator, State
+from gpr2p_agents.models.clone.tables import Table
 from gpr2p_agents.search.protocols import Simulator
 
-# Steps replayed before the first decision, and before each later one.
+T = TypeVar("T")
+
+# Steps taken before the first decision, and before a later one that no prediction vouches for.
 _FIRST_CHECK, _LATER_CHECK = 16, 3
 
 
@@ -24,36 +33,46 @@ _FIRST_CHECK, _LATER_CHECK = 16, 3
 class _Row:
     """What is remembered of one env between decisions."""
 
-    fingerprint: bytes = b""
+    lender: Lender = field(default_factory=Lender)
+    record: Record = field(default_factory=Record)
+    own: frozenset[str] = frozenset()  # attributes that each clone constructs for itself
+    fingerprint: bytes = b""  # of the blueprint
     simulator: CloneSimulator | None = None
     classes: tuple[type, ...] = ()
     reader: observers.Reader | None = None
-    last: tuple[Any, Any] | None = None  # the env's contents and observation at the last decision
+    tables: list[Table] = field(default_factory=list)
+    contents: list[Any] | None = None  # of the env at the last decision
+    observation: Any = None
+    forecast: Forecast | None = None
+    verdict: Verdict | None = None  # on the step that led to the last decision
+    given_mask: np.ndarray | None = None
 
 
 class CloneModel:
-    """Simulates a `gymnasium.Env` with its wrappers, or the envs of an SB3 `DummyVecEnv`."""
+    """Simulates a `gymnasium.Env` with its wrappers, or the envs of a vector env."""
 
     def __init__(self, env: Any) -> None:
         self._batched = vec_envs.is_vec_env(env)
         if not self._batched and not isinstance(env, gym.Env):
             raise CloneError(
                 f"A {type(env).__name__} cannot be cloned. Pass one `gymnasium.Env`, or several in "
-                "a Stable-Baselines3 DummyVecEnv; Gymnasium's vector envs are not supported."
+                "a SyncVectorEnv or a Stable-Baselines3 DummyVecEnv."
             )
         self.env = env
         self._rows = [_Row() for _ in (vec_envs.unwrap(env)[0].envs if self._batched else [env])]
         self._blueprint: Blueprint | None = None
         self._global_random = False
+        self._engines_thread_safe = True
         self._actions: list[Any] = []
         self._space: Any = None
+        self._warned: set[str] = set()
         self.name = "clone"
         self.stochastic = False
 
     @property
     def thread_safe(self) -> bool:
-        """False if the env draws from `np.random` or `random`, of which a process has one."""
-        return not self._global_random
+        """False if the env uses something of which a process has one, such as `np.random`."""
+        return self._engines_thread_safe and not self._global_random
 
     @property
     def factory(self) -> Callable[[], Simulator]:
@@ -61,75 +80,193 @@ class CloneModel:
             raise RunError("The simulators are known only after a call of `root`.")
         return self._blueprint
 
+    def allow(self, mask: Any, index: int = 0) -> None:
+        """Make this the mask of the following roots. With None, the env's own holds."""
+        self._row(index).given_mask = masks.flat_mask(mask)
+
+    def note_action(self, action: Any, index: int = 0) -> None:
+        if forecast := self._row(index).forecast:
+            forecast.action = copy.deepcopy(action)
+
+    def fingerprint(self, index: int = 0) -> Hashable:
+        contents = self._row(index).contents
+        return contents[0] if contents else None
+
     def root(self, observation: Any, index: int = 0) -> State:
-        env, expected = self.row(index)
-        if not layers.was_reset(env):
+        row, member = self._row(index), self._member(index)
+        if not layers.was_reset(member.env):
             raise WrongObservationError("that env has never been reset")
-        capture = Capture(env)
-        row = self._rows[index]
+        if self._batched and not observers.matches(observation, member.observation):
+            raise WrongObservationError(f"row {index} of that vector env last gave another")
+        capture = first_capture = self.capture(index)
+        if member.awaits_reset:
+            row.forecast = row.verdict = None
+            row.contents, row.observation = self._contents(capture), copy.deepcopy(observation)
+            self._publish(capture, row)
+            return capture.state._replace(last_outcome=(observation, 0.0, True, False))
+
         classes = tuple(map(type, capture.layers))
-        first = classes != row.classes
-        simulator, replay = self.replay(capture, index, _FIRST_CHECK if first else _LATER_CHECK)
-        if replay.error > 0:
-            raise fidelity.unfaithful(replay.error)
-        if self._batched:
-            if not observers.matches(observation, expected):
-                raise WrongObservationError(f"row {index} of that VecEnv last gave another")
-        else:
-            if first:
-                row.reader, row.last = observers.find_reader(simulator, replay), None
-            self._check_observation(observation, row, capture, simulator)
-        row.classes = classes
-        self._blueprint = simulator.blueprint
-        return capture.state
+        contents = self._contents(capture)
+        is_first, has_moved = classes != row.classes, contents != row.contents
+        row.classes = ()  # After a refusal, the next call starts from the first check.
+        if is_first:
+            row.verdict = self._after_reset(capture)
+            capture, replay = self._first_check(capture, index)
+        elif has_moved:
+            capture = self._later_check(capture, index, observation)
+        simulator = self._simulator(capture, row)
+        if is_first and not self._batched:
+            row.reader, row.observation = observers.find_reader(simulator, replay), None
+        if not self._batched:
+            self._check_observation(observation, row, self._root_state(capture, row), has_moved)
+        if any(loan.withdrawn for loan in capture.state.values.loans.values()):
+            capture = self.capture(index)
+        is_current = capture is first_capture and not is_first
+        row.contents = contents if is_current else self._contents(capture)
+        row.classes, row.observation = classes, copy.deepcopy(observation)
+        state = self._root_state(capture, row)
+        row.forecast = Forecast(capture, self._publish(capture, row), state)
+        return state
 
     def row(self, index: int) -> tuple[gym.Env, Any]:
-        """One env and, if it is a row of a VecEnv, its last observation."""
-        if not 0 <= index < len(self._rows):
-            raise WrongObservationError(
-                f"it is row {index} of a batch, and the agent has {len(self._rows)} env(s)"
-            )
-        return vec_envs.row(self.env, index) if self._batched else (self.env, None)
+        """One env and, if it is a row of a vector env, its last observation."""
+        self._row(index)
+        member = self._member(index)
+        return member.env, member.observation
+
+    def capture(self, index: int, lend: bool = True) -> Capture:
+        """One env as it is now, read with all that has been learned about it."""
+        row = self._row(index)
+        return Capture(self._member(index).env, lender=row.lender if lend else None, own=row.own)
+
+    def rehearse(
+        self, capture: Capture, index: int, n: int, first_action: Any = None
+    ) -> tuple[Capture, rehearsal.Finding]:
+        """Hold a clone to the real env. What that teaches may call for a new capture."""
+        row = self._rows[index]
+        actions = self._sampled_actions(capture, n)
+        if first_action is not None:
+            actions = [first_action] * _LATER_CHECK + actions
+        while True:
+            finding = rehearsal.rehearse(capture, self._root_state(capture, row), actions)
+            if not (finding.own or finding.writes_to_tables):
+                return capture, finding
+            row.own |= finding.own
+            row.lender.lends_arrays &= not finding.writes_to_tables
+            capture = self.capture(index)
 
     def replay(
         self, capture: Capture, index: int, n: int
     ) -> tuple[CloneSimulator, fidelity.Replay]:
         """Replay `n` steps in a clone, and learn from them which random numbers the env uses."""
-        space = capture.layers[0].action_space
-        if space is not self._space or n > len(self._actions):
-            self._space, self._actions = space, fidelity.sample_actions(space, max(n, _FIRST_CHECK))
-        self._global_random |= capture.blueprint.global_random
+        row, actions = self._rows[index], self._sampled_actions(capture, n)
         outside = {name: position(x) for name, x in capture.outside_generators.items()}
 
-        def attempt() -> tuple[CloneSimulator, fidelity.Replay, bool]:
-            watch = GlobalGenerators()
-            watch.borrow()
-            before = watch.position()
-            try:
-                simulator = self._simulator(capture, self._rows[index])
-                replay = fidelity.replay(simulator, capture.state, self._actions[:n])
-            finally:
-                drew = watch.position() != before
-                watch.give_back(changed=drew)
-            return simulator, replay, drew
+        def attempt() -> tuple[CloneSimulator, fidelity.Replay]:
+            simulator = self._simulator(capture, row)
+            return simulator, fidelity.replay(simulator, self._root_state(capture, row), actions)
 
-        simulator, replay, drew = attempt()
+        (simulator, replay), drew = _watching_globals(attempt)
         # Once could be a constructor, or another thread.
-        if drew and not self._global_random and attempt()[2] and attempt()[2]:
+        if drew and not self._global_random and all(_watching_globals(attempt)[1] for _ in "12"):
             self._global_random = True
-            simulator, replay, _ = attempt()
+            simulator, replay = attempt()
         for name, generator in capture.outside_generators.items():
             if position(generator) != outside[name]:
-                raise CloneError(
-                    f"The env's step draws from `{name}`, a generator that its clones would share "
-                    "with it. Draw from `self.np_random`, or keep the generator in an attribute."
-                )
+                raise rehearsal.shared_generator(name)
         self.stochastic |= replay.stochastic
         self.name = f"clone ({capture.method})"
+        self._engines_thread_safe = all(engine.thread_safe for engine in capture.engines)
         return simulator, replay
+
+    def _row(self, index: int) -> _Row:
+        if not 0 <= index < len(self._rows):
+            raise WrongObservationError(
+                f"it is row {index} of a batch, and the agent has {len(self._rows)} env(s)"
+            )
+        return self._rows[index]
+
+    def _member(self, index: int) -> vec_envs.Member:
+        if self._batched:
+            return vec_envs.row(self.env, index)
+        return vec_envs.Member(self.env, None, layers.awaits_reset(self.env))
+
+    def _contents(self, capture: Capture) -> list[Any]:
+        self._global_random |= capture.blueprint.global_random
+        contents = capture.contents()
+        return [*contents, GlobalGenerators.position()] if self._global_random else contents
+
+    def _root_state(self, capture: Capture, row: _Row) -> State:
+        verdict = row.verdict or Verdict(wrong=[])
+        mask = verdict.mask if row.given_mask is None else row.given_mask
+        return capture.state._replace(mask=mask, unreadable=verdict.unreadable)
+
+    def _sampled_actions(self, capture: Capture, n: int) -> list[Any]:
+        space = capture.layers[0].action_space
+        if space is not self._space or n > len(self._actions):
+            self._space, self._actions = space, masks.sample_actions(space, max(n, _FIRST_CHECK))
+        return self._actions[:n]
+
+    def _after_reset(self, capture: Capture) -> Verdict | None:
+        mask = mask_after_reset(capture)
+        return None if mask is None else Verdict(wrong=[], mask=mask)
+
+    def _first_check(self, capture: Capture, index: int) -> tuple[Capture, fidelity.Replay]:
+        if not _is_trusted(capture):
+            capture, finding = self.rehearse(capture, index, _FIRST_CHECK)
+            self._heed(finding, self._rows[index].record)
+        return capture, self._replay_or_refuse(capture, index, _FIRST_CHECK)
+
+    def _later_check(self, capture: Capture, index: int, observation: Any) -> Capture:
+        row = self._rows[index]
+        forecast, row.verdict = row.forecast, None
+        if forecast is not None and forecast.action is not None:
+            verdict, drew_globally = _watching_globals(
+                partial(forecast.judge, capture, observation)
+            )
+            row.verdict = verdict
+            self.stochastic |= verdict.drew
+            is_suspect = row.record.calls_for_rehearsal(verdict, _is_trusted(capture))
+            if not verdict.wrong and not drew_globally:
+                return capture
+            if verdict.wrong:
+                row.verdict = self._after_reset(capture) or verdict
+            if is_suspect:
+                capture, finding = self.rehearse(capture, index, _FIRST_CHECK, forecast.action)
+                self._heed(finding, row.record)
+        else:
+            row.verdict = self._after_reset(capture)
+        self._replay_or_refuse(capture, index, _LATER_CHECK)
+        return capture
+
+    def _replay_or_refuse(self, capture: Capture, index: int, n: int) -> fidelity.Replay:
+        _, replay = self.replay(capture, index, n)
+        if replay.error > 0:
+            raise fidelity.unfaithful(replay.error)
+        return replay
+
+    def _heed(self, finding: rehearsal.Finding, record: Record) -> None:
+        lasting = sorted(record.lasting) if record.is_lasting else []
+        if finding.refusal:
+            raise finding.refusal
+        if astray := [name for name in finding.astray if name in lasting]:
+            raise rehearsal.departs(astray[:3])
+        if finding.caveat:
+            self._warn(finding.caveat)
+        elif lasting and not finding.compared and not self.stochastic:
+            self._warn(
+                f"The env keeps departing from the plan's prediction, in {', '.join(lasting[:3])}. "
+                "Unless you change the env or the agent's actions, its clone is not faithful."
+            )
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def _simulator(self, capture: Capture, row: _Row) -> CloneSimulator:
         """A simulator for the checks. While the blueprint is equal, it stays the same object."""
+        self._global_random |= capture.blueprint.global_random
         for known in (row, *self._rows):
             simulator = known.simulator
             if (
@@ -137,34 +274,71 @@ class CloneModel:
                 and known.fingerprint == capture.fingerprint
                 and simulator.blueprint.global_random == self._global_random
             ):
+                # The same in contents, but the old parts may refer to assets that have changed.
+                simulator.blueprint.parts = capture.blueprint.parts
                 break
         else:
             simulator = dataclasses.replace(capture.blueprint, global_random=self._global_random)()
         row.fingerprint, row.simulator = capture.fingerprint, simulator
         return simulator
 
+    def _publish(self, capture: Capture, row: _Row) -> CloneSimulator:
+        """Set the factory. It is a new one if other processes need tables that they lack."""
+        simulator = self._simulator(capture, row)
+        tables = [x for x in capture.state.values.loans.values() if isinstance(x, Table)]
+        row.tables, earlier = tables, row.tables
+        is_new = bool(tables) and not (earlier and simulator.blueprint.tables)
+        if is_new or any(table.missed_by_blueprint and table in earlier for table in tables):
+            everyones = [table for other in self._rows for table in other.tables]
+            simulator.blueprint = dataclasses.replace(simulator.blueprint, tables=everyones)
+        for table in tables:
+            table.begin_decision(in_blueprint=table in simulator.blueprint.tables)
+        self._blueprint = simulator.blueprint
+        self._engines_thread_safe = all(engine.thread_safe for engine in capture.engines)
+        return simulator
+
     def _check_observation(
-        self, observation: Any, row: _Row, capture: Capture, simulator: CloneSimulator
+        self, observation: Any, row: _Row, state: State, has_moved: bool
     ) -> None:
-        contents = capture.contents()
-        if self._global_random:
-            contents.append(GlobalGenerators.position())
+        simulator, last = row.simulator, row.observation
+        assert simulator is not None
+        if has_moved and row.verdict and not row.verdict.wrong and last is not None:
+            return  # It is the one that was predicted.
         stock = observers.is_stock(simulator)
         # The user's own code may alter observations in states that no replay has met. So there a
         # guess is heeded at the first decision only, and the test below takes over.
-        if row.reader and (stock or row.last is None):
-            expected = observers.observe(simulator, capture.state, row.reader)
+        if row.reader and (stock or last is None):
+            expected = observers.observe(simulator, state, row.reader)
             if (
                 expected is not None
                 and not observers.matches(observation, expected)
-                and (stock or observers.holds_at_reset(simulator, capture.state, row.reader))
+                and (stock or observers.holds_at_reset(simulator, state, row.reader))
             ):
                 raise WrongObservationError("that env is in a state that gives another observation")
         if (
-            row.last
-            and row.last[0] == contents
-            and not observers.matches(observation, row.last[1])
-            and not observers.varies_in_place(simulator, capture.state, self._actions, row.last[1])
+            not has_moved
+            and last is not None
+            and not state.values.loans  # A change inside a lent value is not seen.
+            and not observers.matches(observation, last)
+            and not observers.varies_in_place(simulator, state, self._actions, last)
         ):
             raise WrongObservationError("that env has not moved since the last, different one")
-        row.last = contents, copy.deepcopy(observation)
+
+
+def _is_trusted(capture: Capture) -> bool:
+    """Whether it runs only library code, which the tests hold to the real env."""
+    has_callbacks = not all(engine.thread_safe for engine in capture.engines)
+    return observers.is_stock(capture) and not capture.functions and not has_callbacks
+
+
+def _watching_globals(function: Callable[[], T]) -> tuple[T, bool]:
+    """Its result, and whether it drew from `np.random` or `random`, which are put back."""
+    watch = GlobalGenerators()
+    watch.borrow()
+    before = watch.position()
+    try:
+        result = function()
+    finally:
+        drew = watch.position() != before
+        watch.give_back(changed=drew)
+    return result, drew

@@ -17,7 +17,9 @@ import numpy as np
 from gymnasium import wrappers
 from gymnasium.vector.utils import concatenate
 
-from gpr2p_agents.models.clone.fidelity import Replay, difference, positions
+from gpr2p_agents.models.clone.capture import Capture
+from gpr2p_agents.models.clone.fidelity import Replay, difference
+from gpr2p_agents.models.clone.masks import allowed
 from gpr2p_agents.models.clone.simulator import CloneSimulator, State
 
 Reader = Callable[[Any], Any]
@@ -38,7 +40,7 @@ def matches(given: Any, expected: Any) -> bool:
     return error == 0 or (error < np.inf and bool(np.allclose(given, expected, 1e-5, 1e-6, True)))
 
 
-def is_stock(simulator: CloneSimulator) -> bool:
+def is_stock(simulator: CloneSimulator | Capture) -> bool:
     """Whether all its layers are library code, whose observations hold no surprises."""
     return all(type(layer).__module__.startswith(_LIBRARIES) for layer in simulator.layers)
 
@@ -73,6 +75,11 @@ def varies_in_place(simulator: CloneSimulator, state: State, actions: list[Any],
         for seed, action in enumerate(actions):
             simulator.restore(state, seed)
             before = simulator.snapshot().values.fingerprint()
+            action = allowed(
+                action, simulator.layers[0].action_space, simulator.action_mask(), seed
+            )
+            if action is None:
+                break
             observation = simulator.step(action)[0]
             if (
                 not matches(observation, last)
@@ -88,9 +95,8 @@ def observe(simulator: CloneSimulator, state: State, reader: Reader) -> Any:
     """The observation that belongs to `state`, or None if this reader cannot tell."""
     try:
         simulator.restore(state, 0)
-        before = positions(simulator)
         observation = _read(simulator.layers, reader)
-        return observation if positions(simulator) == before else None
+        return None if simulator.drew() else observation
     except Exception:
         return None
     finally:

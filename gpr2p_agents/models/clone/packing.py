@@ -1,43 +1,39 @@
 """Deep copies of Python objects, frozen so that they can be thawed any number of times.
 
-This is pickle with four differences. The simulator's long-lived *parts* (the env and its wrappers,
+This is pickle with five differences. The simulator's long-lived *parts* (the env and its wrappers,
 spaces, physics engines) are named by their index and not copied. Arrays and classes bypass the byte
-stream, which is faster and keeps a notebook's classes as they are. Generators lose their numbers.
-Lambdas and closures are copied together with the variables that they use.
+stream, which is faster and keeps a notebook's classes as they are. Large values may be lent.
+Generators lose their numbers. Lambdas and closures are copied with the variables that they use.
 """
 
-import enum
 import io
 import pickle
 import sys
 import types
 from collections.abc import Sequence
-from functools import lru_cache
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import cloudpickle
 import gymnasium as gym
 import numpy as np
 
-from gpr2p_agents.models.clone.generators import UNBORN, Generators, Slot, is_generator
-from gpr2p_agents.models.clone.globals_used import global_reads
+from gpr2p_agents.models.clone import own_pickling, rows, tables
+from gpr2p_agents.models.clone.engines.base import Engine, Recipe, Shared
+from gpr2p_agents.models.clone.generators import UNBORN, Generators, Slot
+from gpr2p_agents.models.clone.globals_used import global_reads, is_library
 from gpr2p_agents.models.clone.layers import attributes
+from gpr2p_agents.models.clone.loans import Lender, Loan
+from gpr2p_agents.models.clone.members import ATOMS, CONTAINERS, Role, role_of
+from gpr2p_agents.models.clone.own_pickling import blank, fill
+from gpr2p_agents.models.clone.per_class import per_class
 
-_ATOMS = frozenset({type(None), bool, int, float, complex, str})
-_CONTAINERS = frozenset({list, tuple, dict, set})
-_IMMUTABLE = (type, types.ModuleType, types.CodeType, bytes, enum.Enum, np.number, np.bool_)
-_DISPLAYS = ("pygame", "matplotlib", "glfw", "gymnasium.envs.mujoco.mujoco_rendering")
-
-
-class Engine(Protocol):
-    """Physics whose state lies outside Python. Its pickle builds a twin, in no given state."""
-
-    def get(self) -> Any: ...
-
-    def set(self, state: Any) -> None: ...
-
-    def reduce(self, obj: Any) -> tuple[Any, ...] | None:
-        """If `obj` is a handle on this engine, how to get the same handle on the twin."""
+# These pickle well, but the copy is the same connection or memory as the original.
+_HANDLES = (
+    ("multiprocessing.connection", "_ConnectionBase"),
+    ("multiprocessing.managers", "BaseProxy"),
+    ("multiprocessing.shared_memory", "SharedMemory"),
+    ("multiprocessing.shared_memory", "ShareableList"),
+)
 
 
 class _Unpickler(pickle.Unpickler):
@@ -52,12 +48,15 @@ class _Unpickler(pickle.Unpickler):
 class Packed(NamedTuple):
     stream: bytes
     beside: list[Any]  # what bypasses the stream, last first: the stream counts from the end
+    loans: dict[int, Loan]  # those among it, by index
 
     def unpack(self, parts: list[Any], generators: Generators) -> Any:
         table = parts + [
             x.copy("K") if type(x) is np.ndarray else generators[x] if type(x) is Slot else x
             for x in self.beside
         ]
+        for index, loan in self.loans.items():
+            table[index] = loan.lend()
         return _Unpickler(self.stream, table).load()
 
     def fingerprint(self) -> bytes:
@@ -68,6 +67,8 @@ class Packed(NamedTuple):
                 pieces.append(x)
             elif isinstance(x, np.ndarray | np.generic):
                 pieces += [f"{x.dtype.str}{x.shape}".encode(), x.tobytes()]
+            elif isinstance(x, Shared | Loan):
+                pieces.append(x.fingerprint())
             else:
                 others.append(x)
         try:
@@ -81,7 +82,7 @@ class Packed(NamedTuple):
 class Packer(pickle.Pickler):
     """Packs one object. `parts` maps the id of each part to its index."""
 
-    adopts = False
+    lender: Lender | None = None
 
     def __init__(self, parts: dict[int, int], engines: Sequence[Engine]) -> None:
         self._file = io.BytesIO()
@@ -90,68 +91,118 @@ class Packer(pickle.Pickler):
         self.generators: list[Any] = []
         self.spaces: list[gym.Space] = []
         self.functions: list[types.FunctionType] = []
-        self._index = parts.copy()
+        self.classes: dict[type, None] = {}
+        self.lent: list[tuple[Any, Loan]] = []
+        self.copied_foreign_memory = False
+        self._parts, self._index = parts, parts.copy()
         self._beside: list[Any] = []
+        self._loans: dict[int, Loan] = {}
         self._alive: list[Any] = []  # an id is unique only while its object lives
         self._namespaces: dict[int, dict[str, Any]] = {}
 
     def pack(self, obj: Any) -> Packed:
         self.dump(obj)
-        return Packed(self._file.getvalue(), self._beside[::-1])
+        return Packed(self._file.getvalue(), self._beside[::-1], self._loans)
 
     def adopt(self, obj: Any) -> int | None:
         """The index of `obj` if it is to become a part."""
         return None
 
+    def copied_ids(self) -> set[int]:
+        """Of the objects that have been packed so far, apart from lent arrays."""
+        tables_lent = {id(value) for value, loan in self.lent if type(loan) is tables.Table}
+        return {*self.memo.copy(), *self._index} - tables_lent
+
     def persistent_id(self, obj: Any) -> int | None:
         cls: Any = type(obj)
-        if cls in _ATOMS:
+        if cls in ATOMS:
             return None
         index = self._index.get(id(obj))
-        if index is not None or cls in _CONTAINERS:
+        if index is not None:
             return index
         kept: Any
-        if cls is np.ndarray:
+        if cls in CONTAINERS:
+            if self.lender is None or len(obj) < rows.MIN_ROWS or cls not in (list, dict):
+                return None
+            if (kept := self.lender.rows(obj)) is None:
+                return None
+        elif cls is np.ndarray or (cls is np.memmap and self.lender):
             if obj.dtype.hasobject or (obj.base is not None and self._as_view(obj)):
                 return None
-            kept = obj.copy("K")
-        elif (role := _role(cls)) == "shared" or (role == "function" and _importable(obj)):
+            kept = self._array(obj)
+        elif cls is rows.Rows:
             kept = obj
-        elif role == "generator":
+        elif (role := role_of(cls)) is None:
+            return self.adopt(obj)
+        elif role is Role.GENERATOR:
             kept = Slot.of(obj, len(self.generators))
             self.generators.append(obj)
-        elif role == "display":
-            kept = None
+        elif role is Role.FUNCTION:
+            if not is_library(obj):
+                self.functions.append(obj)
+            if not _importable(obj):
+                return None
+            kept = obj
         else:
-            return self.adopt(obj)
+            kept = None if role is Role.DISPLAY else obj
         self._alive.append(obj)
         self._beside.append(kept)
         index = self._index[id(obj)] = -len(self._beside)
+        if type(kept) is tables.Table or type(kept) is rows.Rows:
+            self._loans[index] = kept
+            self.lent.append((obj, kept))
         return index
 
     def reducer_override(self, obj: Any) -> Any:
-        if type(obj) is np.ndarray:
+        cls: Any = type(obj)
+        if cls is np.ndarray:
             return self._as_view(obj) or NotImplemented
-        if type(obj) is types.FunctionType:
+        if cls is types.FunctionType:
             return self._reduce_function(obj)
-        if type(obj) is types.CellType:
+        if cls is types.CellType:
             try:
                 return _cell, (), [obj.cell_contents], None, None, _fill_cell
             except ValueError:  # a variable that has no value yet
                 return _cell, ()
-        if type(obj) is types.MethodType:
+        if cls is types.MethodType:
             return types.MethodType, (obj.__func__, obj.__self__)
+        if cls is rows.LentList or cls is rows.LentDict:
+            return obj.recipe()
         if isinstance(obj, gym.Space):
             self.spaces.append(obj)
-            return blank, (type(obj),), {**vars(obj), "_np_random": UNBORN}
+            return blank, (cls,), {**vars(obj), "_np_random": UNBORN}
+        self.classes[cls] = None
         if isinstance(obj, gym.Env):  # held by another; EzPickle would lose its state
-            return blank, (type(obj),), attributes(obj), None, None, _fill
+            return *own_pickling.empty(cls), attributes(obj), None, None, fill
+        for engine in self.engines:
+            if recipe := engine.rebuild(obj):
+                return recipe
+        if _is_handle(cls):
+            raise pickle.PicklingError(f"a copy of a {cls.__name__} would reach the same thing")
+        if own_pickling.needs_care(cls):
+            return own_pickling.recipe(obj, self._trial_copy) or NotImplemented
         return NotImplemented
 
-    def _as_view(self, array: np.ndarray) -> tuple[Any, ...] | None:
+    def _trial_copy(self, obj: Any) -> Any:
+        """A copy to look at, in which the parts are None."""
+        packed = self._another().pack(obj)
+        return packed.unpack([None] * (max(self._parts.values(), default=0) + 1), Generators())
+
+    def _another(self) -> "Packer":
+        return Packer(self._parts, self.engines)
+
+    def _array(self, array: np.ndarray) -> Any:
+        if type(array.base) is tables.Table:
+            return array.base
+        self.copied_foreign_memory |= array.base is not None
+        is_large = array.nbytes >= tables.MIN_BYTES
+        table = self.lender.table(array) if self.lender and is_large else None
+        return table or np.array(array, order="K")
+
+    def _as_view(self, array: np.ndarray) -> Recipe | None:
         """Keep `self.position = self.state[:2]` a view, which pickle and deepcopy do not."""
         base = array.base
-        if base is None or array.dtype.hasobject:
+        if base is None or array.dtype.hasobject or type(base) is tables.Table:
             return None
         if type(base) is np.ndarray and base.flags.forc and array.size:
             offset = array.ctypes.data - base.ctypes.data
@@ -160,7 +211,6 @@ class Packer(pickle.Pickler):
 
     def _reduce_function(self, function: types.FunctionType) -> tuple[Any, ...]:
         # With its globals: a script's `lambda r: r - env.unwrapped.x` must read the clone's x.
-        self.functions.append(function)
         source = function.__globals__
         namespace = self._namespaces.setdefault(
             id(source), {key: source.get(key) for key in ("__name__", "__package__")}
@@ -172,21 +222,9 @@ class Packer(pickle.Pickler):
         return types.FunctionType, arguments, state, None, None, _fill_function
 
 
-@lru_cache(maxsize=1024)
-def _role(cls: type) -> str | None:
-    if issubclass(cls, (*_IMMUTABLE, np.dtype, np.ufunc)) or cls.__module__.startswith("numba."):
-        return "shared"
-    if cls.__name__ == "cython_function_or_method":
-        return "shared"
-    if cls is types.FunctionType:
-        return "function"
-    if is_generator(cls):
-        return "generator"
-    # pygame's vectors, rectangles and sprites hold game state, not pixels.
-    is_state = cls.__module__.startswith(("pygame.math", "pygame.rect", "pygame.sprite"))
-    if cls.__module__.startswith(_DISPLAYS) and not is_state:
-        return "display"
-    return None
+@per_class
+def _is_handle(cls: type) -> bool:
+    return any(issubclass(cls, getattr(sys.modules.get(m), name, ())) for m, name in _HANDLES)
 
 
 def _importable(function: types.FunctionType) -> bool:
@@ -196,16 +234,8 @@ def _importable(function: types.FunctionType) -> bool:
     return found is function and function.__module__ != "__main__"
 
 
-def blank(cls: type) -> Any:
-    return object.__new__(cls)
-
-
 def view(base: np.ndarray, offset: int, shape: Any, strides: Any, dtype: Any) -> np.ndarray:
     return np.ndarray(shape, dtype, base.ravel("K").data, offset, strides)
-
-
-def _fill(obj: Any, state: dict[str, Any]) -> None:
-    vars(obj).update(state)
 
 
 def _cell() -> types.CellType:

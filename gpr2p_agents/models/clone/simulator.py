@@ -1,19 +1,31 @@
 """A private copy of an env that jumps between saved states."""
 
+import copy
 import sys
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpr2p_agents.errors import InputTypeError
+from gpr2p_agents.models.clone.engines.base import Engine
 from gpr2p_agents.models.clone.errors import CloneError
 from gpr2p_agents.models.clone.generators import (
     Generators,
     GlobalGenerators,
     generators_in,
+    position,
     reseed,
 )
-from gpr2p_agents.models.clone.packing import Engine, Packed, Packer
+from gpr2p_agents.models.clone.loans import Loan
+from gpr2p_agents.models.clone.masks import flat_mask
+from gpr2p_agents.models.clone.packing import Packed, Packer
+from gpr2p_agents.models.clone.tables import Table
+from gpr2p_agents.models.outcomes import as_reward
+
+Outcome = tuple[Any, float, bool, bool]
 
 
 class State(NamedTuple):
@@ -21,10 +33,13 @@ class State(NamedTuple):
 
     blueprint: int  # the checksum of the blueprint whose parts it names
     names: list[tuple[str, ...]]  # each layer's attributes
-    values: Packed  # their values, the engines' states, and what `get_state` gave
+    values: Packed  # their values, what `get_state` gave, and the engines' states
+    mask: np.ndarray | None = None  # unless `action_masks()` is to be asked
+    unreadable: tuple[Any, ...] = ()  # for each engine's `assume`
+    last_outcome: Outcome | None = None  # if the episode is over, and the next step only resets
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Blueprint:
     """All that a step cannot change. Calling it builds a simulator."""
 
@@ -33,27 +48,36 @@ class Blueprint:
     handles: tuple[frozenset[str], ...]  # per layer, the attributes that each clone makes itself
     hooks: bool
     global_random: bool = False
+    mask_layer: int | None = None  # the outermost with `action_masks`
+    tables: list[Table] = field(default_factory=list)  # that other processes get with it
 
     def __call__(self) -> "CloneSimulator":
         return CloneSimulator(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"tables": [table.send_ahead() for table in self.tables]}
+
+
+class _Known(dict[str, Any]):
+    """Stands for the last step's info, where the state itself has the mask."""
 
 
 class CloneSimulator:
     def __init__(self, blueprint: Blueprint) -> None:
         self.blueprint = blueprint
         self.generators = Generators()
-        self._engines: list[Engine]
-        caller = GlobalGenerators()
-        if any(blueprint.handles):  # A constructor will run, and may draw from them.
-            caller.borrow()
-        try:
-            self._parts, self._engines = blueprint.parts.unpack([], self.generators)
-        finally:
-            caller.give_back()
+        self.engines: list[Engine]
+        self._parts, self.engines = blueprint.parts.unpack([], self.generators)
         self._index = {id(part): i for i, part in enumerate(self._parts)}
         self.layers = self._parts[: len(blueprint.handles)]
         self._outer, self._base = self.layers[0], self.layers[-1]
         self._globals = GlobalGenerators() if blueprint.global_random else None
+        self._makes_generators = blueprint.hooks or any(blueprint.handles)
+        self._watched: list[Any] = []
+        self._positions: list[Any] = []
+        self._info: Any = None
+        self._loans: list[Loan] = []
+        self._history: list[tuple[Any, ...]] = []  # the calls since a restore that took loans
 
     def restore(self, state: State, seed: int) -> None:
         if state.blueprint != self.blueprint.checksum:
@@ -61,7 +85,59 @@ class CloneSimulator:
                 "This state is of an env that was built differently. "
                 "Read the model's `factory` after each call of `root`."
             )
-        values, own, physics = state.values.unpack(self._parts, self.generators)
+        self._loans = [loan for loan in state.values.loans.values() if not loan.withdrawn]
+        if self._loans:
+            self._history = []
+            self._on_loan(self._restore, state, seed)
+        else:
+            self._restore(state, seed)
+
+    def reseed(self, seed: int) -> None:
+        if self._loans:
+            self._history.append((self._reseed, seed))
+        self._reseed(seed)
+
+    def step(self, action: Any) -> Outcome:
+        return self._on_loan(self._step, action) if self._loans else self._step(action)
+
+    def snapshot(self) -> State:
+        rows = [
+            {k: v for k, v in vars(layer).items() if k not in handles} if handles else vars(layer)
+            for layer, handles in zip(self.layers, self.blueprint.handles, strict=True)
+        ]
+        own = self._base.get_state() if self.blueprint.hooks else None
+        values = [list(row.values()) for row in rows], own, [x.get() for x in self.engines], None
+        return State(
+            blueprint=self.blueprint.checksum,
+            names=[tuple(row) for row in rows],
+            values=Packer(self._index, self.engines).pack(values),
+            mask=None if self._asks_for_mask() else self.action_mask(),
+        )
+
+    def action_mask(self) -> np.ndarray | None:
+        """The flat mask of the current state, or None if it has none."""
+        if self._asks_for_mask():
+            return self._on_loan(self._ask_for_mask) if self._loans else self._ask_for_mask()
+        mask = self._info.get("action_mask") if isinstance(self._info, dict) else None
+        return None if mask is None else flat_mask(mask)
+
+    def mark(self) -> None:
+        """Count draws from here on."""
+        self._positions = self._current_positions()
+
+    def drew(self) -> bool:
+        """Whether any generator has been drawn from since the last restore."""
+        return self._current_positions() != self._positions
+
+    def release(self) -> None:
+        """End a search: give back the process-wide state that it borrowed."""
+        if self._globals:
+            self._globals.give_back()
+        for engine in self.engines:
+            engine.release()
+
+    def _restore(self, state: State, seed: int) -> None:
+        values, own, physics, _ = state.values.unpack(self._parts, self.generators)
         for layer, names, row, handles in zip(
             self.layers, state.names, values, self.blueprint.handles, strict=True
         ):
@@ -70,65 +146,95 @@ class CloneSimulator:
             if handles:
                 fresh.update({k: v for k, v in vars(layer).items() if k in handles})
             layer.__dict__ = fresh
-        for engine, engine_state in zip(self._engines, physics, strict=True):
-            engine.set(engine_state)
+        self._set_engines(physics)
         if self.blueprint.hooks:
             self.generators.reseed(seed)  # in case `set_state` copies one
             if self._globals:
                 self._globals.borrow()
             self._base.set_state(own)
-        self.reseed(seed)
+            self._set_engines(physics)  # again: theirs is the more exact account
+        for engine, unreadable in zip(self.engines, state.unreadable, strict=False):
+            engine.assume(unreadable)
+        self._info = None if state.mask is None else _Known(action_mask=state.mask)
+        self._advance = self._outer.step
+        if state.last_outcome is not None:
+            self._advance, self._info = partial(_stay, state.last_outcome), _Known()
+        self._reseed(seed)
 
-    def reseed(self, seed: int) -> None:
+    def _set_engines(self, physics: list[Any]) -> None:
+        for engine, engine_state in zip(self.engines, physics, strict=True):
+            engine.set(engine_state)
+
+    def _reseed(self, seed: int) -> None:
         self.generators.reseed(seed)
         self._base._np_random_seed = seed
         if self._globals:
             self._globals.reseed(seed)
-        for number, generator in enumerate(self._unpacked_generators()):
-            reseed(generator, seed, f"own{number}")
+        self._watched = list(self.generators.values())
+        if self._makes_generators:  # `set_state` may have made some, or a handle holds them
+            found = [generator for layer in self.layers for generator in generators_in(layer)]
+            for number, generator in enumerate(found):
+                reseed(generator, seed, f"own{number}")
+            self._watched += found
         if self.blueprint.hooks and hasattr(self._base, "reseed"):
             self._base.reseed(seed)
+        self.mark()
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool]:
-        if type(action) is np.ndarray:  # Some envs clip or scale it in place, or keep it.
+    def _current_positions(self) -> list[Any]:
+        found = list(map(position, self._watched))
+        return [*found, GlobalGenerators.position()] if self._globals else found
+
+    def _step(self, action: Any) -> Outcome:
+        # Some envs clip or scale their action in place, or keep it.
+        if type(action) is np.ndarray:
             action = action.copy()
-        observation, reward, terminated, truncated, _ = self._outer.step(action)
-        return observation, float(reward), bool(terminated), bool(truncated)
+        elif isinstance(action, dict | tuple | list):
+            action = copy.deepcopy(action)
+        try:
+            observation, reward, terminated, truncated, self._info = self._advance(action)
+        except ValueError as error:  # raised here, or in a wrapper
+            if "(expected 5, got 4)" not in str(error):
+                raise
+            raise InputTypeError(
+                f"{type(self._base).__name__}.step returns four values, as in the old Gym. Return "
+                "Gymnasium's five: (observation, reward, terminated, truncated, info)."
+            ) from error
+        if isinstance(reward, float | int | np.floating):
+            return observation, float(reward), bool(terminated), bool(truncated)
+        reward = as_reward(reward, f"{type(self._base).__name__}.step")
+        return observation, reward, bool(terminated), bool(truncated)
 
-    def snapshot(self) -> State:
-        rows = [
-            {k: v for k, v in vars(layer).items() if k not in handles} if handles else vars(layer)
-            for layer, handles in zip(self.layers, self.blueprint.handles, strict=True)
-        ]
-        own = self._base.get_state() if self.blueprint.hooks else None
-        packed = pack_values(Packer(self._index, self._engines), rows, own)
-        return State(self.blueprint.checksum, [tuple(row) for row in rows], packed)
+    def _asks_for_mask(self) -> bool:
+        return self.blueprint.mask_layer is not None and type(self._info) is not _Known
 
-    def release(self) -> None:
-        """End a search: give the caller's global random state back, if it was borrowed."""
-        if self._globals:
-            self._globals.give_back()
+    def _ask_for_mask(self) -> np.ndarray | None:
+        masks = self.layers[self.blueprint.mask_layer or 0].action_masks
+        return flat_mask(masks() if callable(masks) else masks)
 
-    def all_generators(self) -> list[Any]:
-        return [*self.generators.values(), *self._unpacked_generators()]
+    def _on_loan(self, call: Callable[..., Any], *arguments: Any) -> Any:
+        """Make a call while the clone holds values that are only lent to it.
 
-    def _unpacked_generators(self) -> list[Any]:
-        """Those that no state mentions: `set_state` may have made them, or a handle holds them."""
-        if self.blueprint.hooks or any(self.blueprint.handles):
-            return [generator for layer in self.layers for generator in generators_in(layer)]
-        return []
+        An error may mean that the env wrote to one, or needed a true list. So they are replaced by
+        copies, smallest first, and the calls since the restore are made again, until it goes away.
+        """
+        self._history.append((call, *arguments))
+        try:
+            return call(*arguments)
+        except Exception as error:
+            failure = error
+        suspects = sorted(self._loans, key=lambda loan: loan.size)
+        for loan in suspects:
+            loan.withdrawn = True
+            try:
+                results = [call(*arguments) for call, *arguments in self._history]
+            except Exception as error:
+                failure = error
+            else:
+                return results[-1]
+        for loan in suspects:  # The error is the env's own.
+            loan.withdrawn = False
+        raise failure
 
 
-def pack_values(packer: Packer, rows: list[dict[str, Any]], own: Any) -> Packed:
-    physics = _Physics(packer.engines) if packer.engines or packer.adopts else ()
-    return packer.pack(([list(row.values()) for row in rows], own, physics))
-
-
-class _Physics:
-    """Reads the engines only when its turn comes, since packing the attributes may find more."""
-
-    def __init__(self, engines: Any) -> None:
-        self.engines = engines
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return list, ([engine.get() for engine in self.engines],)
+def _stay(outcome: Outcome, action: Any) -> tuple[Any, ...]:
+    return *outcome, _Known()

@@ -1,5 +1,6 @@
 """The clone model and its simulators, without a search."""
 
+import contextlib
 import copy
 import random
 import socket
@@ -413,7 +414,7 @@ def test_an_env_that_pickles_itself_makes_its_own_lock():
 
 
 def test_constants_stay_out_of_the_state_and_may_change_between_decisions():
-    env = Walk(lambda self: self.table[self.t], table=np.ones(10**5), plan_constants=("table",))
+    env = Walk(lambda self: self.table[self.t], table=np.ones(10**4), plan_constants=("table",))
     model, simulator, state = bind(env)
     assert len(cloudpickle.dumps(state)) < 5000
     env.table[1] = 7
@@ -474,15 +475,23 @@ def test_vector_envs_out_of_reach_are_refused():
     def make():
         return gym.make("Pendulum-v1")
 
-    with pytest.raises(CloneError, match="FrameStackObservation"):
-        CloneModel(vec_env.VecFrameStack(vec_env.DummyVecEnv([make]), 2))
-    with pytest.raises(CloneError, match="DummyVecEnv"):
-        CloneModel(gym.vector.SyncVectorEnv([make]))
+    with pytest.raises(CloneError, match=r"VecExtractDictObs.*Gymnasium equivalent"):
+        timed = vec_env.DummyVecEnv([lambda: WRAPPERS["dict"](make())])
+        CloneModel(vec_env.VecExtractDictObs(timed, "obs"))
+    with pytest.raises(CloneError, match=r"NormalizeReward.*wrappers="):
+        CloneModel(wrappers.vector.NormalizeReward(gym.vector.SyncVectorEnv([make])))
+    with pytest.raises(CloneError, match=r"CartPoleVectorEnv.*vectorization_mode='sync'"):
+        CloneModel(gym.make_vec("CartPole-v1", 2))
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_subproc_vec_env_is_refused():
+def test_envs_in_other_processes_are_refused():
+    with (
+        contextlib.closing(gym.vector.AsyncVectorEnv([Walk], context="fork")) as env,
+        pytest.raises(CloneError, match=r"AsyncVectorEnv.*SyncVectorEnv"),
+    ):
+        CloneModel(env)
     env = vec_env.SubprocVecEnv([Walk], start_method="fork")
     try:
         with pytest.raises(CloneError, match=r"SubprocVecEnv.*DummyVecEnv"):

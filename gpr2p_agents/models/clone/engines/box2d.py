@@ -1,13 +1,15 @@
 """The state of the Box2D worlds of LunarLander and BipedalWalker, copied bit for bit."""
 
 import ctypes
-import struct
+import pickle
 import sys
+from dataclasses import dataclass
 from typing import Any
 
 import Box2D
 
 from gpr2p_agents.models.clone.engines import box2d_memory as memory
+from gpr2p_agents.models.clone.engines.base import Engine, Shared
 from gpr2p_agents.models.clone.engines.box2d_memory import address, walk, write
 from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
 
@@ -26,13 +28,29 @@ def supported(env: Any) -> bool:
     )
 
 
-class Box2DEngine:
+@dataclass(slots=True)
+class _Saved(Shared):
+    plain: list[bytes]  # of the moving bodies and the joints
+    boxes: list[bytes]
+    contacts: list[tuple[tuple[int, int], int, bytes]]  # the fixtures, the flags and the manifold
+
+    def fingerprint(self) -> bytes:
+        return b"".join([*self.plain, *self.boxes, *(manifold for *_, manifold in self.contacts)])
+
+
+class Box2DEngine(Engine):
     """Bodies, fixtures and joints are numbered alike in the env's world and in its twin."""
 
+    name = "Box2D"
+    optional = True
     omitted = ("fd_polygon", "fd_edge", "terrain_poly", "cloud_poly", "drawlist", "particles")
     constants = ("terrain", "terrain_x", "terrain_y", "sky_polys")
 
-    def __init__(self, env: Any, world: Any) -> None:
+    def __init__(self, world: Any, env: Any) -> None:
+        if not supported(env) or world is not getattr(env, "world", world):
+            raise pickle.PicklingError(
+                "of Box2D worlds, only LunarLander's and BipedalWalker's can be copied"
+            )
         self.env, self.world = env, world
         # Exhaust particles exist for the picture only, and never touch the lander.
         particles = {address(body) for body in getattr(env, "particles", None) or ()}
@@ -63,6 +81,11 @@ class Box2DEngine:
         self._proxies = [
             memory.Proxy.from_address(x.proxy) for x in self._fixtures if x.body in moving
         ]
+        fields = [field for x in self._moving for field in (x.motion, x.mass_and_sleep)]
+        fields += [joint.own for joint in self._raw_joints]
+        self._plain = [memoryview(field).cast("B") for field in fields]
+        self._aabb = Box2D.b2AABB()
+        self._raw_aabb = memory.Node.from_address(address(self._aabb)).box
         self._counts = world.bodyCount, world.jointCount, world.proxyCount
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -102,9 +125,7 @@ class Box2DEngine:
         env, world = self.env, self.world
         if (world.bodyCount, world.jointCount, world.proxyCount) != self._counts:
             raise CloneError(f"The env's step adds or removes Box2D bodies or joints: {USE_HOOKS}.")
-        bodies = [(bytes(body.motion), bytes(body.mass_and_sleep)) for body in self._moving]
         boxes = [bytes(self._node(proxy).box) for proxy in self._proxies]
-        joints = [bytes(joint.own) for joint in self._raw_joints]
         contacts = [(pair, x.flags, bytes(x.manifold)) for pair, x in self._contacts().items()]
         # The envs keep Python attributes, such as `ground_contact`, on Box2D's objects.
         main = env.lander if hasattr(env, "lander") else env.hull
@@ -112,17 +133,14 @@ class Box2DEngine:
             (x, {k: v for k, v in vars(x).items() if k != "this" and type(v) is not Box2D.b2Vec2})
             for x in (main, *env.legs, *getattr(env, "lidar", ()), world.contactListener)
         ]
-        return bodies, boxes, joints, contacts, tags
+        return _Saved(list(map(bytes, self._plain)), boxes, contacts), tags
 
     def set(self, state: tuple[Any, ...]) -> None:
-        bodies, boxes, joints, contacts, tags = state
-        self._set_boxes(boxes)
-        self._set_contacts(contacts)
-        for body, (motion, mass_and_sleep) in zip(self._moving, bodies, strict=True):
-            write(body.motion, motion)
-            write(body.mass_and_sleep, mass_and_sleep)
-        for joint, own in zip(self._raw_joints, joints, strict=True):
-            write(joint.own, own)
+        saved, tags = state
+        self._set_boxes(saved.boxes)
+        self._set_contacts(saved.contacts)
+        for field, data in zip(self._plain, saved.plain, strict=True):
+            field[:] = data
         for tagged, values in tags:
             vars(tagged).update(values)
 
@@ -141,17 +159,21 @@ class Box2DEngine:
     def _set_boxes(self, boxes: list[bytes]) -> None:
         broad_phase = self._manager.broadPhase
         for proxy, box in zip(self._proxies, boxes, strict=True):
-            corners = struct.unpack("4f", box)
-            # Box2D pads the box and makes room in its tree; shrinking the leaf afterwards is safe.
-            aabb = Box2D.b2AABB(lowerBound=corners[:2], upperBound=corners[2:])
-            broad_phase.MoveProxy(proxy.id, aabb, (0, 0))
+            if bytes(self._node(proxy).box) != box:
+                # Box2D pads the box and makes room in its tree; shrinking the leaf then is safe.
+                write(self._raw_aabb, box)
+                broad_phase.MoveProxy(proxy.id, self._aabb, (0, 0))
             broad_phase.TouchProxy(proxy.id)
             write(self._node(proxy).box, box)
 
     def _set_contacts(self, saved: list[tuple[tuple[int, int], int, bytes]]) -> None:
-        for contact in self.world.contacts:
-            memory.Contact.from_address(address(contact)).flags = 0  # so the listener hears nothing
-            self._manager.Destroy(contact)
+        wanted = {pair for pair, _, _ in saved}
+        left_over = [x for pair, x in self._contacts().items() if pair not in wanted]
+        if left_over:
+            by_address = {address(contact): contact for contact in self.world.contacts}
+            for contact in left_over:
+                contact.flags = 0  # so that the listener hears nothing
+                self._manager.Destroy(by_address[ctypes.addressof(contact)])
         self._manager.FindNewContacts()
         found = self._contacts()
         ordered = []
@@ -196,7 +218,7 @@ def _twin(
         write(fixture.filter, bytes(filter_data))
     for a, b, collide in joints:
         world.CreateRevoluteJoint(bodyA=made[a], bodyB=made[b], collideConnected=collide)
-    return Box2DEngine(env, world)
+    return Box2DEngine(world, env)
 
 
 def _item(engine: Box2DEngine, kind: str, number: int) -> Any:

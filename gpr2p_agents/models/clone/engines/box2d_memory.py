@@ -12,33 +12,29 @@ from typing import Any
 
 import Box2D
 
+from gpr2p_agents.models.clone.engines.structs import struct
 from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
 
-
-def _struct(name: str, **fields: Any) -> Any:
-    return type(name, (ctypes.Structure,), {"_fields_": list(fields.items())})
-
-
 # fmt: off
-Body = _struct(
+Body = struct(
     "Body", motion=c_uint8 * 88, world=c_void_p, prev=c_void_p, next=c_void_p, fixtures=c_void_p,
     n_fixtures=c_int32, joints=c_void_p, contacts=c_void_p, mass_and_sleep=c_uint8 * 32,
 )
-Fixture = _struct(
+Fixture = struct(
     "Fixture", density=c_float, next=c_void_p, body=c_void_p, shape=c_void_p, material=c_uint8 * 8,
     proxy=c_void_p, n_proxies=c_int32, filter=c_uint8 * 7,
 )
-Proxy = _struct("Proxy", box=c_float * 4, fixture=c_void_p, child=c_int32, id=c_int32)
-Node = _struct("Node", box=c_uint8 * 16, proxy=c_void_p, links=c_int32 * 4)
-Joint = _struct(
+Proxy = struct("Proxy", box=c_float * 4, fixture=c_void_p, child=c_int32, id=c_int32)
+Node = struct("Node", box=c_uint8 * 16, proxy=c_void_p, links=c_int32 * 4)
+Joint = struct(
     "Joint", links=c_void_p * 12, a=c_void_p, b=c_void_p, _=c_void_p * 2, own=c_uint8 * 160,
 )
-Edge = _struct("Edge", other=c_void_p, contact=c_void_p, prev=c_void_p, next=c_void_p)
-Contact = _struct(
+Edge = struct("Edge", other=c_void_p, contact=c_void_p, prev=c_void_p, next=c_void_p)
+Contact = struct(
     "Contact", _=c_void_p, flags=c_int32, prev=c_void_p, next=c_void_p, edge_a=Edge, edge_b=Edge,
     a=c_void_p, b=c_void_p, children=c_int32 * 2, manifold=c_uint8 * 84,
 )
-Manager = _struct(
+Manager = struct(
     "Manager", root=c_int32, nodes=c_void_p, tree=c_int32 * 6, n_proxies=c_int32, moved=c_void_p,
     capacity=c_int32, n_moved=c_int32, pairs=c_void_p * 3, contacts=c_void_p, n_contacts=c_int32,
 )
@@ -60,10 +56,10 @@ def write(field: Any, data: bytes) -> None:
     ctypes.memmove(field, data, len(data))
 
 
-def walk(struct: Any, first: int | None) -> Iterator[Any]:
+def walk(kind: Any, first: int | None) -> Iterator[Any]:
     """The items of a linked list."""
     while first:
-        item = struct.from_address(first)
+        item = kind.from_address(first)
         first = item.next
         yield item
 

@@ -1,111 +1,163 @@
-"""The state of a MuJoCo simulation.
+"""The state of a MuJoCo simulation, copied byte for byte.
 
-Positions and velocities are not enough. The solver starts from its last accelerations, and envs
-read derived quantities (Ant: the torso's position) that lag one integration step behind, so that
-`mj_forward` cannot recompute them. The whole of `MjData`'s main buffer is copied instead.
+Positions and velocities are not enough. The solver starts from its last accelerations, envs read
+derived quantities that lag one integration step behind, and dm_control begins a step with the
+constraints that the last one left. So all of `MjData` is copied, and the model's parameters.
 """
 
-import ctypes
-from functools import lru_cache
-from typing import Any
+import copy
+import threading
+import weakref
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import mujoco
 import numpy as np
 
+from gpr2p_agents.models.clone.engines.base import Engine, Recipe, Shared
+from gpr2p_agents.models.clone.engines.mujoco_memory import memory_of
 from gpr2p_agents.models.clone.packing import view
 
-# Meshes, textures and height fields stay in the blueprint; the rest of the model is small enough
-# to go with each state, for envs whose step moves a target or changes a mass.
-_ASSETS = ("mesh_", "tex_", "hfield_", "skin_", "bvh_", "oct_", "names", "paths")
-_OPTIONS = ("timestep", "gravity", "wind", "magnetic", "density", "viscosity")
-_LAZY = ("flg_energypos", "flg_energyvel", "flg_subtreevel", "flg_rnepost")
-_SCALARS = ("time", "energy", "ncon", *_LAZY)
+_CALLBACKS = {
+    name: (getattr(mujoco, f"get_mjcb_{name}"), getattr(mujoco, f"set_mjcb_{name}"))
+    for name in ("control", "passive", "sensor", "contactfilter", "act_dyn", "act_gain", "act_bias")
+}
+_READINGS = ("time", "qpos", "qvel", "act", "ctrl", "mocap_pos", "userdata", "sensordata")
 
 
-class MujocoEngine:
-    def __init__(self, data: mujoco.MjData) -> None:
+@dataclass(slots=True)
+class _Saved(Shared):
+    data: list[bytes]
+    parameters: list[bytes]
+    time: float
+    bookkeeping: list[bytes]  # counts, warnings and timers
+    arena: bytes  # contacts and constraints
+    arena_offsets: np.ndarray
+
+    def fingerprint(self) -> bytes:
+        # The rest follows from these, or differs between equal states: timers, and padding.
+        return b"".join([*self.data, *self.parameters, self.time.hex().encode()])
+
+
+@dataclass(slots=True)
+class _Source(Shared):
+    """The real model, from which each twin copies its own."""
+
+    model: mujoco.MjModel
+    assets: bytes
+
+    def fingerprint(self) -> bytes:
+        return self.assets
+
+
+class MujocoEngine(Engine):
+    name = "MuJoCo"
+
+    def __init__(self, data: mujoco.MjData, env: Any = None) -> None:
         self.data, self.model = data, data.model
-        self.buffers = [
-            _buffer(data.qpos, data.nbuffer),
-            _buffer(self.model.qpos0, self.model.nbuffer),
-        ]
-        data_spans, model_spans = _spans(data)
-        self._data = [self.buffers[0][span] for span in data_spans]
-        self._model = [self.buffers[1][span] for span in model_spans]
-        self._scalars = [(self.model.opt, name) for name in _OPTIONS]
-        self._scalars += [(data, name) for name in _SCALARS if hasattr(data, name)]
-        self._parameters = b""
+        self.memory = memory_of(data)
+        self.thread_safe = not _callbacks()  # A process has one set of them.
+        self._parameters: list[bytes] = []
+        self._callers: dict[str, Any] | None = None  # the callbacks from before the search
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> Recipe:
         return _twin, (self.model,)
 
-    def reduce(self, obj: Any) -> tuple[Any, ...] | None:
+    def reduce(self, obj: Any) -> Recipe | None:
         if obj is self.data:
             return getattr, (self, "data")
+        if obj is self.model:
+            return _copy_model, (_Source(obj, self.memory.assets_checksum()),)
         if isinstance(obj, np.ndarray) and obj.size:
-            for which, buffer in enumerate(self.buffers):
-                if 0 <= (offset := obj.ctypes.data - buffer.ctypes.data) < buffer.size:
-                    return _view, (self, which, offset, obj.shape, obj.strides, obj.dtype)
+            for number, block in enumerate(self.memory.blocks):
+                if 0 <= (offset := obj.ctypes.data - block.ctypes.data) < block.size:
+                    return _view, (self, number, offset, obj.shape, obj.strides, obj.dtype)
         return None
 
-    def get(self) -> tuple[bytes, bytes, list[Any]]:
-        parameters = b"".join(self._model)  # type: ignore[arg-type]
+    def get(self) -> tuple[_Saved, dict[str, Any]]:
+        memory = self.memory
+        parameters = list(map(bytes, memory.parameters))
         if parameters != self._parameters:  # States share one copy while it does not change.
             self._parameters = parameters
-        scalars = [getattr(owner, name) for owner, name in self._scalars]
-        scalars = [x.tolist() if isinstance(x, np.ndarray) else x for x in scalars]
-        return b"".join(self._data), self._parameters, scalars  # type: ignore[arg-type]
+        saved = _Saved(
+            data=list(map(bytes, memory.data)),
+            parameters=self._parameters,
+            time=self.data.time,
+            bookkeeping=list(map(bytes, memory.bookkeeping)),
+            arena=bytes(memory.arena[: self.data.parena]),
+            arena_offsets=memory.arena_offsets(),
+        )
+        return saved, _callbacks()
 
-    def set(self, state: tuple[bytes, bytes, list[Any]]) -> None:
-        data, parameters, scalars = state
-        _write(self._model, parameters)
-        _write(self._data, data)
-        for (owner, name), value in zip(self._scalars, scalars, strict=True):
-            setattr(owner, name, value)
-        self.data.nefc = 0
-        if self.data.ncon:  # Contacts lie outside the buffer. They follow from the poses in it.
-            mujoco.mj_collision(self.model, self.data)
+    def set(self, state: tuple[_Saved, dict[str, Any]]) -> None:
+        saved, callbacks = state
+        memory = self.memory
+        pieces = memory.data + memory.parameters + memory.bookkeeping
+        sources = saved.data + saved.parameters + saved.bookkeeping
+        for piece, source in zip(pieces, sources, strict=True):
+            piece[:] = source
+        memory.arena[: len(saved.arena)] = saved.arena
+        memory.point_into_arena(saved.arena_offsets)
+        if self._callers is None:
+            _Silence.begin(self)
+            self._callers = _callbacks()
+        if callbacks or self._callers:
+            _install(callbacks)  # copies, which read the clone's attributes
+
+    def release(self) -> None:
+        if self._callers is not None:
+            if _callbacks() != self._callers:
+                _install(self._callers)
+            self._callers = None
+            _Silence.end(self)
+
+    def readings(self) -> dict[str, Any]:
+        return {f"MjData.{name}": getattr(self.data, name) for name in _READINGS}
+
+
+class _Silence:
+    """Keeps the warnings of unstable trials out of the terminal and MUJOCO_LOG.TXT."""
+
+    _lock = threading.Lock()
+    _searching: ClassVar[weakref.WeakSet[MujocoEngine]] = weakref.WeakSet()
+    _handler: Any = None  # the caller's
+
+    @classmethod
+    def begin(cls, engine: MujocoEngine) -> None:
+        with cls._lock:
+            cls._searching.add(engine)
+            if (handler := mujoco.get_mju_user_warning()) is not _ignore:
+                cls._handler = handler
+                mujoco.set_mju_user_warning(_ignore)
+
+    @classmethod
+    def end(cls, engine: MujocoEngine) -> None:
+        with cls._lock:
+            cls._searching.discard(engine)
+            if not cls._searching:
+                mujoco.set_mju_user_warning(cls._handler)
+
+
+def _ignore(message: str) -> None:
+    pass
+
+
+def _callbacks() -> dict[str, Any]:
+    return {name: found for name, (get, _) in _CALLBACKS.items() if (found := get()) is not None}
+
+
+def _install(callbacks: dict[str, Any]) -> None:
+    for name, (_, install) in _CALLBACKS.items():
+        install(callbacks.get(name))
+
+
+def _copy_model(source: _Source) -> mujoco.MjModel:
+    return copy.copy(source.model)
 
 
 def _twin(model: mujoco.MjModel) -> MujocoEngine:
     return MujocoEngine(mujoco.MjData(model))
 
 
-def _view(engine: MujocoEngine, which: int, *layout: Any) -> np.ndarray:
-    return view(engine.buffers[which], *layout)
-
-
-def _buffer(first: np.ndarray, size: int) -> np.ndarray:
-    """The block in which MuJoCo lays out a struct's arrays, given the first of them."""
-    return np.asarray((ctypes.c_uint8 * size).from_address(first.ctypes.data))
-
-
-def _write(pieces: list[np.ndarray], source: bytes) -> None:
-    start = 0
-    for piece in pieces:
-        piece[:] = np.frombuffer(source, np.uint8, piece.size, start)
-        start += piece.size
-
-
-@lru_cache(maxsize=16)
-def _spans(data: mujoco.MjData) -> tuple[list[slice], list[slice]]:
-    # `plugin_data` holds pointers.
-    return _runs(data, data.qpos, ("plugin_data",)), _runs(data.model, data.model.qpos0, _ASSETS)
-
-
-def _runs(struct: Any, first: np.ndarray, without: tuple[str, ...]) -> list[slice]:
-    """The stretches of the struct's buffer that hold its arrays, apart from those named."""
-    fields = []
-    for name in dir(struct):
-        array = None if name.startswith("_") else getattr(struct, name)
-        if isinstance(array, np.ndarray) and array.size and not array.flags.owndata:
-            start = array.ctypes.data - first.ctypes.data
-            if 0 <= start <= struct.nbuffer - array.nbytes:
-                fields.append((start, start + array.nbytes, name.startswith(without)))
-    runs: list[slice] = []
-    joined = False
-    for start, stop, left_out in sorted(fields):
-        if not left_out:
-            runs.append(slice(runs.pop().start if joined else start, stop))
-        joined = not left_out
-    return runs
+def _view(engine: MujocoEngine, block: int, *layout: Any) -> np.ndarray:
+    return view(engine.memory.blocks[block], *layout)

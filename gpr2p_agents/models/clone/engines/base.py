@@ -1,0 +1,66 @@
+"""What a clone needs of a simulator whose state lies outside Python."""
+
+from typing import Any
+
+Recipe = tuple[Any, ...]
+"""How to build an object, as `__reduce__` gives it."""
+
+
+class Shared:
+    """A value that is never changed, so that copies of a state refer to it and need not copy it."""
+
+    def fingerprint(self) -> bytes:
+        """Equal for equal contents."""
+        raise NotImplementedError
+
+
+class Engine:
+    """One native simulation. Its pickle builds a private twin, in no given state.
+
+    The engine of the real env is made anew at each decision, and must only ever read.
+    """
+
+    name: str
+    thread_safe = True
+    optional = False  # whether an env that clones can construct anew does without it
+    omitted: tuple[str, ...] = ()  # the env's lists that only serve to draw it
+    constants: tuple[str, ...] = ()  # the env's attributes that no step changes
+    hides_noise = False  # whether the real simulator draws numbers that the twin does not follow
+
+    def __init__(self, native: Any, env: Any) -> None:
+        """`native` is the object by which it was found, somewhere inside `env`."""
+
+    def get(self) -> Any:
+        """The state. It is packed with the env's attributes, and may refer to them."""
+
+    def set(self, state: Any) -> None:
+        """Go to a state of this engine or of any twin."""
+
+    def release(self) -> None:
+        """End a search: put back whatever `set` changed for the whole process."""
+
+    def owns(self, obj: Any) -> bool:
+        """Whether `reduce` or `rebuild` answers for `obj`."""
+        return self.reduce(obj) is not None
+
+    def reduce(self, obj: Any) -> Recipe | None:
+        """If `obj` is a handle on this engine, how to get the same handle on the twin."""
+        return None
+
+    def rebuild(self, obj: Any) -> Recipe | None:
+        """If `obj` belongs to this engine and is built anew at each restore, how."""
+        return None
+
+    def readings(self) -> dict[str, Any]:
+        """Named values that an exact twin has too."""
+        return {}
+
+    def unreadable(self) -> Any:
+        """What a twin knows of its state that cannot be read from the real simulator."""
+
+    def assume(self, unreadable: Any) -> None:
+        """Take over that knowledge from a twin that has taken the real env's last step."""
+
+    def caveat(self) -> str | None:
+        """Why a twin may depart from the present state though nothing is lost, with the remedy."""
+        return None

@@ -1,0 +1,97 @@
+"""Holds a clone to what really came of the agent's last action.
+
+The prediction is made in hindsight, at the next decision, with the random numbers that the real
+step has used up by then. So it is exact in a noisy env too, and no plan sees the future.
+"""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpr2p_agents.models.clone import observers
+from gpr2p_agents.models.clone.capture import Capture
+from gpr2p_agents.models.clone.generators import GlobalGenerators, Slot, load, save
+from gpr2p_agents.models.clone.simulator import CloneSimulator, State
+
+_LASTING = 3  # mismatches in a row
+
+
+@dataclass(frozen=True)
+class Verdict:
+    wrong: list[str]  # where the env is not what was predicted
+    ended: bool = False  # the predicted episode, so that a reset was to be expected
+    drew: bool = False
+    mask: np.ndarray | None = None
+    unreadable: tuple[Any, ...] = ()
+
+
+class Forecast:
+    """Where a decision started from. `action` is set once it has been made."""
+
+    def __init__(self, capture: Capture, simulator: CloneSimulator, state: State) -> None:
+        self.action: Any = None
+        self._simulator, self._state = simulator, state
+        self._generators = {Slot.of(x, i): save(x) for i, x in enumerate(capture.generators)}
+        self._globals = GlobalGenerators.save() if simulator.blueprint.global_random else None
+
+    def judge(self, capture: Capture, observation: Any) -> Verdict:
+        simulator = self._simulator
+        try:
+            simulator.restore(self._state, 0)
+            for slot, saved in self._generators.items():
+                load(simulator.generators[slot], saved)
+            if self._globals:
+                GlobalGenerators.load(self._globals)
+            simulator.mark()
+            predicted, _, terminated, truncated = simulator.step(self.action)
+            drew = simulator.drew()
+            wrong = [found.path for found in capture.differences(simulator)]
+            if not wrong and not observers.matches(observation, predicted):
+                wrong.append("the observation")
+            is_from_info = simulator.blueprint.mask_layer is None
+            return Verdict(
+                wrong=wrong,
+                ended=terminated or truncated,
+                drew=drew,
+                mask=simulator.action_mask() if is_from_info and not wrong else None,
+                unreadable=tuple(engine.unreadable() for engine in simulator.engines),
+            )
+        except Exception as error:  # The user may well have taken another action.
+            return Verdict(wrong=[f"a step that raised {error!r}"])
+        finally:
+            simulator.release()
+
+
+@dataclass
+class Record:
+    """The mismatches of one env.
+
+    A reset, another action or an edit causes one too, and may do so at every step. So a mismatch
+    only calls for a rehearsal, which tells those from a fault of the clone.
+    """
+
+    in_a_row: int = 0
+    lasting: set[str] = field(default_factory=set)  # what was wrong in each of them
+    _patience: int = _LASTING
+    _seen: set[str] = field(default_factory=set)
+
+    @property
+    def is_lasting(self) -> bool:
+        return self.in_a_row >= _LASTING
+
+    def calls_for_rehearsal(self, verdict: Verdict, trusted: bool) -> bool:
+        """`trusted` envs are library code, in which a single mismatch is the user's doing."""
+        if verdict.ended:
+            return False
+        wrong = set(verdict.wrong)
+        self.lasting = self.lasting & wrong if self.in_a_row else wrong
+        self.in_a_row = self.in_a_row + 1 if wrong else 0
+        kinds = {re.sub(r"\[.*?\]", "", name) for name in wrong}
+        is_new = not trusted and not kinds <= self._seen
+        self._seen |= kinds
+        if self.in_a_row >= self._patience:
+            self._patience *= 4
+            return True
+        return is_new

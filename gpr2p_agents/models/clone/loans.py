@@ -1,0 +1,39 @@
+"""Decides which of the real env's large values are lent to its clones instead of copied."""
+
+from typing import Any
+
+import numpy as np
+
+from gpr2p_agents.models.clone.rows import Rows, Survey
+from gpr2p_agents.models.clone.tables import Table
+
+Loan = Table | Rows
+
+
+class Lender:
+    """Remembers, for as long as one env holds a value, whether lending it has worked."""
+
+    def __init__(self) -> None:
+        self.lends_arrays = True
+        self._now: dict[int, tuple[Any, Any]] = {}  # by id: the value, and its Table or Survey
+        self._before: dict[int, tuple[Any, Any]] = {}
+
+    def begin_capture(self) -> None:
+        self._before, self._now = self._now, {}
+
+    def table(self, array: np.ndarray) -> Table | None:
+        table = self._record(array) or Table(array)
+        self._now[id(array)] = array, table
+        can_be_viewed = np.asarray(table).dtype == array.dtype  # not so a record with padding
+        return table if self.lends_arrays and can_be_viewed and not table.withdrawn else None
+
+    def rows(self, source: Any) -> Rows | None:
+        survey = self._record(source) or Survey()
+        self._now[id(source)] = source, survey
+        if not survey.withdrawn:
+            survey.update(source)
+        return None if survey.withdrawn else Rows(source, survey)
+
+    def _record(self, value: Any) -> Any:
+        _, record = self._now.get(id(value)) or self._before.get(id(value), (None, None))
+        return record

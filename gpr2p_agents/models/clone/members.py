@@ -1,0 +1,117 @@
+"""What Python objects hold, and what kind of thing each is to a clone."""
+
+import enum
+import types
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from gpr2p_agents.models.clone.engines import engine_for
+from gpr2p_agents.models.clone.engines.base import Shared
+from gpr2p_agents.models.clone.generators import is_generator
+from gpr2p_agents.models.clone.per_class import per_class
+
+ATOMS = frozenset({type(None), bool, int, float, complex, str})
+CONTAINERS = frozenset({list, tuple, dict, set})
+_IMMUTABLE = (type, types.ModuleType, types.CodeType, bytes, enum.Enum, np.number, np.bool_)
+_DISPLAYS = ("pygame", "matplotlib", "glfw", "gymnasium.envs.mujoco.mujoco_rendering")
+_PICKLING = ("__reduce_ex__", "__reduce__", "__getstate__", "__setstate__", "__getnewargs__")
+_HEAP_TYPE = 1 << 9  # the flag of a class that is not built in
+
+
+class _Plain:
+    pass
+
+
+class Role(enum.Enum):
+    SHARED = "never changes, so clones refer to the very object"
+    FUNCTION = "is shared if it can be imported, and else copied with its variables"
+    GENERATOR = "is replaced by one of the clone's own"
+    DISPLAY = "is None in a clone"
+
+
+@per_class
+def role_of(cls: type) -> Role | None:
+    """None for a class whose objects are simply copied."""
+    module = cls.__module__ or ""
+    if issubclass(cls, (*_IMMUTABLE, np.dtype, np.ufunc, Shared)) or module.startswith("numba."):
+        return Role.SHARED
+    if cls.__name__ == "cython_function_or_method":
+        return Role.SHARED
+    if cls is types.FunctionType:
+        return Role.FUNCTION
+    if is_generator(cls):
+        return Role.GENERATOR
+    # pygame's vectors, rectangles and sprites hold game state, not pixels.
+    is_state = module.startswith(("pygame.math", "pygame.rect", "pygame.sprite"))
+    return Role.DISPLAY if module.startswith(_DISPLAYS) and not is_state else None
+
+
+@per_class
+def picklers_of(cls: type) -> tuple[type, ...]:
+    """Those of the class and its bases that have their own say in how it is pickled."""
+    return tuple(base for base in cls.__mro__[:-1] if any(x in vars(base) for x in _PICKLING))
+
+
+@per_class
+def is_only_attributes(cls: type) -> bool:
+    """Whether `vars(obj)` is all there is to its objects."""
+    is_python = all(base.__flags__ & _HEAP_TYPE for base in cls.__mro__[:-1])
+    has_slots = any(vars(base).get("__slots__") for base in cls.__mro__)
+    is_plain = cls.__basicsize__ == _Plain.__basicsize__ and cls.__dictoffset__ != 0
+    return is_python and is_plain and not has_slots
+
+
+def members(value: Any) -> Iterator[tuple[str, Any]]:
+    """The items or attributes of a value, each with the Python that selects it."""
+    if isinstance(value, dict):
+        yield from ((f"[{key!r}]", x) for key, x in value.items())
+    elif isinstance(value, list | tuple):
+        yield from ((f"[{i}]", x) for i, x in enumerate(value))
+    else:
+        yield from ((f".{name}", x) for name, x in getattr(value, "__dict__", {}).items())
+
+
+def reachable(start: Any) -> Iterator[Any]:
+    """The objects inside `start`, nearest first."""
+    waiting, seen = deque([start]), {id(start)}
+    while waiting:
+        for _, member in members(waiting.popleft()):
+            if type(member) not in ATOMS and not role_of(type(member)) and id(member) not in seen:
+                seen.add(id(member))
+                waiting.append(member)
+                yield member
+
+
+def mutables_in(value: Any) -> dict[int, Any] | None:
+    """By id, all that can change inside plain data. None if the value is not plain data."""
+    found: dict[int, Any] = {}
+    waiting = [value]
+    while waiting:
+        item = waiting.pop()
+        cls = type(item)
+        if cls in ATOMS or role_of(cls) is Role.SHARED or id(item) in found:
+            continue
+        if not isinstance(item, tuple):
+            found[id(item)] = item
+        if cls is np.ndarray and not item.dtype.hasobject:
+            waiting.append(item.base)
+        elif cls is dict:
+            waiting += [*item, *item.values()]
+        elif cls in CONTAINERS or (isinstance(item, tuple) and hasattr(item, "_fields")):
+            waiting += item
+        elif _is_record(cls):
+            waiting += vars(item).values()
+        else:
+            return None
+    return found
+
+
+@per_class
+def _is_record(cls: type) -> bool:
+    is_special = issubclass(cls, gym.Env | gym.Space) or role_of(cls) or engine_for(cls)
+    has_habits = picklers_of(cls) or hasattr(cls, "__del__")
+    return is_only_attributes(cls) and not is_special and not has_habits

@@ -1,0 +1,254 @@
+"""Holds a clone to the real env, by stepping both in a fork of this process.
+
+It is the only check with the real env as its judge and with actions of its own choice. So it finds
+what the copy has lost, whatever the cause, and what the copy shares with the real env, before the
+real env can come to harm.
+"""
+
+import contextlib
+import copy
+import errno
+import gc
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import pairwise, zip_longest
+from typing import Any
+
+import numpy as np
+
+from gpr2p_agents.errors import Gpr2pError
+from gpr2p_agents.models.clone import sandbox
+from gpr2p_agents.models.clone.capture import Capture
+from gpr2p_agents.models.clone.constructing import Constructor
+from gpr2p_agents.models.clone.differences import ROUNDING, Difference, differs
+from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
+from gpr2p_agents.models.clone.fidelity import difference, unfaithful
+from gpr2p_agents.models.clone.generators import UNBORN, GlobalGenerators, Slot, position
+from gpr2p_agents.models.clone.masks import allowed
+from gpr2p_agents.models.clone.simulator import CloneSimulator, State
+from gpr2p_agents.models.clone.tables import Table
+
+_SEED = 0
+_PARTS_OF_A_STEP = ("the observation", "the reward", "terminated", "truncated")
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What a rehearsal showed. With the defaults, the clone did as the real env did."""
+
+    compared: bool = True  # False if the real env could not be stepped beside the clone
+    refusal: Gpr2pError | None = None
+    error: float = 0.0  # the largest difference in an observation, a reward or an end flag
+    caveat: str | None = None  # an engine's known reason for that difference
+    astray: tuple[str, ...] = ()  # numbers that differ, though no observation or reward did
+    own: frozenset[str] = frozenset()  # attributes that each clone must construct for itself
+    writes_to_tables: bool = False
+    failed_on: list[Any] = field(default_factory=list)  # actions that only the clone could take
+
+
+@dataclass
+class _Run:
+    actions: list[Any] = field(default_factory=list)
+    outcomes: list[Any] = field(default_factory=list)
+    failure: Exception | None = None  # of the last action, which then has no outcome
+
+
+def rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
+    """Take these actions from `state`, which is that of the captured env."""
+    finding = sandbox.run_in_fork(partial(_rehearse, capture, state, actions))
+    if finding and finding.failed_on:
+        # Unless it fails in any fork, the clone has broken it.
+        works_alone = sandbox.run_in_fork(partial(_steps_alone, capture, finding.failed_on))
+        return _shared(capture, "something that a clone frees") if works_alone else finding
+    return finding or Finding(compared=False)
+
+
+def _rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
+    # Always as if it drew from the global generators: here they need no protection.
+    build = replace(capture.blueprint, global_random=True)
+    base, hooks = capture.layers[-1], capture.blueprint.hooks
+    tables = [x for x in state.values.loans.values() if isinstance(x, Table)]
+    checksums = [table.checksum() for table in tables]
+    outside = {name: position(x) for name, x in capture.outside_generators.items()}
+    before = copy.deepcopy(base.get_state()) if hooks else None
+    try:
+        simulator = build()
+        run = _play(simulator, state, actions)
+        drew = simulator.drew()
+        again = _play(simulator, state, run.actions)
+    except Gpr2pError as refusal:
+        return Finding(refusal=refusal)
+    except sandbox.Blocked as blocked:
+        return _shared(capture, blocked.what) if blocked.holds_state else Finding(compared=False)
+    except OSError as error:
+        is_cut_off = error.errno in (errno.EBADF, errno.ENOTSOCK) and not hooks
+        return _shared(capture, "an open file or socket") if is_cut_off else Finding(compared=False)
+    if checksums != [table.checksum() for table in tables]:
+        return Finding(compared=False, writes_to_tables=True)
+    for name, generator in capture.outside_generators.items():
+        if position(generator) != outside[name]:
+            return Finding(refusal=shared_generator(name))
+    if hooks and differs(before, base.get_state()):
+        base.set_state(before)  # in case it lies outside this process
+        return _made_by_constructor(capture)
+    if gap := difference(run.outcomes, again.outcomes):
+        return Finding(refusal=unfaithful(gap), error=gap)
+
+    has_unknown_noise = hooks or any(capture.blueprint.handles)
+    if hooks and hasattr(base, "reseed"):
+        drew = True
+    hides_noise = any(engine.hides_noise for engine in capture.engines)
+    if (drew and has_unknown_noise) or hides_noise or sandbox.shares_memory():
+        return Finding(compared=False)
+    if not capture.engines:  # A copy may free something when it ends. Engines take long to build.
+        del simulator
+        gc.collect()
+        simulator = build()
+    return _against_real(capture, simulator, state, run)
+
+
+def _play(simulator: CloneSimulator, state: State, actions: list[Any]) -> _Run:
+    """Until the episode ends, or a step raises."""
+    run = _Run()
+    try:
+        simulator.restore(state, _SEED)
+        for number, action in enumerate(actions):
+            space, mask = simulator.layers[0].action_space, simulator.action_mask()
+            if (action := allowed(action, space, mask, number)) is None:
+                break
+            run.actions.append(action)
+            # With hooks, a clone has a simulator of its own to reach.
+            with contextlib.nullcontext() if simulator.blueprint.hooks else sandbox.confined():
+                outcome = simulator.step(action)
+            run.outcomes.append(copy.deepcopy(outcome))
+            if any(outcome[2:]):
+                break
+    except (OSError, Gpr2pError):
+        raise
+    except Exception as error:
+        run.failure = error
+    finally:
+        simulator.release()
+    return run
+
+
+def _against_real(capture: Capture, simulator: CloneSimulator, state: State, run: _Run) -> Finding:
+    """The real env changes here. What it lent to `state` does not, unless a step writes to it."""
+    real = _with_clones_numbers(capture)
+    wrong: list[str] = []
+    error, caveat, n_steps = 0.0, None, 0
+    try:
+        for action, cloned in zip_longest(run.actions, run.outcomes):
+            caveats = [engine.caveat() for engine in capture.engines]
+            outcome = _step_real(real, action)
+            if cloned is None:
+                return Finding(refusal=departs([f"that its step raises {run.failure!r}"]))
+            n_steps += 1
+            errors = list(map(difference, outcome, cloned))
+            error = max(error, *errors)
+            wrong = [name for name, x in zip(_PARTS_OF_A_STEP, errors, strict=True) if x > ROUNDING]
+            caveats += [engine.caveat() for engine in capture.engines]
+            caveat = next(filter(None, caveats), caveat)
+            if wrong:
+                break
+    except (sandbox.Blocked, OSError):
+        return Finding(compared=False)
+    except Exception:
+        clone_failed_too = n_steps == len(run.outcomes)
+        failed_on = [] if clone_failed_too else run.actions[: n_steps + 1]
+        return Finding(compared=False, failed_on=failed_on)
+    if wrong and caveat:
+        return Finding(error=error, caveat=caveat)
+
+    moved = Capture(real, own=capture.blueprint.handles[-1])
+    found = _repeatable(moved, simulator, state, run.actions[:n_steps])
+    if wrong:
+        return Finding(refusal=departs([x.path for x in found[:3]] + wrong), error=error)
+    return Finding(error=error, astray=tuple(x.path for x in found if x.in_numbers))
+
+
+def _repeatable(
+    moved: Capture, simulator: CloneSimulator, state: State, taken: list[Any]
+) -> list[Difference]:
+    """Differences from the real env in which two runs of the clone agree, as clocks would not."""
+    _play(simulator, state, taken)
+    first = Capture(simulator.layers[0], own=simulator.blueprint.handles[-1])
+    _play(simulator, state, taken)
+    unsteady = set(first.differences(simulator))
+    return [found for found in moved.differences(simulator) if found not in unsteady]
+
+
+def _with_clones_numbers(capture: Capture) -> Any:
+    """The real env, without its recorders, about to draw what a clone draws."""
+    for outer, inner in pairwise(capture.layers):
+        outer.env = inner
+    base = capture.layers[-1]
+    vars(base).update({"_np_random": base._np_random or UNBORN, "_np_random_seed": _SEED})
+    if base.render_mode == "human":
+        vars(base)["render_mode"] = None
+    for space in capture.spaces:
+        space._np_random = UNBORN
+    numbered = list(enumerate([*capture.generators, UNBORN]))
+    # Seed sequences come last, since reseeding a generator also reseeds the one that it came from.
+    numbered.sort(key=lambda pair: isinstance(pair[1], np.random.SeedSequence))
+    for number, generator in numbered:
+        Slot.of(generator, number).reseed(generator, _SEED)
+    GlobalGenerators().reseed(_SEED)
+    return capture.layers[0]
+
+
+def _step_real(env: Any, action: Any) -> tuple[Any, ...]:
+    with sandbox.confined():
+        observation, reward, terminated, truncated, _ = env.step(copy.deepcopy(action))
+    return observation, np.asarray(reward).item(), bool(terminated), bool(truncated)
+
+
+def _steps_alone(capture: Capture, actions: list[Any]) -> bool:
+    env = _with_clones_numbers(capture)
+    for action in actions:
+        _step_real(env, action)
+    return True
+
+
+def _made_by_constructor(capture: Capture) -> Finding:
+    """The attributes that name the env's simulator: those that differ between two new envs."""
+    constructor = Constructor.of(capture.layers[-1])
+    try:
+        envs = [constructor.build(reset=True) for _ in range(2)]
+    except CloneError as error:
+        return Finding(refusal=error)
+    first, second = map(vars, envs)
+    own = frozenset(name for name in first if differs(first[name], second.get(name)))
+    if own - capture.blueprint.handles[-1]:
+        return Finding(compared=False, own=own)
+    refusal = CloneError(
+        f"Stepping a copy of {constructor.cls.__name__} changes what the real env's "
+        "`get_state()` returns, so the two share a simulator. Let the constructor start one for "
+        "each env and keep it in an attribute, or pass your own `model=`."
+    )
+    return Finding(refusal=refusal)
+
+
+def _shared(capture: Capture, what: str) -> Finding:
+    refusal = CloneError(
+        f"The step of {type(capture.layers[-1]).__name__} uses {what}, which its clones "
+        f"would share with the real env. Keep that state in attributes, or {USE_HOOKS}. If nothing "
+        "there ever changes, `get_state()` can return None."
+    )
+    return Finding(refusal=refusal)
+
+
+def shared_generator(name: str) -> CloneError:
+    return CloneError(
+        f"The env's step draws from `{name}`, a generator that its clones would share with it. "
+        "Draw from `self.np_random`, or keep the generator in an attribute."
+    )
+
+
+def departs(names: list[str]) -> CloneError:
+    return CloneError(
+        "The env cannot be cloned faithfully: after the same actions, a clone differs from it in "
+        f"{', '.join(names)}. Something that its step uses is lost in copying, or still belongs to "
+        "the real env, such as a callback or a native simulator. Keep it in plain attributes, or "
+        f"{USE_HOOKS}."
+    )

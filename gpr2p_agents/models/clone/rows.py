@@ -1,0 +1,267 @@
+"""Long lists and dicts of plain data, of which a clone copies only the rows that it reads.
+
+A history that a step appends to, or a table that it looks up, then costs a restore nothing. The
+clone holds a stand-in, which turns into a whole copy when it is used in any other way.
+"""
+
+import copy
+import itertools
+import pickle
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from gpr2p_agents.models.clone.members import ATOMS, mutables_in
+
+MIN_ROWS = 64
+_NEWEST = 4  # rows of a history that a step is likely to read
+_TRIAL_RESTORES = 8
+_serials = itertools.count()
+
+
+class Survey:
+    """What is known of one list or dict across decisions. Each row is looked through once."""
+
+    def __init__(self) -> None:
+        self.withdrawn = False  # from lending, for good
+        self.n_restores = self.n_rows_copied = 0
+        self._start()
+
+    def _start(self) -> None:
+        self.serial = next(_serials)
+        self.holders: dict[int, list[Any]] = {}  # by the id of a mutable object, the rows' keys
+        self.entangled = False  # Some rows hold the same array, as next_obs and obs are.
+        self._keys: list[Any] = []
+        self._rows: list[Any] = []
+
+    def update(self, source: Any) -> None:
+        is_dict = type(source) is dict
+        keys, rows = (list(source), list(source.values())) if is_dict else ([], source.copy())
+        if not (_begins_with(rows, self._rows) and _begins_with(keys, self._keys)):
+            self._start()
+        known, self._keys, self._rows = len(self._rows), keys, rows
+        if mutables_in(tuple(keys[known:])) != {}:
+            self.withdrawn = True
+        for number in range(known, len(rows)):
+            if type(rows[number]) not in ATOMS and not self.withdrawn:
+                self._look_through(keys[number] if is_dict else number, rows[number])
+
+    def _look_through(self, key: Any, row: Any) -> None:
+        found = mutables_in(row)
+        self.withdrawn |= found is None
+        for identity, mutable in (found or {}).items():
+            holders = self.holders.setdefault(identity, [])
+            holders.append(key)
+            if len(holders) > 1:
+                self.entangled = True
+                self.withdrawn |= type(mutable) is not np.ndarray
+
+
+def _begins_with(items: list[Any], start: list[Any]) -> bool:
+    try:
+        return items[: len(start)] == start  # quick where they are the same objects
+    except ValueError:  # arrays that are not
+        return False
+
+
+class Rows:
+    """The rows of the real env's list or dict at one decision. They are only ever read."""
+
+    def __init__(self, source: Any, survey: Survey) -> None:
+        self.rows, self._survey, self._entangled = source.copy(), survey, survey.entangled
+        self._serial = survey.serial
+        self._pickled: bytes | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        survey = Survey()
+        survey.entangled = self._entangled
+        return Rows, (self.rows, survey)
+
+    @property
+    def size(self) -> int:
+        return len(self.rows)
+
+    @property
+    def withdrawn(self) -> bool:
+        return self._survey.withdrawn
+
+    @withdrawn.setter
+    def withdrawn(self, value: bool) -> None:
+        self._survey.withdrawn = value
+
+    def fingerprint(self) -> bytes:
+        return b"%d:%d" % (self._serial, len(self.rows))
+
+    def lend(self) -> Any:
+        survey = self._survey
+        survey.n_restores += 1
+        # Copying row by row costs several times as much a row as copying them all.
+        if survey.n_rows_copied * 8 > len(self.rows) * max(survey.n_restores, _TRIAL_RESTORES):
+            survey.withdrawn = True
+        if survey.withdrawn:
+            return self.copy_all()
+        return (LentDict if type(self.rows) is dict else LentList)(self)
+
+    def aliased(self, ids: Iterable[int]) -> dict[Any, Any]:
+        """The rows that must be copied with the rest of the state, whose objects have these ids."""
+        holders = self._survey.holders
+        keys = [key for identity in ids for key in holders.get(identity, ())]
+        if self._entangled and type(self.rows) is list:
+            keys += range(len(self.rows) - _NEWEST, len(self.rows))
+        return {key: self.rows[key] for key in sorted(keys, key=repr)}
+
+    def copy_row(self, key: Any) -> Any:
+        """The row itself if it cannot change; `NotImplemented` if it cannot be copied alone."""
+        row = self.rows[key]
+        if type(row) in ATOMS:
+            return row
+        self._survey.n_rows_copied += 1
+        if self._entangled:
+            self._survey.withdrawn = True
+            return NotImplemented
+        return copy.deepcopy(row)
+
+    def copy_all(self) -> Any:
+        self._survey.n_rows_copied += len(self.rows)
+        if self._pickled is None:
+            try:
+                self._pickled = pickle.dumps(self.rows, pickle.HIGHEST_PROTOCOL)
+            except Exception:  # rows of a class that cannot be imported
+                self._pickled = b""
+        return pickle.loads(self._pickled) if self._pickled else copy.deepcopy(self.rows)
+
+
+class StandIn:
+    """`loan` has the real env's rows, and `own` those that this clone has read, set or added."""
+
+    __slots__ = ("loan", "own", "size", "whole")
+    __hash__ = None  # type: ignore[assignment]
+
+    def __init__(self, loan: Rows) -> None:
+        self.loan, self.size = loan, len(loan.rows)
+        self.own: dict[Any, Any] = {}
+        self.whole: Any = None  # the true list or dict, once it has been needed
+
+    def recipe(self) -> tuple[Any, ...]:
+        """For a snapshot."""
+        if self.whole is not None:
+            return _same, (self.whole,)
+        return _same, (self.loan,), self.own, None, None, overwrite
+
+    def become_whole(self) -> Any:
+        if self.whole is None:
+            self.whole = self.loan.copy_all()
+            overwrite(self.whole, self.own)
+        return self.whole
+
+    def _read(self, key: Any) -> Any:
+        if key in self.own:
+            return self.own[key]
+        row = self.loan.copy_row(key)
+        if row is NotImplemented:
+            return self.become_whole()[key]
+        if row is not self.loan.rows[key]:
+            self.own[key] = row
+        return row
+
+    def __len__(self) -> int:
+        return self.size if self.whole is None else len(self.whole)
+
+    def __getattr__(self, name: str) -> Any:
+        getattr(type(self.loan.rows), name)  # NumPy asks for much that a list does not have.
+        return getattr(self.become_whole(), name)
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:  # for the env's own copying
+        return type(self.loan.rows), (self.become_whole(),)
+
+
+class LentList(StandIn):
+    __slots__ = ()
+    __class__ = property(lambda _: list)
+
+    def append(self, row: Any) -> None:
+        if self.whole is None:
+            self.own[self.size] = row
+            self.size += 1
+        else:
+            self.whole.append(row)
+
+    def extend(self, rows: Iterable[Any]) -> None:
+        for row in list(rows):
+            self.append(row)
+
+    def __iadd__(self, rows: Iterable[Any]) -> "LentList":
+        self.extend(rows)
+        return self
+
+    def __getitem__(self, index: Any) -> Any:
+        if self.whole is not None:
+            return self.whole[index]
+        place = range(self.size)[index]
+        return [self[i] for i in place] if type(place) is range else self._read(place)
+
+    def __setitem__(self, index: Any, row: Any) -> None:
+        if self.whole is None and type(index) is not slice:
+            self.own[range(self.size)[index]] = row
+        else:
+            self.become_whole()[index] = row
+
+    def __radd__(self, other: Any) -> Any:
+        return other + self.become_whole()
+
+
+class LentDict(StandIn):
+    __slots__ = ()
+    __class__ = property(lambda _: dict)
+
+    def get(self, key: Any, default: Any = None) -> Any:
+        return self[key] if key in self else default  # noqa: SIM401
+
+    def __contains__(self, key: Any) -> bool:
+        return key in self.own or key in self.loan.rows if self.whole is None else key in self.whole
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._read(key) if self.whole is None else self.whole[key]
+
+    def __setitem__(self, key: Any, row: Any) -> None:
+        if self.whole is None:
+            self.size += key not in self
+            self.own[key] = row
+        else:
+            self.whole[key] = row
+
+    def __ror__(self, other: Any) -> Any:
+        return other | self.become_whole()
+
+
+def overwrite(target: Any, rows: dict[Any, Any]) -> None:
+    """Put these rows into a list, a dict or a stand-in. A list's new rows come in their order."""
+    is_list = isinstance(target, list)
+    for key, row in rows.items():
+        if is_list and key == len(target):
+            target.append(row)
+        else:
+            target[key] = row
+
+
+def _same(obj: Any) -> Any:
+    return obj
+
+
+def _on_whole(name: str) -> Callable[..., Any]:
+    def method(self: StandIn, *args: Any) -> Any:
+        plain = [x.become_whole() if isinstance(x, StandIn) else x for x in args]
+        return getattr(self.become_whole(), name)(*plain)
+
+    return method
+
+
+# Python looks for operators on the class, and not through `__getattr__`.
+for _stand_in, _operators in (
+    (StandIn, "iter reversed contains delitem repr eq ne"),
+    (LentList, "add mul rmul imul lt le gt ge"),
+    (LentDict, "or ior"),
+):
+    for _name in _operators.split():
+        setattr(_stand_in, f"__{_name}__", _on_whole(f"__{_name}__"))

@@ -1,0 +1,139 @@
+"""Large values, which a clone borrows. However a step uses them, it goes as in the real env."""
+
+import copy
+import heapq
+import itertools
+import json
+import pickle
+import tracemalloc
+
+import cloudpickle
+import numpy as np
+import pytest
+from test_clone import PUSH, Walk, bind, rewards
+
+from gpr2p_agents import RootParallelMCTSAgent
+from gpr2p_agents.models.clone import CloneModel
+
+
+def stocked(pay):
+    env = Walk(pay, table=np.arange(50_000.0), numbers=list(range(300)))
+    env.log = [{"seen": np.full(2, float(i)), "count": i} for i in range(300)]
+    env.prices = {i: [float(i)] for i in range(300)}
+    env.favourite, env.window = env.log[7], env.table[5:9]
+    steps = [np.full(2, float(i)) for i in range(301)]
+    env.chain = list(itertools.pairwise(steps))
+    return env
+
+
+def write(env):
+    env.table[6] += 1
+    return env.window[1]
+
+
+def write_unchecked(env):
+    np.add.at(env.table, [6], 1)
+    return env.table[6]
+
+
+def append(env):
+    env.log.append({"seen": env.x.copy(), "count": env.log[-1]["count"] + 1})
+    return len(env.log) + sum(row["count"] for row in env.log[-3:])
+
+
+def edit_row(env):
+    env.log[3]["seen"] += 1
+    env.prices[4].append(1.0)
+    env.prices[1000 + env.t] = [0.0]
+    return env.log[3]["seen"][0] + sum(env.prices.get(4)) + len(env.prices)
+
+
+def edit_alias(env):
+    env.favourite["count"] += 1
+    return env.log[7]["count"]
+
+
+def edit_shared_array(env):
+    env.chain[9][1][0] += 1
+    return env.chain[10][0][0]
+
+
+def reorder(env):
+    env.numbers.reverse()
+    return env.numbers.pop(0) + np.mean(env.numbers) + len(list(env.numbers) + env.numbers)
+
+
+def need_true_list(env):
+    heapq.heappush(env.numbers, -env.t)
+    return env.numbers[0] + len(json.dumps(env.prices)) + isinstance(env.log, list)
+
+
+def copy_list(env):
+    copy.deepcopy(env.log)[0]["count"] += 1
+    return env.log[0]["count"] + len(copy.copy(env.numbers))
+
+
+USES = [write, write_unchecked, append, edit_row, edit_alias, edit_shared_array]
+USES += [reorder, need_true_list, copy_list]
+
+
+@pytest.mark.parametrize("use", USES)
+@pytest.mark.parametrize("start", [0, 24])  # within the first checks, or beyond them
+def test_a_step_uses_large_values_as_the_real_env_does(use, start):
+    env, twin = (stocked(lambda self: use(self) if self.t > start else 0.0) for _ in range(2))
+    model, simulator, state = bind(env)
+    twin.reset(seed=0)
+    expected = [twin.step(PUSH)[1] for _ in range(30)]
+    assert rewards(simulator, state, 0, 30) == expected
+    simulator.restore(state, 0)
+    for reward in expected:
+        assert simulator.step(PUSH)[1] == reward
+        simulator.restore(simulator.snapshot(), 0)
+    remote = cloudpickle.loads(cloudpickle.dumps(model.factory))()
+    assert rewards(remote, cloudpickle.loads(cloudpickle.dumps(state)), 0, 30) == expected
+    assert [env.step(PUSH)[1] for _ in range(30)] == expected
+
+
+def look_up(env):
+    return env.table[12_345] + env.log[50]["seen"][0] + env.prices[60][0] + env.numbers[70]
+
+
+@pytest.mark.parametrize("backend", ["serial", pytest.param("process", marks=pytest.mark.slow)])
+def test_changes_in_place_between_decisions_reach_the_plan(backend):
+    env = stocked(look_up)
+    observation, _ = env.reset(seed=0)
+    options = {"n_trees": 1, "n_trials": 2, "horizon": 1, "model": "clone", "backend": backend}
+    with RootParallelMCTSAgent(env, **options) as agent:
+        for change in (0, 1000, 0, 0, -1000):
+            env.table[12_345] += change
+            env.log[50]["seen"][0] += 2 * change
+            env.prices[60][0] += 4 * change
+            env.numbers[70] += 8 * change
+            decision = agent.plan(observation)
+            observation, reward, *_ = env.step(decision.action)
+            assert decision.statistics.values == pytest.approx(reward)
+
+
+def test_tables_and_histories_are_not_copied():
+    env = Walk(lambda self: append(self) + self.table[self.t], table=np.ones(2_000_000))
+    env.log = [{"seen": np.zeros(200), "count": i} for i in range(2000)]
+    model = CloneModel(env)
+    model.root(env.reset(seed=0)[0])
+    tracemalloc.start()
+    state, simulator = model.root(env.step(PUSH)[0]), model.factory()
+    snapshots = []
+    for _ in range(20):
+        rewards(simulator, state, 0)
+        snapshots.append(simulator.snapshot())
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 1e6  # of 16 MB and 3 MB
+
+
+def test_a_table_goes_to_other_processes_once():
+    env = Walk(table=np.ones(10**6))
+    model, *_ = bind(env)
+    factory = model.factory
+    assert len(cloudpickle.dumps(factory)) > 8e6
+    assert len(pickle.dumps(model.root(env.step(PUSH)[0]))) < 5000
+    assert model.factory is factory

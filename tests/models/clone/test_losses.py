@@ -1,0 +1,281 @@
+"""What a copy can lose, or share with the real env. The plan is right or refused, and harmless."""
+
+import gc
+import os
+import sys
+import threading
+import time
+import warnings
+from multiprocessing import shared_memory
+
+import mujoco
+import numpy as np
+import pytest
+from gymnasium.utils import EzPickle
+from test_clone import PUSH, Walk, assert_clone_follows, bind, rewards
+
+from gpr2p_agents import check_model
+from gpr2p_agents.models.clone import CloneError, CloneModel
+
+needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="rehearsals need a fork")
+WORLDS = {}  # as a native library keeps them
+
+
+def play(env, n_steps, act=lambda env: env.step(PUSH)[0]):
+    """As the planner does, with PUSH for each decision."""
+    model = CloneModel(env)
+    observation, _ = env.reset(seed=0)
+    for _ in range(n_steps):
+        model.root(observation)
+        model.note_action(PUSH)
+        observation = act(env)
+    return model
+
+
+class Client:
+    def __init__(self):
+        self.number = max(WORLDS, default=0) + 1
+        WORLDS[self.number] = 0.0
+
+    def push(self, force):
+        WORLDS[self.number] += force
+        return WORLDS[self.number]
+
+
+class ClosingClient(Client):
+    def __del__(self):
+        WORLDS.pop(self.number)
+
+
+class ReadingClient(ClosingClient):
+    """Never changes its world, but frees it, and has its own say in pickling."""
+
+    def push(self, force):
+        return WORLDS[self.number]
+
+    def __getstate__(self):
+        return vars(self)
+
+
+def pushed(env):
+    return env.client.push(1.0)
+
+
+@needs_fork
+@pytest.mark.parametrize("kind", [Client, ClosingClient, ReadingClient])
+def test_a_simulator_behind_a_number_is_refused_and_unharmed(kind):
+    env = Walk(pushed, client=kind())
+    with pytest.raises(CloneError, match="get_state"):
+        bind(env)
+    assert not check_model(env).faithful
+    gc.collect()
+    assert WORLDS[env.client.number] == 0
+
+
+@needs_fork
+def test_with_hooks_each_clone_constructs_the_simulator_behind_a_number():
+    class Served(Walk):
+        def __init__(self):
+            super().__init__(pushed, client=ClosingClient())
+
+        def get_state(self):
+            return WORLDS[self.client.number]
+
+        def set_state(self, state):
+            WORLDS[self.client.number] = state
+
+    env = Served()
+    assert_clone_follows(env, CloneModel(env), env.reset(seed=0)[0], [PUSH] * 3)
+    gc.collect()
+    assert env.get_state() == 3
+
+
+@needs_fork
+@pytest.mark.parametrize("by", ["path", "descriptor"])
+def test_state_in_a_file_is_refused_and_unharmed(by, tmp_path):
+    def by_path(env):
+        env.file.write_text(count := str(int(env.file.read_text()) + 1))
+        return float(count)
+
+    def by_descriptor(env):
+        return float(os.pwrite(env.file, b"%d" % (int(os.pread(env.file, 9, 0)) + 1), 0))
+
+    (path := tmp_path / "count").write_text("0")
+    with open(path, "r+") as file, pytest.raises(CloneError, match=r"file.*share"):
+        bind(Walk(by_path, file=path) if by == "path" else Walk(by_descriptor, file=file.fileno()))
+    assert path.read_text() == "0"
+
+
+def test_shared_memory_is_refused():
+    block = shared_memory.SharedMemory(create=True, size=8)
+    try:
+        with pytest.raises(CloneError, match=r"Walk\.block"):
+            bind(Walk(block=block))
+    finally:
+        block.close()
+        block.unlink()
+
+
+class ByArguments(EzPickle):
+    def __init__(self):
+        EzPickle.__init__(self)
+        self.goal = self.visits = 0
+
+
+class WithLock:
+    def __init__(self):
+        self.lock, self.goal, self.visits = threading.Lock(), 0, 0
+
+    def __getstate__(self):
+        return {"saved": True}
+
+    def __setstate__(self, state):
+        self.__init__()
+
+
+class ByReduce:
+    goal = visits = 0
+
+    def __reduce__(self):
+        return ByReduce, ()
+
+
+@pytest.mark.parametrize("kind", [ByArguments, WithLock, ByReduce])
+def test_what_a_parts_own_pickling_drops_is_copied(kind):
+    def pay(env):
+        env.task.visits += 1
+        return env.task.goal * env.task.visits
+
+    env = Walk(pay, task=kind())
+    env.task.goal = 5
+    assert_clone_follows(env, CloneModel(env), env.reset(seed=0)[0], [PUSH] * 3)
+
+
+class Forgetful:
+    """Has no `__dict__` to be copied instead."""
+
+    __slots__ = ("wind",)
+
+    def __init__(self):
+        self.wind = 0.0
+
+    def __reduce__(self):
+        return Forgetful, ()
+
+
+@needs_fork
+@pytest.mark.parametrize("noise", [0.0, 1.0])
+@pytest.mark.parametrize("matters", [True, False])
+def test_a_loss_that_starts_late_is_an_error_that_names_the_attribute(noise, matters):
+    def change_weather(env):
+        env.weather.wind = float(env.t >= 5)
+        return env.step(PUSH)[0]
+
+    def pay(env):
+        return matters * env.weather.wind + noise * env.np_random.normal()
+
+    env = Walk(pay, weather=Forgetful())
+    with pytest.raises(CloneError, match=r"Walk\.weather\.wind"):
+        play(env, 12, change_weather)
+    assert 5 < env.t < 10
+
+
+def other_action(env):
+    return env.step(-PUSH)[0]
+
+
+def edit(env):
+    env.x += 1
+    return env.step(PUSH)[0]
+
+
+def reset(env):
+    return env.reset()[0]
+
+
+@pytest.mark.parametrize("act", [other_action, edit, reset])
+def test_a_user_who_always_interferes_is_not_blamed(act):
+    def pay(env):
+        env.stamp = time.time()
+        return env.x[0] + env.np_random.normal()
+
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        assert play(Walk(pay), 14, act).stochastic
+
+
+SEEDED = {
+    "spawned from a sequence": lambda env: np.random.default_rng(env.seeds.spawn(1)[0]).random(),
+    "spawned from a generator": lambda env: env.np_random.spawn(1)[0].random(),
+}
+
+
+@pytest.mark.parametrize("source", SEEDED)
+def test_held_seeds_foretell_nothing(source):
+    env, twin = (Walk(SEEDED[source], seeds=np.random.SeedSequence(0)) for _ in range(2))
+    model, simulator, state = bind(env)
+    planned = rewards(simulator, state, 0) + rewards(simulator, state, 1)
+    twin.reset(seed=0)
+    real = [env.step(PUSH)[1] for _ in range(5)]
+    assert real == [twin.step(PUSH)[1] for _ in range(5)]
+    assert model.stochastic and len({*planned, *real}) == 15
+
+
+SLIDER = """<mujoco><option><flag sleep="{}"/></option><worldbody><geom type="plane" size="9 9 1"/>
+<body pos="0 0 1"><joint name="j" type="slide" axis="1 0 0" damping="20"/><geom size=".05"/></body>
+<body pos="2 0 .1"><freejoint/><geom type="box" size=".1 .1 .1"/></body></worldbody>
+<actuator><motor joint="j"/></actuator></mujoco>"""
+
+
+class Servo(Walk):
+    def __init__(self, sleep="disable"):
+        super().__init__(model=mujoco.MjModel.from_xml_string(SLIDER.format(sleep)), target=0.0)
+        self.data = mujoco.MjData(self.model)
+
+    def control(self, model, data):
+        data.ctrl[0] = 200 * (self.target - data.qpos[0])
+
+    def step(self, action):
+        self.target = float(action[0])
+        self.data.qfrc_applied[0] = 1e12 * (action[0] > 0.9)
+        mujoco.mj_step(self.model, self.data, 25)
+        unstable = self.data.warning[mujoco.mjtWarning.mjWARN_BADQACC].number
+        return self.data.qpos.copy(), float(unstable), False, False, {}
+
+
+def test_a_mujoco_callback_reads_the_clone_during_a_plan_and_the_env_after_it():
+    env, twin = Servo(), Servo()
+    mujoco.set_mjcb_control(env.control)
+    try:
+        model, simulator, state = bind(env)
+        simulator.restore(state, 0)
+        planned = [simulator.step(PUSH)[0] for _ in range(3)]
+        simulator.release()
+        assert env.target == 0 and not model.thread_safe
+        np.testing.assert_equal([env.step(PUSH)[0] for _ in range(3)], planned)
+    finally:
+        mujoco.set_mjcb_control(None)
+    assert planned[-1][0] > 0.1 > twin.step(PUSH)[0][0]
+
+
+def test_an_unstable_trial_leaves_no_trace(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    gc.collect()  # of other tests' simulators that were never released
+    env = Servo()
+    _, simulator, state = bind(env)
+    simulator.restore(state, 0)
+    assert simulator.step(np.ones(1))[1] == 1
+    assert rewards(simulator, state, 0, 1) == [0]
+    assert not list(tmp_path.iterdir())
+    env.step(np.ones(1))
+    assert "unstable" in (tmp_path / "MUJOCO_LOG.TXT").read_text()
+
+
+def test_sleeping_mujoco_bodies_are_cloned():
+    env = Servo(sleep="enable")
+    model = CloneModel(env)
+    observation, _ = env.reset()
+    for _ in range(4):
+        observation = assert_clone_follows(env, model, observation, [PUSH] * 5)
+    assert env.data.tree_asleep[1] >= 0
+    env.data.qvel[3] = 1
+    assert_clone_follows(env, model, observation, [PUSH] * 5)
