@@ -5,14 +5,17 @@ import secrets
 import weakref
 from typing import Any, Self
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 
+from gpr2p_agents.actions import action_box, stack_actions
 from gpr2p_agents.aggregators.statistics import Aggregator
 from gpr2p_agents.decision import Decision
 from gpr2p_agents.errors import InputError, InputTypeError
 from gpr2p_agents.evaluation.evaluate import Evaluation, evaluate
 from gpr2p_agents.limits import check_number
+from gpr2p_agents.models.batched import BatchedModel, BoundBatchedModel
 from gpr2p_agents.models.compiled.model import BoundCompiledModel
 from gpr2p_agents.models.hooks import as_policy, as_value
 from gpr2p_agents.models.making import make_env
@@ -20,11 +23,13 @@ from gpr2p_agents.models.resolve import resolve_model
 from gpr2p_agents.models.tasks.matching import match
 from gpr2p_agents.planner import Planner, Request
 from gpr2p_agents.pools import make_pool
-from gpr2p_agents.presets import resolve_settings
+from gpr2p_agents.presets import Situation, resolve_settings
 from gpr2p_agents.repeats import Step
 from gpr2p_agents.saving import read_agent, write_agent
+from gpr2p_agents.search.hooks import BatchedHook
+from gpr2p_agents.search.protocols import SimulatedModel
 from gpr2p_agents.settings import Settings
-from gpr2p_agents.spaces import action_box, spaces_of, split_batch
+from gpr2p_agents.spaces import spaces_of, split_batch
 
 
 class RootParallelMCTSAgent:
@@ -33,8 +38,8 @@ class RootParallelMCTSAgent:
     Args:
         env: an env, an env id or an SB3 `VecEnv`.
         preset: "tuned" (our best settings) or "paper" (the paper's table, on plain UCT).
-        model: "auto" (compiled where one matches the env, else a clone), "clone", a `Model` or a
-            `CompiledModel`.
+        model: "auto" (compiled where one matches the env, else a clone), "clone", a `Model`, a
+            `BatchedModel` or a `CompiledModel`.
         rollout_policy: `observation -> action`, or an SB3 model.
         value_fn: `observation -> value` at the horizon, or an SB3 model.
         backend: "auto", "serial", "thread", "process", an `Executor` or a Dask client.
@@ -68,6 +73,7 @@ class RootParallelMCTSAgent:
         self.tensorboard_log, self.verbose = tensorboard_log, verbose
         self._preset, self._explicit = preset, settings
         self._parts = {"model": model, "rollout_policy": rollout_policy, "value_fn": value_fn}
+        self._pool_arguments = backend, n_workers, timeout
         self._pool = make_pool(backend, n_workers, timeout)
         self._decisions = 0
         self._made_env: gym.Env | None = None
@@ -94,7 +100,7 @@ class RootParallelMCTSAgent:
 
     @property
     def stochastic(self) -> bool:
-        """Whether successors are widened. For a clone, known after the first decision."""
+        """Whether the search allows for noise. A clone says so once a trial has drawn any."""
         return self._planner.stochastic
 
     def set_env(self, env: Any) -> None:
@@ -102,16 +108,28 @@ class RootParallelMCTSAgent:
         made = make_env(env) if isinstance(env, str) else None
         env = _checked_env(env if made is None else made)
         spaces = spaces_of(env)
-        model = resolve_model(env, self._parts["model"])
         policy, value = as_policy(self._parts["rollout_policy"]), as_value(self._parts["value_fn"])
-        compiled = isinstance(model, BoundCompiledModel) and policy is None and value is None
+        has_hooks = policy is not None or value is not None
+        model: SimulatedModel
+        if isinstance(self._parts["model"], BatchedModel):
+            model = BoundBatchedModel(self._parts["model"], spaces, has_hooks)
+        else:
+            model = resolve_model(env, self._parts["model"])
         # A clone of a known task, or a hook on it, keeps the task's preset and rollout policy.
         known = match(env) if isinstance(self._parts["model"], str) else None
         guide = model if isinstance(model, BoundCompiledModel) else known
-        if guide is not None and policy is None and not compiled:
+        situation = Situation(
+            space=spaces.action,
+            task=known.task if known else None,
+            compiled=guide is model and not has_hooks,
+            has_network=isinstance(policy, BatchedHook) or isinstance(value, BatchedHook),
+            has_compiled_policy=guide is not None and guide.has_policy,
+            has_hooks=has_hooks,
+        )
+        settings = resolve_settings(self._preset, situation, self._explicit)
+        runs_its_own = situation.compiled and settings.search == "tree"
+        if guide is not None and policy is None and not runs_its_own:
             policy = guide.rollout_policy()
-        task = known.task if known else None
-        settings = resolve_settings(self._preset, task, compiled, spaces.action, self._explicit)
         self._planner = Planner(settings, env, model, policy, value, self._pool)
         self._env, self._spaces = env, spaces
         if made is not None:
@@ -125,20 +143,22 @@ class RootParallelMCTSAgent:
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = False,
+        action_masks: Any = None,
     ) -> tuple[Any, Any]:
         """(action, state), as in SB3: a batch of actions for a batch of observations.
 
         With `deterministic`, a repeated call gives the same action. A caller that gives
         `episode_start` gets a `state` that counts steps, to pass back with the next observation.
+        `action_masks` says which discrete choices are allowed now, as in sb3-contrib.
         """
         observations, batched = split_batch(observation, self._spaces.observation)
         step = None
         if episode_start is not None and (state is None or isinstance(state, Step)):
             step = 0 if state is None else state.number
             state = Step(step + 1)
-        decisions = self._decide(observations, episode_start, deterministic, step)
+        decisions = self._decide(observations, episode_start, deterministic, step, action_masks)
         actions = [decision.action for decision in decisions]
-        return (np.array(actions) if batched else actions[0]), state
+        return (stack_actions(actions, self._spaces.action) if batched else actions[0]), state
 
     def plan(
         self,
@@ -146,6 +166,7 @@ class RootParallelMCTSAgent:
         *,
         episode_start: bool = False,
         deterministic: bool = False,
+        action_masks: Any = None,
         step: int | None = None,
     ) -> Decision:
         """The decision for one observation, with its root statistics and timings.
@@ -155,7 +176,7 @@ class RootParallelMCTSAgent:
         observations, _ = split_batch(observation, self._spaces.observation)
         if len(observations) > 1:
             raise InputError("plan takes one observation; use predict for a batch.")
-        return self._decide(observations, episode_start, deterministic, step)[0]
+        return self._decide(observations, episode_start, deterministic, step, action_masks)[0]
 
     def evaluate(self, n_eval_episodes: int = 10, seed: int = 0) -> Evaluation:
         """Play episodes on the bound env; episode i is reset with `seed + i`."""
@@ -192,6 +213,21 @@ class RootParallelMCTSAgent:
         if self._made_env is not None:
             self._made_env.close()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has its own env and workers, and goes on with the running episode."""
+        backend, *rest = self._pool_arguments
+        state = {name: x for name, x in vars(self).items() if name not in ("_pool", "_planner")}
+        state["_pool_arguments"] = backend if isinstance(backend, str) else "auto", *rest
+        return state | {"memory": cloudpickle.dumps(self._planner.memory)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        memory = cloudpickle.loads(state.pop("memory"))
+        vars(self).update(state)
+        self._pool = make_pool(*self._pool_arguments)
+        self.set_env(self._env)
+        self._planner.memory = memory
+        weakref.finalize(self, self._pool.close)
+
     def __enter__(self) -> Self:
         return self
 
@@ -199,12 +235,19 @@ class RootParallelMCTSAgent:
         self.close()
 
     def _decide(
-        self, observations: list[Any], episode_start: Any, deterministic: bool, step: int | None
+        self,
+        observations: list[Any],
+        episode_start: Any,
+        deterministic: bool,
+        step: int | None,
+        masks: Any,
     ) -> list[Decision]:
         size = len(observations)
         starts = [False] * size if episode_start is None else np.ravel(episode_start).tolist()
         if len(starts) != size:
             raise InputError(f"episode_start has {len(starts)} flags; give {size}, one a row.")
+        if masks is not None and size > 1 and (np.ndim(masks) < 2 or len(masks) != size):
+            raise InputError(f"action_masks has shape {np.shape(masks)}; give {size} rows.")
         decisions = []
         for index, (observation, start) in enumerate(zip(observations, starts, strict=True)):
             request = Request(
@@ -212,7 +255,7 @@ class RootParallelMCTSAgent:
                 row=index,
                 episode_start=start,
                 step=step,
-                mask=None,
+                mask=masks if masks is None or size == 1 else masks[index],
                 seed=self.seed,
                 serial=None if deterministic else self._decisions,
                 share=1 / size,

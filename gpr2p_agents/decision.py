@@ -1,7 +1,9 @@
 """What `plan` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from gpr2p_agents.aggregators import RootStatistics
 
@@ -16,3 +18,9 @@ class Decision:
     aggregation_time: float
     n_trials: int
     n_steps: int
+    planned_actions: Any = field(default=(), kw_only=True)
+    """The actions that the search expects to take, from `action` on."""
+    predicted_return: float = field(default=np.nan, kw_only=True)
+    """Their discounted return; under noise, the mean over the scenarios that were played."""
+    predicted_rewards: np.ndarray | None = field(default=None, kw_only=True)
+    """One for each planned action, in a typical scenario. The tree search keeps none."""

@@ -1,24 +1,38 @@
 """One decision: observation -> model state -> trees -> root statistics -> action."""
 
 import hashlib
+import math
 import time
+import warnings
 from collections import defaultdict, deque
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpr2p_agents.actions import flat_action, flatten, to_action, to_actions
 from gpr2p_agents.aggregators import RootStatistics
 from gpr2p_agents.aggregators.named import BUILT_IN, make_aggregator
 from gpr2p_agents.decision import Decision
+from gpr2p_agents.errors import InputError
 from gpr2p_agents.pools import Pool
 from gpr2p_agents.repeats import Clock, Sightings, time_limit_of
+from gpr2p_agents.search.adaptive.search import AdaptiveSearch
+from gpr2p_agents.search.layout import CHOICE, KIND, checked_mask, conform, make_layout, mask_size
 from gpr2p_agents.search.messages import Recipe
-from gpr2p_agents.search.protocols import Hook, SimulatedModel
+from gpr2p_agents.search.protocols import RULED_OUT, Hook, SimulatedModel
 from gpr2p_agents.search.question import Question, Search
 from gpr2p_agents.search.tree.search import TreeSearch
 from gpr2p_agents.settings import Settings
-from gpr2p_agents.spaces import flat_action, numbers_in, spaces_of, to_action
+from gpr2p_agents.spaces import numbers_in, spaces_of
+
+_HOPELESS = 1e-10 * RULED_OUT  # a value below this has been ruled out, or often is
+_FLAT_DECISIONS = 20  # in a row, before the user is told
+_FLAT = (
+    f"For {_FLAT_DECISIONS} decisions, the search has found no difference between actions, so its "
+    "choice is arbitrary: no reward lies within its reach. Raise step_budget, leave n_trials and "
+    "horizon unset so that it may look further, or give it a value_fn or a denser reward."
+)
 
 
 class Request(NamedTuple):
@@ -28,10 +42,17 @@ class Request(NamedTuple):
     row: int
     episode_start: bool
     step: int | None  # as the caller counts them
-    mask: np.ndarray | None
+    mask: Any
     seed: int  # the agent's
     serial: int | None  # of this decision among the agent's; None if it is to be deterministic
     share: float  # of any time budget
+
+
+class Memory(NamedTuple):
+    """What is known of the running episodes, by row. It holds no simulator, so it can be copied."""
+
+    searches: dict[int, Search]
+    sightings: dict[int, Sightings]
 
 
 class Planner:
@@ -50,9 +71,16 @@ class Planner:
         self._policy, self._value = policy, value
         self._space = spaces_of(env).action
         self.aggregator = make_aggregator(settings, self._space)
-        self._searches: dict[int, Search] = defaultdict(self._new_search)
-        self._searches[0] = self._new_search()  # refuses settings that are too large, at once
-        self._sightings: dict[int, Sightings] = defaultdict(Sightings)
+        self._layout = make_layout(self._space)
+        self._has_choices = mask_size(self._layout) > 0
+        self._search_class: Any = TreeSearch if settings.search == "tree" else AdaptiveSearch
+        self._has_policy = policy is not None or (
+            settings.search == "tree" and getattr(model, "has_policy", False)
+        )
+        self.memory = Memory(searches={}, sightings=defaultdict(Sightings))
+        self._search(0)  # refuses settings that are too large, at once
+        self._flat_decisions, self._has_warned = 0, False
+        self._mask_reader: tuple[Any, Any] = None, None  # a factory, and a simulator of it
         self._recipe: Recipe | None = None
         self._wrap_up_seconds = deque([0.0], maxlen=9)
 
@@ -63,55 +91,89 @@ class Planner:
 
     def decide(self, request: Request) -> Decision:
         began = time.perf_counter()
-        question, search = self._question(request, began), self._searches[request.row]
+        question, search = self._question(request, began), self._search(request.row)
         asked = time.perf_counter()
         answer = search.ask(question, self._current_recipe(), self._pool.run)
+        statistics = _without_ruled_out(answer.statistics)
         searched = time.perf_counter()
-        action = self._aggregate(answer.statistics)
+        action = self._aggregate(statistics, question.mask)
         aggregated = time.perf_counter()
 
-        search.commit(np.ravel(action).astype(float))
+        outlook = search.commit(flatten(action, self._space))
         if note_action := getattr(self.model, "note_action", None):
             note_action(action, request.row)
+        if answer.drew and not self.model.stochastic:
+            self.model.stochastic = True  # type: ignore[misc]
+        self._watch_flatness(answer.is_flat)
         if question.seconds is not None:
             self._wrap_up_seconds.append(max(time.perf_counter() - asked - question.seconds, 0.0))
         return Decision(
             action=action,
-            statistics=answer.statistics,
+            statistics=statistics,
             search_time=searched - began,
             aggregation_time=aggregated - searched,
             n_trials=answer.n_trials,
             n_steps=answer.n_steps,
+            planned_actions=to_actions(outlook.actions, self._space),
+            predicted_return=outlook.value if outlook.value > _HOPELESS else -math.inf,
+            predicted_rewards=outlook.rewards,
         )
 
-    def _new_search(self) -> Search:
-        has_policy = self._policy is not None or getattr(self.model, "has_policy", False)
-        return TreeSearch(self.settings, self._space, has_policy)
+    def _search(self, row: int) -> Search:
+        if row not in self.memory.searches:
+            search = self._search_class(self.settings, self._space, self._has_policy)
+            self.memory.searches[row] = search
+        return self.memory.searches[row]
 
     def _question(self, request: Request, began: float) -> Question:
+        mask = (
+            None
+            if request.mask is None
+            else checked_mask(request.mask, self._layout, "action_masks")
+        )
+        if allow := getattr(self.model, "allow", None):
+            allow(mask, request.row)
         state = self.model.root(request.observation, request.row)
         seen, limit = numbers_in(request.observation), time_limit_of(self._env, request.row)
         elapsed = limit._elapsed_steps if limit is not None else None
         fingerprint = getattr(self.model, "fingerprint", lambda _: None)(request.row)
         clock = Clock(elapsed, request.step, fingerprint)
         key = seen.tobytes()
-        sighting = self._sightings[request.row].add(key, clock, request.episode_start)
+        sighting = self.memory.sightings[request.row].add(key, clock, request.episode_start)
         if request.serial is not None:
             key = b"%d" % request.serial
         elif sighting.earlier:
             key += b"#%d" % sighting.earlier
         digest = hashlib.blake2b(b"%d:%b" % (request.seed, key), digest_size=8).digest()
+        steps_left = None
+        if limit is not None and fingerprint is not None:  # else it may not be the env that runs
+            steps_left = max(limit._max_episode_steps - (elapsed or 0), 0)
         return Question(
             state=state,
             observation=request.observation,
             seen=seen,
-            mask=request.mask,
+            mask=self._env_mask(state) if mask is None and self._has_choices else mask,
             seed=int.from_bytes(digest) >> 1,
-            episode_start=request.episode_start,
+            motion=sighting.motion,
+            repeatable=request.serial is None,
             is_repeat=sighting.is_repeat and request.serial is None,
-            steps_left=None if limit is None else limit._max_episode_steps - (elapsed or 0),
+            steps_left=steps_left,
             seconds=self._search_seconds(began, request.share),
         )
+
+    def _env_mask(self, state: Any) -> np.ndarray | None:
+        factory = self.model.factory
+        if self._mask_reader[0] is not factory:
+            self._mask_reader = factory, factory()
+        simulator = self._mask_reader[1]
+        if not hasattr(simulator, "action_mask"):
+            return None
+        try:
+            simulator.restore(state, 0)
+            mask = simulator.action_mask()
+        finally:
+            getattr(simulator, "release", lambda: None)()
+        return None if mask is None else checked_mask(mask, self._layout, "The env's action mask")
 
     def _current_recipe(self) -> Recipe:
         recipe, factory = self._recipe, self.model.factory
@@ -122,7 +184,7 @@ class Planner:
         ):
             has_hooks = self._policy is not None or self._value is not None
             self._recipe = recipe = Recipe(
-                build_engine=TreeSearch.engine,
+                build_engine=self._search_class.engine,
                 settings=replace(self.settings, aggregator="max"),  # workers need no aggregator
                 random=self.model.stochastic,
                 action_space=self._space,
@@ -142,9 +204,31 @@ class Planner:
         usual = sorted(self._wrap_up_seconds)[(len(self._wrap_up_seconds) - 1) // 2]
         return max(budget - (time.perf_counter() - began) - usual, 0.0)
 
-    def _aggregate(self, statistics: RootStatistics) -> Any:
+    def _aggregate(self, statistics: RootStatistics, mask: np.ndarray | None) -> Any:
         action = self.aggregator(statistics, self._space)
         if type(self.aggregator) in BUILT_IN:
             return action
         name = getattr(self.aggregator, "__name__", type(self.aggregator).__name__)
-        return to_action(flat_action(action, self._space, f"The aggregator {name}"), self._space)
+        flat = flat_action(action, self._space, f"The aggregator {name}")
+        if mask is not None:
+            changed = conform(self._layout, flat, mask) != flat
+            if changed[self._layout[KIND] == CHOICE].any():
+                raise InputError(
+                    f"The aggregator {name} returned {action!r}, which the action mask rules "
+                    "out. Choose among statistics.actions: those are all allowed."
+                )
+        return to_action(flat, self._space)
+
+    def _watch_flatness(self, is_flat: bool) -> None:
+        self._flat_decisions = self._flat_decisions + 1 if is_flat else 0
+        if self._flat_decisions == _FLAT_DECISIONS and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(_FLAT, stacklevel=5)
+
+
+def _without_ruled_out(statistics: RootStatistics) -> RootStatistics:
+    """Their values would swamp an aggregator's arithmetic. If all are, the least bad stays."""
+    if statistics.values.min() > _HOPELESS:
+        return statistics
+    kept = statistics.values > _HOPELESS
+    return statistics._only(kept if kept.any() else statistics.values == statistics.values.max())

@@ -1,18 +1,19 @@
-"""The settings behind `preset="tuned"` and `preset="paper"`, by compiled model."""
+"""The settings behind `preset="tuned"` and `preset="paper"`, and which search they select."""
 
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
+from gpr2p_agents.actions import action_box, has_distances
 from gpr2p_agents.errors import InputError
 from gpr2p_agents.names import choose
-from gpr2p_agents.settings import Settings
-from gpr2p_agents.spaces import action_box
+from gpr2p_agents.settings import SEARCHES, TREE_SETTINGS, Settings
 
 PRESETS = ("tuned", "paper")
 
+_FAR_GAMMA = 0.9995  # a reward hundreds of steps away still counts, and sooner is still better
 _PLAIN_UCT = dict.fromkeys(("refine", "normalize_values", "guide_widening", "common_noise"), False)
 # The paper's table. A state widening of 1 with the power 0 stands for its N/A: one successor.
 _TABLE: dict[str, dict[str, Any]] = {
@@ -106,37 +107,109 @@ _TUNED: dict[str, dict[str, Any]] = {
 }
 
 
-def resolve_settings(
-    preset: str, task: str | None, compiled: bool, space: spaces.Space, explicit: dict[str, Any]
-) -> Settings:
-    """The preset for a task (None if unknown), overridden by the explicit keywords."""
+class Situation(NamedTuple):
+    """What the defaults depend on."""
+
+    space: spaces.Space
+    task: str | None  # which of the known tasks the env is, if any
+    compiled: bool  # whether the tree search would run compiled
+    has_network: bool  # a hook that is called in batches, which only the adaptive search does
+    has_compiled_policy: bool  # which only the tree search can call
+    has_hooks: bool
+
+
+def resolve_settings(preset: str, situation: Situation, explicit: dict[str, Any]) -> Settings:
+    """The preset for this situation, overridden by the explicit keywords."""
     names = [item.name for item in fields(Settings)]
     given = {choose("setting", key, names): value for key, value in explicit.items()}
     given = {name: value for name, value in given.items() if value is not None}
-    values = _scaled_to(space)
-    if choose("preset", preset, PRESETS) == "paper":
+    preset = choose("preset", preset, PRESETS)
+    values = _scaled_to(situation.space)
+    if _search(preset, situation, given) == "tree":
+        values |= _tree_values(preset, situation, given)
+    else:
+        values |= _adaptive_values(preset, situation, given)
+    return Settings(**values | given)
+
+
+def _search(preset: str, situation: Situation, given: dict[str, Any]) -> str:
+    if "search" in given:
+        return choose("search", given["search"], SEARCHES)
+    if preset == "paper" or given.keys() & TREE_SETTINGS:
+        return "tree"
+    if "step_budget" in given or given.get("look_ahead") or situation.has_network:
+        return "adaptive"
+    return "tree" if situation.task or situation.has_compiled_policy else "adaptive"
+
+
+def _tree_values(preset: str, situation: Situation, given: dict[str, Any]) -> dict[str, Any]:
+    if "step_budget" in given or given.get("look_ahead"):
+        raise InputError(
+            "step_budget and look_ahead are settings of the adaptive search, and the others "
+            "select the tree search. Leave out one kind; the tree search's budget is n_trials."
+        )
+    if not np.isfinite(action_box(situation.space)).all():
+        raise InputError(
+            f"The action space {situation.space} is unbounded, so the tree search cannot sample "
+            "it evenly. Give it finite bounds, or leave out the preset and the tree's settings."
+        )
+    task, values = situation.task, dict[str, Any]()
+    if preset == "paper":
         values |= _PLAIN_UCT | {"aggregator": "gpr2p", "exploration": 2.0}
         if task is not None:
             values |= _TABLE[task] | _OPEN_CHOICES[task]
     elif task is not None:
         values |= _TUNED[task]
-        if not compiled:  # the task's budget assumes compiled speed
+        if not situation.compiled:  # the task's budget assumes compiled speed
             values.pop("n_trials", None)
-    if isinstance(space, spaces.Discrete):
+    if isinstance(situation.space, spaces.Discrete):
         if given.get("refine"):
-            raise InputError("refine varies continuous actions; leave it out for discrete ones.")
+            raise InputError(
+                "The tree search refines continuous actions only; leave refine out, and the "
+                "adaptive search will refine discrete ones."
+            )
         values |= {"aggregator": "majority_vote", "refine": False}
+    elif not has_distances(situation.space):
+        values["aggregator"] = "max"
     if "time_budget" in given:
         values["n_trials"] = None
     if isinstance(given.get("horizon"), int):
         values["hold"] = max(min(values.get("hold", 1), given["horizon"]), 1)
-    return Settings(**values | given)
+    return values
+
+
+def _adaptive_values(preset: str, situation: Situation, given: dict[str, Any]) -> dict[str, Any]:
+    unread = [
+        name for name in TREE_SETTINGS if given.get(name) not in (None, getattr(Settings, name))
+    ]
+    if preset == "paper" or unread:
+        raise InputError(
+            f"{unread[0] if unread else 'The preset paper'} is for the tree search, and search is "
+            "'adaptive'. Leave one of them out."
+        )
+    if "n_trials" in given and ("step_budget" in given or given.get("look_ahead")):
+        raise InputError(
+            "n_trials fixes every decision's trials, so leave out step_budget and look_ahead; or "
+            "give step_budget alone."
+        )
+    # A user who says how far or how much to search gets exactly that.
+    is_free = not (given.keys() & {"n_trials", "horizon"} or situation.has_hooks)
+    look_ahead = given.get("look_ahead", is_free and given.get("carry_plan", True))
+    values = {"search": "adaptive", "n_trials": None, "look_ahead": look_ahead}
+    if look_ahead:
+        values["gamma"] = _FAR_GAMMA
+    if situation.task is not None:
+        values |= {name: _TUNED[situation.task][name] for name in ("horizon", "gamma")}
+    if not has_distances(situation.space):
+        values["aggregator"] = "max"
+    return values
 
 
 def _scaled_to(space: spaces.Space) -> dict[str, Any]:
     """Distances between actions grow with the box, so the defaults that measure them do too."""
     low, high = action_box(space)
-    radius = float(np.linalg.norm(high - low)) / 2 or 1.0
+    widths = np.where(np.isfinite(high - low), high - low, 2.0)
+    radius = float(np.linalg.norm(widths)) / 2 or 1.0
     return {
         "length_scale": Settings.length_scale * radius,
         "vote_phi": Settings.vote_phi / radius**2,

@@ -4,6 +4,7 @@ With `deterministic=True` the first must give the same action. The second must n
 a wall would repeat one failed search for ever.
 """
 
+import enum
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -26,7 +27,17 @@ class Clock(NamedTuple):
     fingerprint: Hashable  # by the model
 
 
+class Motion(enum.Enum):
+    """What has become of the env since the last call."""
+
+    NONE = enum.auto()
+    ONWARD = enum.auto()  # within the episode
+    RESET = enum.auto()
+    UNKNOWN = enum.auto()  # it has changed, and no clock says how
+
+
 class Sighting(NamedTuple):
+    motion: Motion
     is_repeat: bool  # of the last call
     earlier: int  # steps of this episode that gave the same observation
 
@@ -40,15 +51,26 @@ class Sightings:
 
     def add(self, observation: bytes, clock: Clock, episode_start: bool) -> Sighting:
         last, self._last = self._last, (observation, clock)
-        was_reset = last is not None and (clock.elapsed or 0) < (last[1].elapsed or 0)
-        if episode_start or was_reset:
+        motion = Motion.RESET if episode_start or last is None else _motion(last, self._last)
+        if motion is Motion.RESET:
             self._earlier.clear()
         count, then = self._earlier.pop(observation, (0, clock))
         count += then != clock
         self._earlier[observation] = count, clock
         if len(self._earlier) > _REMEMBERED:
             del self._earlier[next(iter(self._earlier))]
-        return Sighting(is_repeat=last == self._last, earlier=count)
+        return Sighting(motion, is_repeat=last == self._last, earlier=count)
+
+
+def _motion(before: tuple[bytes, Clock], now: tuple[bytes, Clock]) -> Motion:
+    old, new = before[1], now[1]
+    pairs = (old.elapsed, new.elapsed), (old.step, new.step)
+    ticks = [b - a for a, b in pairs if a is not None and b is not None]
+    if any(tick < 0 for tick in ticks):
+        return Motion.RESET
+    if any(ticks):
+        return Motion.ONWARD
+    return Motion.NONE if before == now else Motion.UNKNOWN
 
 
 def time_limit_of(env: Any, index: int) -> gym.wrappers.TimeLimit | None:

@@ -1,22 +1,24 @@
 """The saved agent: versioned JSON that holds settings, and no code."""
 
 import json
+import math
 import os
 from dataclasses import asdict
 from typing import Any
 
 from gymnasium import spaces
 
+from gpr2p_agents.actions import action_box
 from gpr2p_agents.aggregators.named import BUILT_IN
 from gpr2p_agents.errors import InputError
 from gpr2p_agents.files import read_text, write_atomically
 from gpr2p_agents.limits import check_number
 from gpr2p_agents.names import CODE_KEYWORDS, choose
-from gpr2p_agents.settings import Settings
-from gpr2p_agents.spaces import action_box
+from gpr2p_agents.settings import TREE_SETTINGS, Settings
 
-FORMAT, VERSION = "gpr2p-agent", 1
+FORMAT, VERSION = "gpr2p-agent", 2
 MAX_FILE_BYTES = 2**20
+_SINCE_2 = {"search": "tree", "step_budget": None, "look_ahead": False}  # as version 1 meant them
 _KEYS = {"settings": dict, "seed": int, "decisions": int, "model": str, "needs": list, "box": list}
 
 
@@ -44,7 +46,7 @@ def write_agent(
         "decisions": decisions,
         "model": "auto" if "model" in needs else parts["model"],
         "needs": needs,
-        "box": action_box(space).tolist(),
+        "box": _box(space),
     }
     write_atomically(path, json.dumps(document, indent=2, default=lambda x: x.item()) + "\n")
 
@@ -58,7 +60,7 @@ def read_agent(
         values = _checked_settings(document)
     except (TypeError, ValueError, KeyError) as error:
         raise InputError(f"{path} is damaged: {error} Correct it, or save it again.") from None
-    if document["box"] != action_box(space).tolist():
+    if document["box"] != _box(space):
         raise InputError(
             f"{path} was saved for actions in {document['box']}, but this env has {space}. Load "
             "it with the env that it was made for."
@@ -73,10 +75,22 @@ def read_agent(
             f"{path} was saved with your own {' and '.join(missing)}, and files hold no code. "
             f"Pass it again: load(path, env, {missing[0]}=...)."
         )
-    if "time_budget" in overrides:  # as for a preset, it replaces the trials unless both are given
-        values["n_trials"] = None
+    _give_way(values, overrides)
     keywords = values | {"seed": document["seed"], "model": document["model"]} | overrides
     return keywords, 0 if "seed" in overrides else document["decisions"]
+
+
+def _give_way(values: dict[str, Any], overrides: dict[str, Any]) -> None:
+    """Let an override have the effect on stored settings that it has on a preset's."""
+    if "time_budget" in overrides or "step_budget" in overrides:
+        values["n_trials"] = None
+    selects_tree = overrides.keys() & TREE_SETTINGS or overrides.get("search") == "tree"
+    if selects_tree or "n_trials" in overrides:
+        values |= {"step_budget": None, "look_ahead": False}
+    if "horizon" in overrides:
+        values["look_ahead"] = False
+    if selects_tree and values["search"] != "tree":
+        values |= dict.fromkeys(TREE_SETTINGS) | {"search": "tree"}
 
 
 def _read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -97,6 +111,11 @@ def _read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
     return document
 
 
+def _box(space: spaces.Space) -> list[list[float | None]]:
+    """JSON has no infinity, so a missing bound is null."""
+    return [[x if math.isfinite(x) else None for x in row] for row in action_box(space).tolist()]
+
+
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(dict(pairs)) < len(pairs):
         keys = [key for key, _ in pairs]
@@ -113,6 +132,8 @@ def _checked_settings(document: dict[str, Any]) -> dict[str, Any]:
     choose("model", document["model"], ("auto", "clone"))
     names = list(vars(Settings()))
     values = {choose("setting", name, names): value for name, value in document["settings"].items()}
+    if document["version"] == 1:
+        values = _SINCE_2 | values
     if missing := [name for name in names if name not in values and name not in document["needs"]]:
         raise InputError(f"the setting {missing[0]!r} is missing.")
     if isinstance(stored := values.get("aggregator"), dict):

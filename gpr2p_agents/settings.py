@@ -18,6 +18,24 @@ AGGREGATORS = (
     "most_visited",
     "majority_vote",
 )
+SEARCHES = ("adaptive", "tree")
+TREE_SETTINGS = (
+    "hold",
+    "exploration",
+    "normalize_values",
+    "action_widening",
+    "action_widening_power",
+    "state_widening",
+    "state_widening_power",
+    "refine",
+    "step_size",
+    "smoothness",
+    "guide_widening",
+    "common_noise",
+    "rollout_noise",
+)
+"""Only the tree search reads these, so giving one selects it."""
+_OPTIONAL = ("n_trials", "time_budget", "step_budget", "stochastic")
 
 
 def _number(default: Any, **limits: Any) -> Any:
@@ -26,16 +44,22 @@ def _number(default: Any, **limits: Any) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The defaults are for an env that no preset knows."""
+    """The defaults are the tree search's, for an env that no preset knows."""
 
     aggregator: Any = "gpr2p_auto"
     """How root statistics become an action: a name, or a callable."""
+    search: str = "tree"
+    """adaptive, the default for an unknown env; or tree, which is UCT."""
     n_trees: int = _number(8, whole=True, at_least=1, at_most=100_000)
     """Trees per decision."""
     n_trials: int | None = _number(20, whole=True, at_least=1, at_most=10**8)
     """Trials per tree."""
     time_budget: float | None = _number(None, above=0)
     """Seconds per decision, in place of or as well as n_trials."""
+    step_budget: int | None = _number(None, whole=True, at_least=1, at_most=10**9)
+    """Adaptive search: simulated steps per decision, on average. Default: by the model's cost."""
+    look_ahead: bool = False
+    """Adaptive search: also try strategies that look far beyond the horizon."""
     horizon: int = _number(30, whole=True, at_least=1, at_most=100_000)
     """Steps simulated per trial, tree and rollout together."""
     gamma: float = _number(0.99, at_least=0, at_most=1)
@@ -59,9 +83,9 @@ class Settings:
     refine: bool = True
     """Unless stochastic: vary the best action sequence so far, instead of drawing each action."""
     carry_plan: bool = True
-    """When refining: start from the last decision's sequence, within an episode."""
+    """Start from the last decision's plan, within an episode."""
     extend_survival: bool = True
-    """When carrying a plan: double the horizon while only survival counts."""
+    """Without look_ahead: double the horizon of a carried plan while only survival counts."""
     step_size: float = _number(1.0, above=0)
     """When refining: the largest variation, in half widths of the action box."""
     smoothness: int = _number(10, whole=True, at_least=1, at_most=100_000)
@@ -95,7 +119,7 @@ class Settings:
     def __post_init__(self) -> None:
         for item in fields(self):
             value = getattr(self, item.name)
-            if value is None and item.name in ("n_trials", "time_budget", "stochastic"):
+            if value is None and item.name in _OPTIONAL:
                 continue
             if item.metadata:
                 value = check_number(item.name, value, **item.metadata)
@@ -103,10 +127,12 @@ class Settings:
                 raise InputTypeError(f"{item.name} is {value!r}; give True or False.")
             elif item.name == "min_visits":
                 value = _checked_thresholds(value)
+            elif item.name == "search":
+                value = choose("search", value, SEARCHES)
             elif item.name == "aggregator":
                 value = _checked_aggregator(value)
             object.__setattr__(self, item.name, value)
-        if self.n_trials is None and self.time_budget is None:
+        if self.search == "tree" and self.n_trials is None and self.time_budget is None:
             raise InputError("The search has no budget; give n_trials or time_budget.")
         if self.hold > self.horizon:
             raise InputError(f"hold is {self.hold}; give at most the horizon, {self.horizon}.")

@@ -1,4 +1,4 @@
-"""Between Gymnasium's spaces and the flat float vectors that the search works on."""
+"""An env's spaces, and its observations: checked, split from batches and read as numbers."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,10 +7,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from gpr2p_agents.errors import InputError, InputTypeError
-
-MAX_ACTION_SIZE = 1000
-MAX_CHOICES = 10_000
+from gpr2p_agents.errors import InputError
 
 
 class Spaces(NamedTuple):
@@ -23,52 +20,6 @@ def spaces_of(env: Any) -> Spaces:
     if isinstance(env, gym.vector.VectorEnv):
         return Spaces(env.single_observation_space, env.single_action_space)
     return Spaces(env.observation_space, env.action_space)
-
-
-def action_box(space: spaces.Space) -> np.ndarray:
-    """The lowest and highest flat action, shape (2, D). Refuses a space that cannot be planned."""
-    if isinstance(space, spaces.Discrete):
-        if space.n > MAX_CHOICES:
-            raise InputError(f"{space} has over {MAX_CHOICES} actions; offer fewer, or a Box.")
-        return np.array([[space.start], [space.start + space.n - 1]], float)
-    if not isinstance(space, spaces.Box) or space.dtype.kind != "f":
-        raise InputTypeError(
-            f"The action space {space} is not supported. Use a float Box or Discrete, or map one "
-            "onto it with gymnasium.wrappers.TransformAction."
-        )
-    box = np.array([space.low.ravel(), space.high.ravel()], float)
-    if not np.abs(box).max(initial=0) < 1e30:
-        raise InputError(
-            f"The action space {space} is unbounded, so actions cannot be sampled evenly. Give it "
-            "finite bounds: env.action_space = Box(low, high), on the outermost wrapper."
-        )
-    if not 0 < box.shape[1] <= MAX_ACTION_SIZE:
-        raise InputError(f"An action has {box.shape[1]} numbers; use 1 to {MAX_ACTION_SIZE}.")
-    return box
-
-
-def to_action(flat: np.ndarray, space: Any) -> Any:
-    """A flat vector as a member of the space: its shape, dtype and bounds."""
-    if isinstance(space, spaces.Discrete):
-        return space.dtype.type(flat[0])
-    action = flat.reshape(space.shape).astype(space.dtype)
-    return np.asarray(np.minimum(np.maximum(action, space.low), space.high))
-
-
-def flat_action(action: Any, space: Any, source: str) -> np.ndarray:
-    """An action that `source`, the user's code, returned, as a flat vector."""
-    try:
-        flat = np.asarray(action, float).ravel()
-    except (TypeError, ValueError):
-        flat = np.empty(0)
-    wrong_choice = isinstance(space, spaces.Discrete) and not (
-        flat.size == 1 and flat[0].is_integer() and 0 <= flat[0] - space.start < space.n
-    )
-    if wrong_choice or flat.size != np.prod(space.shape) or not np.isfinite(flat).all():
-        raise InputError(
-            f"{source} returned {action!r}; it must return a finite action of {space}."
-        )
-    return flat
 
 
 def split_batch(observation: Any, space: spaces.Space) -> tuple[list[Any], bool]:

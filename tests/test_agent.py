@@ -112,8 +112,9 @@ def test_the_defaults_solve_the_six_tasks(env_id, least):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("env_id", ["CartPole-v1", "InvertedPendulum-v5"])
-def test_the_defaults_balance_a_pole(env_id):
-    with RootParallelMCTSAgent(gym.make(env_id, max_episode_steps=80), seed=0) as agent:
+def test_a_small_budget_balances_a_pole(env_id):
+    options = {"step_budget": 400, "backend": "serial", "seed": 0}
+    with RootParallelMCTSAgent(gym.make(env_id, max_episode_steps=80), **options) as agent:
         assert agent.evaluate(1).mean_reward == 80
 
 
@@ -178,13 +179,13 @@ def test_a_bad_argument_is_refused_at_once(options, message):
 
 @pytest.mark.parametrize(
     ("space", "message"),
-    [(gym.spaces.Box(0, np.inf, (2,)), "unbounded"), (gym.spaces.MultiBinary(2), "not supported")],
+    [(gym.spaces.Box(0, np.inf, (2,)), "unbounded"), (gym.spaces.Text(2), "not supported")],
 )
 def test_a_bad_action_space_is_refused(space, message):
     env = gym.make(NARROW)
     env.action_space = space
     with pytest.raises((ValueError, TypeError), match=message):
-        RootParallelMCTSAgent(env)
+        RootParallelMCTSAgent(env, preset="paper")
 
 
 def test_planning_and_logging_never_import_torch(tmp_path):

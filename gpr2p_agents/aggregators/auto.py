@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from gpr2p_agents.actions import to_action
 from gpr2p_agents.aggregators import kernels
 from gpr2p_agents.aggregators.arithmetic import dot
 from gpr2p_agents.aggregators.counting import MostVisited
 from gpr2p_agents.aggregators.gpr2p import standardize
-from gpr2p_agents.aggregators.statistics import RootStatistics, require_box
+from gpr2p_agents.aggregators.statistics import RootStatistics, finite_box, require_box
 from gpr2p_agents.aggregators.surface import Surface
 from gpr2p_agents.jit import kernel
-from gpr2p_agents.spaces import action_box, to_action
 
 _LENGTH_SCALES = (1.42, 0.92, 0.6, 0.39)  # for two dimensions, each from −1 to 1
 _NOISE_RATIOS = (1.0, 3.0)  # σₙ² / σ_f²
@@ -27,16 +27,17 @@ class GPR2PAuto:
     """A GP on actions scaled to [−1, 1], where a value with N visits has noise variance σₙ² / N.
 
     The length scale and the noise are the most probable on a small grid, by marginal likelihood.
-    Exact values need no smoothing, so there the GP only chooses among the best tried actions.
+    Exact or confirmed values need no smoothing, so there the GP only chooses among the best. The
+    adaptive search asks it for its peak beforehand, and plays that before trusting it.
     """
 
     check = require_box
 
     def __call__(self, statistics: RootStatistics, action_space: spaces.Space) -> Any:
         self.check(action_space)
-        if statistics.exact:
+        if statistics.exact or statistics.confirmed is not None:
             return self._best_tried(statistics, action_space)
-        low, high = box = action_box(action_space)
+        low, high = box = finite_box(statistics, action_space)
         surface, tried, _, deviation = _fit(statistics, box)
         if deviation == 0:
             return MostVisited()(statistics, action_space)
@@ -47,13 +48,14 @@ class GPR2PAuto:
         self, statistics: RootStatistics, action_space: spaces.Space, actions: np.ndarray
     ) -> np.ndarray:
         """The posterior mean, in the values' units, at `actions` (P, D)."""
-        box = action_box(action_space)
+        box = finite_box(statistics, action_space)
         surface, _, mean, deviation = _fit(statistics, box)
         return mean + deviation * surface(_scaled(np.ascontiguousarray(actions, float), box))
 
     def _best_tried(self, statistics: RootStatistics, action_space: spaces.Space) -> Any:
         _load()
-        rows = np.flatnonzero(statistics.values == statistics.values.max())
+        rows = statistics.contenders()
+        rows = rows[statistics.values[rows] == statistics.values[rows].max()]
         actions = statistics.actions[rows]
         if len(rows) == 1 or (actions == actions[0]).all():
             return to_action(actions[0], action_space)

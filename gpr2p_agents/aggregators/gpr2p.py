@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from gpr2p_agents.actions import to_action
 from gpr2p_agents.aggregators import kernels
 from gpr2p_agents.aggregators.arithmetic import dot
 from gpr2p_agents.aggregators.counting import MostVisited
-from gpr2p_agents.aggregators.statistics import RootStatistics, require_box
+from gpr2p_agents.aggregators.statistics import RootStatistics, finite_box, require_box
 from gpr2p_agents.aggregators.surface import Surface, spread_points
 from gpr2p_agents.errors import InputError
 from gpr2p_agents.limits import check_number
-from gpr2p_agents.spaces import action_box, to_action
 
 MAX_DENSE_ROWS = 10_000
 _EXACT = 1e-12  # a residual of the kernel matrix that rounding would hide anyway
@@ -68,7 +68,7 @@ class GPR2P:
         scores, _, deviation = standardize(values)
         if deviation == 0 and not self.ucb:
             return MostVisited()(statistics, action_space)
-        box, surface = action_box(action_space), self._fit(actions, scores)
+        box, surface = finite_box(statistics, action_space), self._fit(actions, scores)
         best = surface.maximum(actions, box, n_starts=max(8, min(len(surface.beta) // 2, 32)))
         if self.ucb:
             best = self._highest_bound(surface, actions, best, box)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from gpr2p_agents.actions import to_action
 from gpr2p_agents.aggregators.kernels import kernel_sums
 from gpr2p_agents.aggregators.statistics import RootStatistics, require_box
 from gpr2p_agents.limits import check_number
-from gpr2p_agents.spaces import to_action
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from gpr2p_agents.actions import action_box, has_distances
 from gpr2p_agents.errors import InputError
 
 _COLUMNS = {"actions": float, "values": float, "visits": int, "trees": int}
@@ -26,6 +27,9 @@ class RootStatistics:
     """(M,) the index of each row's tree."""
     exact: bool = field(default=False, kw_only=True)
     """Whether each value is the return of a plan that can be followed, and not a noisy mean."""
+    confirmed: np.ndarray | None = field(default=None, kw_only=True)
+    """(M,) the rows whose values can be compared as they stand, if the search says so: returns of
+    its best plans, or means over the same fresh noise. Any other row may owe its value to luck."""
 
     def __post_init__(self) -> None:
         for name, kind in _COLUMNS.items():
@@ -40,13 +44,32 @@ class RootStatistics:
             )
         if self.visits.min() < 1:
             raise InputError("RootStatistics.visits holds a count below 1; drop untried actions.")
+        if self.confirmed is not None:
+            confirmed = np.asarray(self.confirmed, bool)
+            if confirmed.shape != self.values.shape or not confirmed.any():
+                raise InputError("RootStatistics.confirmed needs a flag a row, at least one True.")
+            object.__setattr__(self, "confirmed", confirmed)
 
     @classmethod
-    def _unchecked(cls, *columns: np.ndarray, exact: bool) -> "RootStatistics":
+    def _unchecked(
+        cls, *columns: np.ndarray, exact: bool, confirmed: np.ndarray | None = None
+    ) -> "RootStatistics":
         """For the search's own arrays, whose checks would cost a tenth of a small decision."""
         self = object.__new__(cls)
-        vars(self).update(zip(_COLUMNS, columns, strict=True), exact=exact)
+        vars(self).update(zip(_COLUMNS, columns, strict=True), exact=exact, confirmed=confirmed)
         return self
+
+    def _only(self, kept: np.ndarray) -> "RootStatistics":
+        columns = (getattr(self, name)[kept] for name in _COLUMNS)
+        confirmed = None if self.confirmed is None else self.confirmed[kept]
+        confirmed = confirmed if confirmed is not None and confirmed.any() else None
+        return self._unchecked(*columns, exact=self.exact, confirmed=confirmed)
+
+    def contenders(self) -> np.ndarray:
+        """The confirmed rows; all rows if the search confirms none."""
+        if self.confirmed is None:
+            return np.arange(len(self.values))
+        return np.flatnonzero(self.confirmed)
 
     def best(self, *scores: np.ndarray, among: np.ndarray | None = None) -> int:
         """The row with the highest first score. Later scores, then the action, break ties."""
@@ -74,9 +97,18 @@ class RootStatistics:
 Aggregator = Callable[[RootStatistics, Any], Any]
 
 
+def finite_box(statistics: RootStatistics, space: spaces.Space) -> np.ndarray:
+    """The action box (2, D); where it is unbounded, the range of the tried actions."""
+    box = action_box(space)
+    if np.isfinite(box).all():
+        return box
+    tried = statistics.actions.min(axis=0), statistics.actions.max(axis=0)
+    return np.where(np.isfinite(box), box, tried)
+
+
 def require_box(aggregator: object, space: spaces.Space) -> None:
     """Refuse an action space without distances."""
-    if not isinstance(space, spaces.Box):
+    if not has_distances(space):
         raise InputError(
             f"{type(aggregator).__name__} needs distances between actions, which {space} lacks. "
             "Use 'majority_vote', 'max' or 'most_visited'."

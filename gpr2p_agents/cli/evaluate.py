@@ -73,6 +73,8 @@ class Evaluate:
     """Save the first episode as this GIF."""
     plot: Path | None = None
     """Save a picture of one decision of the first episode, such as decision.png."""
+    plot_plan: Path | None = None
+    """Save a picture of that decision's plan over time, such as plan.png."""
     plot_step: int = 0
     """The step of that decision; the last one if the episode is shorter."""
     settings: OmitArgPrefixes[_Overrides] = field(default_factory=_Overrides)
@@ -81,22 +83,27 @@ class Evaluate:
         check_number("--episodes", self.episodes, whole=True, at_least=1)
         check_number("--plot-step", self.plot_step, whole=True, at_least=0)
         env_kwargs = json_object(self.env_kwargs)
-        if self.gif or self.plot:
+        if self.gif or self.plot or self.plot_plan:
             from gpr2p_agents.evaluation import pictures
 
-            pictures.prepare_files(self.gif, self.plot)
+            pictures.prepare_files(self.gif, self.plot, self.plot_plan)
         if self.gif:
             pictures.check_renders(self.env_id, env_kwargs)
         with make_env(self.env_id, **env_kwargs) as env, self._agent(env) as agent:
-            agent.plan(env.reset(seed=self.seed)[0], deterministic=True)  # loads compiled code
+            observation, info = env.reset(seed=self.seed)
+            # This loads compiled code, which would otherwise count as time for deciding.
+            agent.plan(observation, deterministic=True, action_masks=info.get("action_mask"))
             print(f"{'env':<10} {self.env_id}\n{'model':<10} {agent.model_name}", flush=True)
             print(agent.evaluate(self.episodes, self.seed), flush=True)
-            if self.plot:
+            if self.plot or self.plot_plan:
                 decision = pictures.decision_at(agent, self.seed, self.plot_step)
+            if self.plot:
                 pictures.plot_decision(agent, decision).savefig(self.plot)
+            if self.plot_plan:
+                pictures.plot_plan(agent, decision).savefig(self.plot_plan)
             if self.gif:
                 pictures.save_gif(agent, self.env_id, env_kwargs, self.seed, self.gif)
-        for path in filter(None, (self.tensorboard_log, self.plot, self.gif)):
+        for path in filter(None, (self.tensorboard_log, self.plot, self.plot_plan, self.gif)):
             print(f"Wrote {path}")
         return 0
 

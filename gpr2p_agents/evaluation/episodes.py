@@ -1,6 +1,8 @@
 """Plays one episode with anything that has SB3's `predict`."""
 
+import inspect
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,30 +30,44 @@ class Episode:
     n_trials: int
 
 
-def run_episode(policy: Any, env: Any, seed: int, stop_at_goal: bool = False) -> Episode:
-    """One episode of deterministic decisions, so that it depends on nothing played before it."""
+def run_episode(
+    policy: Any,
+    env: Any,
+    seed: int,
+    stop_at_goal: bool = False,
+    on_step: Callable[[int, float], None] | None = None,
+) -> Episode:
+    """One episode of deterministic decisions, so that it depends on nothing played before it.
+
+    `on_step` is told the steps and the return so far.
+    """
+    plans = hasattr(policy, "plan")
+    keywords = _keywords_of(policy.plan if plans else policy.predict)
     env = single_env(env)
     goal = goal_of(env.unwrapped)
-    observation, _ = env.reset(seed=seed)
+    observation, info = env.reset(seed=seed)
     total, success, reached_at, state = 0.0, None, None, None
     search = aggregation = deciding = 0.0
     trials = 0
     for length in range(1, MAX_EPISODE_STEPS + 1):
         first, start = length == 1, time.perf_counter()
-        if hasattr(policy, "plan"):
-            decision = policy.plan(
-                observation, episode_start=first, deterministic=True, step=length - 1
-            )
+        known = {"step": length - 1 if plans else None, "action_masks": info.get("action_mask")}
+        extras = {name: x for name, x in known.items() if x is not None and name in keywords}
+        if plans:
+            decision = policy.plan(observation, episode_start=first, deterministic=True, **extras)
             action, trials = decision.action, trials + decision.n_trials
             search += decision.search_time
             aggregation += decision.aggregation_time
         else:
+            starts = np.array([first])
             action, state = policy.predict(
-                observation, state=state, episode_start=np.array([first]), deterministic=True
+                observation, state=state, episode_start=starts, deterministic=True, **extras
             )
         deciding += time.perf_counter() - start
         observation, reward, terminated, truncated, info = env.step(action)
         total += float(reward)
+        if on_step is not None:
+            on_step(length, total)
         if "is_success" in info:  # as in SB3, the last step decides
             success = bool(info["is_success"])
         elif goal is not None:
@@ -61,3 +77,10 @@ def run_episode(policy: Any, env: Any, seed: int, stop_at_goal: bool = False) ->
             times = search, aggregation, deciding
             return Episode(seed, total, length, success, reached_at or length, *times, trials)
     raise RunError(f"The episode is past {MAX_EPISODE_STEPS:,} steps; add a TimeLimit wrapper.")
+
+
+def _keywords_of(method: Any) -> set[str]:
+    try:
+        return set(inspect.signature(method).parameters)
+    except (TypeError, ValueError):  # a method that is not written in Python
+        return set()

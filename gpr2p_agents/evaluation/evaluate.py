@@ -1,6 +1,7 @@
 """Plays several episodes, and sums them up."""
 
 import contextlib
+import functools
 import os
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from gpr2p_agents.evaluation.episodes import Episode, run_episode
 from gpr2p_agents.evaluation.logs import ScalarLog, log_episodes, new_run
 from gpr2p_agents.evaluation.metrics import mean_interval
+from gpr2p_agents.evaluation.progress import episode_progress
 from gpr2p_agents.limits import check_number
 
 
@@ -71,19 +73,14 @@ def evaluate(
 
     The TensorBoard run gets the means so far after each episode.
     """
-    from rich.console import Console
-    from rich.progress import track
-
     check_number("n_eval_episodes", n_eval_episodes, whole=True, at_least=1)
     seed = check_number("seed", seed, whole=True, at_least=0)
-    console, episodes = Console(stderr=True), []
-    seeds: Any = range(seed, seed + n_eval_episodes)
-    if console.is_terminal or console.is_jupyter:
-        seeds = track(seeds, "Evaluating", console=console, transient=True)
+    episodes = []
     log = None if tensorboard_log is None else ScalarLog(new_run(tensorboard_log, run_name))
-    with log or contextlib.nullcontext():
-        for episode_seed in seeds:
-            episodes.append(run_episode(policy, env, episode_seed))
+    with log or contextlib.nullcontext(), episode_progress(n_eval_episodes, env) as show:
+        for number in range(n_eval_episodes):
+            on_step = functools.partial(show, number)
+            episodes.append(run_episode(policy, env, seed + number, on_step=on_step))
             if log is not None:
                 log_episodes(log, episodes, len(episodes))
     return Evaluation(tuple(episodes))

@@ -1,4 +1,4 @@
-"""A picture of one decision, and a GIF of one episode."""
+"""Pictures of one decision and of its plan, and a GIF of one episode."""
 
 import itertools
 from collections.abc import Iterator
@@ -9,12 +9,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
+from gpr2p_agents.actions import flatten
+from gpr2p_agents.aggregators.statistics import finite_box
 from gpr2p_agents.decision import Decision
 from gpr2p_agents.errors import InputError
 from gpr2p_agents.models.making import make_env
-from gpr2p_agents.spaces import action_box
+from gpr2p_agents.spaces import spaces_of
 
 MAX_FRAMES = 2000
+_MOST_LINES = 8  # action numbers; more are drawn as a heat map
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 _CHOSEN: dict[str, Any] = {"color": "#dc2626", "label": "chosen action", "zorder": 3}
 
@@ -24,8 +27,8 @@ def plot_decision(agent: Any, decision: Decision) -> Figure:
 
     Beyond two dimensions, the surface is the slice through the chosen action along the first two.
     """
-    space, statistics = agent.env.action_space, decision.statistics
-    (low, high), chosen = action_box(space), np.ravel(decision.action).astype(float)
+    space, statistics = spaces_of(agent.env).action, decision.statistics
+    (low, high), chosen = finite_box(statistics, space), flatten(decision.action, space)
     shown = min(len(chosen), 2)
     ticks = [np.linspace(low[d], high[d], 120) for d in range(shown)]
     surface = None
@@ -63,6 +66,29 @@ def plot_decision(agent: Any, decision: Decision) -> Figure:
     return figure
 
 
+def plot_plan(agent: Any, decision: Decision) -> Figure:
+    """The planned actions over time, and below them the predicted rewards, if there are any."""
+    space, rewards = spaces_of(agent.env).action, decision.predicted_rewards
+    actions = np.array([flatten(action, space) for action in decision.planned_actions])
+    edges = np.arange(len(actions) + 1)
+    figure = Figure((7, 4.8), dpi=100, layout="constrained")
+    rows = figure.subplots(1 if rewards is None else 2, sharex=True, squeeze=False)[:, 0]
+    if actions.shape[1] <= _MOST_LINES:
+        for d, column in enumerate(actions.T):
+            rows[0].stairs(column, edges, baseline=None, label=f"action[{d}]")
+        rows[0].set_ylabel("planned action")
+        figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    else:
+        figure.colorbar(rows[0].pcolormesh(actions.T), label="planned action")
+        rows[0].set_ylabel("action number")
+    if rewards is not None:
+        rows[1].stairs(np.where(np.isfinite(rewards), rewards, np.nan), baseline=None, color="k")
+        rows[1].set_ylabel("predicted reward")
+    rows[-1].set_xlabel("steps from now")
+    rows[0].set_title(f"The plan: predicted return {decision.predicted_return:.4g}")
+    return figure
+
+
 def decision_at(agent: Any, seed: int, step: int) -> Decision:
     """The decision at `step` of an episode, or its last."""
     *_, decision = itertools.islice(_decisions(agent, seed), step + 1)
@@ -83,9 +109,9 @@ def save_gif(agent: Any, env_id: str, env_kwargs: dict[str, Any], seed: int, pat
     frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=duration, loop=0)
 
 
-def prepare_files(gif: Path | None, plot: Path | None) -> None:
+def prepare_files(gif: Path | None, *plots: Path | None) -> None:
     """Refuse a name that cannot be written, before any episode is played."""
-    for path, suffixes in ((gif, (".gif",)), (plot, _PLOT_SUFFIXES)):
+    for path, suffixes in [(gif, (".gif",)), *((plot, _PLOT_SUFFIXES) for plot in plots)]:
         if path is not None:
             if path.suffix.lower() not in suffixes or path.is_dir():
                 raise InputError(f"Cannot write {path}; name a {' or '.join(suffixes)} file.")
@@ -104,10 +130,11 @@ def _frame(env: Any) -> Image.Image:
 
 def _decisions(agent: Any, seed: int) -> Iterator[Decision]:
     """Those of the episode that `evaluate` plays; each is given before the env takes its step."""
-    observation, _ = agent.env.reset(seed=seed)
+    observation, info = agent.env.reset(seed=seed)
     for step in itertools.count():
-        decision = agent.plan(observation, episode_start=step == 0, deterministic=True, step=step)
+        known = {"step": step, "action_masks": info.get("action_mask")}
+        decision = agent.plan(observation, episode_start=step == 0, deterministic=True, **known)
         yield decision
-        observation, _, terminated, truncated, _ = agent.env.step(decision.action)
+        observation, _, terminated, truncated, info = agent.env.step(decision.action)
         if terminated or truncated:
             return

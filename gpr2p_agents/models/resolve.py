@@ -2,13 +2,13 @@
 
 from typing import Any
 
+from gpr2p_agents.actions import action_box
 from gpr2p_agents.models.clone import CloneModel
 from gpr2p_agents.models.compiled.model import BoundCompiledModel, CompiledFactory, CompiledModel
 from gpr2p_agents.models.custom import CustomModel
 from gpr2p_agents.models.tasks.matching import match
 from gpr2p_agents.names import choose
 from gpr2p_agents.search.protocols import SimulatedModel
-from gpr2p_agents.spaces import action_box
 
 
 def resolve_model(env: Any, model: Any) -> SimulatedModel:

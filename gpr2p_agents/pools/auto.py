@@ -28,6 +28,7 @@ class AutoPool:
         # Seconds per simulated step, serial and parallel: searches differ in length.
         self._costs = deque[float](maxlen=_SAMPLES), deque[float](maxlen=_SAMPLES)
         self._decisions, self._last_seconds, self._total_seconds = 0, 0.0, 0.0
+        self._last_size = 1
         self._retrying = False  # whether the other turn is the parallel pool's
         self._sendable = not multiprocessing.current_process().daemon
 
@@ -41,7 +42,7 @@ class AutoPool:
             self._sendable = False
             self._processes.close()
             return self._serial.run(recipe, task)
-        self._last_seconds = time.perf_counter() - start
+        self._last_seconds, self._last_size = time.perf_counter() - start, task.size
         self._costs[parallel].append(self._last_seconds / max(sum(x.steps for x in results), 1))
         self._total_seconds += self._last_seconds if self._decisions else 0.0  # less the loading
         self._decisions += 1
@@ -52,7 +53,8 @@ class AutoPool:
             pool.close()
 
     def _wants_parallel(self, recipe: Recipe, task: Task) -> bool:
-        if self._last_seconds < (_THREAD_SECONDS if recipe.compiled else _PROCESS_SECONDS):
+        seconds = self._last_seconds * task.size / self._last_size
+        if seconds < (_THREAD_SECONDS if recipe.compiled else _PROCESS_SECONDS):
             return False
         if min(self._n_workers or default_workers(recipe), task.n_trees) == 1:
             return False

@@ -9,7 +9,8 @@ from typing import Any, Protocol, Self
 
 from gymnasium import spaces
 
-from gpr2p_agents.search.protocols import CompiledSimulators, Hook, Simulator
+from gpr2p_agents.search.hooks import BatchedHook
+from gpr2p_agents.search.protocols import BatchedSimulators, CompiledSimulators, Hook, Simulator
 from gpr2p_agents.settings import Settings
 
 
@@ -38,6 +39,11 @@ class Recipe:
         no_hooks = self.policy is None and self.value is None
         return no_hooks and isinstance(self.factory, CompiledSimulators)
 
+    @cached_property
+    def batched(self) -> bool:
+        has_network = isinstance(self.policy, BatchedHook) or isinstance(self.value, BatchedHook)
+        return has_network or isinstance(self.factory, BatchedSimulators)
+
 
 class Task(Protocol):
     """Work for trees `first` to `first + n_trees`. A pool shares it out by changing those two."""
@@ -51,6 +57,10 @@ class Task(Protocol):
     @property
     def seconds(self) -> float | None:
         """The time allowed, under a time budget."""
+
+    @property
+    def size(self) -> int:
+        """How much work it is, in any unit that holds for all tasks of a recipe."""
 
     def _replace(self, *, first: int, n_trees: int) -> Self: ...
 

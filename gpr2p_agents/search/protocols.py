@@ -16,12 +16,21 @@ ADVANCE = numba.none(numba.float64[::1], numba.int64, numba.uint64, numba.float6
 
 RUNNING, TERMINATED, TRUNCATED = 0, 1, 2
 
+RULED_OUT = -1e30
+"""Stands for a return of minus infinity, so that means and differences stay numbers."""
+
+NAN_REWARD = (
+    "The model (the env's step, or your own model) gave a reward of NaN or plus infinity in a "
+    "simulation. Make it return a finite reward, or -inf to rule a trial out, for every action."
+)
+
 
 class Simulator(Protocol):
     """A private, steppable stand-in for the env. One thread uses it at a time.
 
-    Two methods are optional. `release()` ends a search. `action_mask()` gives the flat mask of the
-    actions that the current state allows, as sb3-contrib lays it out, or None if there is none.
+    Three methods are optional. `release()` ends a search. `drew()` says whether a random number
+    has been drawn since the last restore. `action_mask()` gives the flat mask of the actions that
+    the current state allows, as sb3-contrib lays it out, or None if there is none.
     """
 
     def restore(self, state: Any, seed: int) -> None:
@@ -74,6 +83,22 @@ class CompiledSimulators(Protocol):
 
     def stepper(self, state: Any) -> Stepper:
         """For the adaptive search."""
+
+
+@runtime_checkable
+class BatchedSimulators(Protocol):
+    """The `factory` of a model that steps many states at once. A state is an array (S,)."""
+
+    def __call__(self) -> Simulator: ...
+
+    def new_rng(self, seed: int) -> Any:
+        """The source of randomness for one batch of trials."""
+
+    def step_batch(self, states: Any, actions: Any, seeds: Any, rng: Any) -> tuple[Any, Any, Any]:
+        """(next states, rewards, terminated). Rows of equal `seeds` should meet the same noise."""
+
+    def observations(self, states: Any) -> Any:
+        """One for each row, for hooks."""
 
 
 class SimulatedModel(Protocol):

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from gpr2p_agents.aggregators import RootStatistics
+from gpr2p_agents.repeats import Motion
 from gpr2p_agents.search.messages import Recipe, Runner
 
 
@@ -12,9 +13,10 @@ class Question(NamedTuple):
     state: Any
     observation: Any
     seen: np.ndarray  # the observation's numbers
-    mask: np.ndarray | None  # the choices that the caller allows now
+    mask: np.ndarray | None  # the choices that are allowed now
     seed: int
-    episode_start: bool  # if False, an episode may still have started
+    motion: Motion
+    repeatable: bool  # whether it may be asked again
     is_repeat: bool  # of the last question, which must then get the same answer
     steps_left: int | None  # before the episode's time limit
     seconds: float | None  # under a time budget
@@ -24,6 +26,8 @@ class Answer(NamedTuple):
     statistics: RootStatistics
     n_trials: int
     n_steps: int
+    drew: bool  # whether a trial drew a random number
+    is_flat: bool  # whether all trials were worth the same
 
 
 class Outlook(NamedTuple):

@@ -7,9 +7,11 @@ import numba
 import numpy as np
 from gymnasium import spaces
 
+from gpr2p_agents.actions import action_box
 from gpr2p_agents.errors import InputError
+from gpr2p_agents.search.layout import INTEGER, KIND, make_layout
 from gpr2p_agents.search.messages import Recipe
-from gpr2p_agents.search.protocols import CompiledSimulators
+from gpr2p_agents.search.protocols import NAN_REWARD, CompiledSimulators
 from gpr2p_agents.search.tree import uct
 from gpr2p_agents.search.tree.forest import RULES, SIMULATE, Forest, new_batch, new_forest
 from gpr2p_agents.search.tree.harvest import Harvest, Planting
@@ -19,7 +21,6 @@ from gpr2p_agents.search.tree.proposals import choose_proposal
 from gpr2p_agents.search.tree.schedule import make_schedule
 from gpr2p_agents.search.tree.sizes import check_size, state_bytes
 from gpr2p_agents.search.tree.survival import variation_shape
-from gpr2p_agents.spaces import action_box
 
 _FIRST_CAPACITY = 8192  # trials, under a time budget; doubled as needed
 
@@ -28,7 +29,12 @@ class TreeEngine:
     """Owns the arrays, and reuses them from one decision to the next."""
 
     def __init__(self, recipe: Recipe, task: Planting) -> None:
-        self._recipe, settings, space = recipe, recipe.settings, recipe.action_space
+        self._recipe = recipe
+        self._prepare(task)
+
+    def _prepare(self, task: Planting) -> None:
+        recipe = self._recipe
+        settings, space = recipe.settings, recipe.action_space
         proposal = choose_proposal(settings, recipe.stochastic)
         rules = np.zeros(1, RULES)
         for name in set(RULES.names or ()) & set(vars(settings)):
@@ -37,14 +43,17 @@ class TreeEngine:
         if isinstance(space, spaces.Discrete):
             rules["n_choices"], rules["rollout_noise"] = space.n, 0.0
         self._simulate: Any
-        if recipe.compiled:
+        # Compiled lanes neither round an action nor read a mask.
+        is_plain = isinstance(space, spaces.Discrete) or make_layout(space)[KIND].max() < INTEGER
+        self._is_compiled = recipe.compiled and is_plain and task.mask is None
+        if self._is_compiled:
             assert isinstance(recipe.factory, CompiledSimulators)
             rules["has_policy"] = recipe.factory.has_policy
             self._simulate = recipe.factory.simulate(task.state)
             state_size = len(task.state[0])
         else:
             rules["has_policy"] = recipe.policy is not None
-            self._simulate = Interpreter(recipe.factory(), space, recipe.policy, recipe.value)
+            self._simulate = Interpreter(recipe)
             state_size = 1
         box = action_box(space)
         self._batch = new_batch(rules, box, state_size)
@@ -52,9 +61,11 @@ class TreeEngine:
         self._forests: dict[int, Forest] = {}
         self._pace = Pace()
         grow = uct.grow_with(proposal)
-        self._grow = self._compiled(grow.compiled) if recipe.compiled else grow.interpreted
+        self._grow = self._compiled(grow.compiled) if self._is_compiled else grow.interpreted
 
     def run(self, task: Planting, cancel: threading.Event | None = None) -> Harvest:
+        if self._is_compiled and task.mask is not None:
+            self._prepare(task)
         rules = self._batch.rules[0]
         shape = variation_shape(self._recipe.settings, task.surviving)
         rules["smoothness"], rules["step_size"] = shape
@@ -63,19 +74,16 @@ class TreeEngine:
             n_trees = self._pace.affordable_trees(task.n_trees, self._max_trials, task.seconds)
             task = task._replace(n_trees=n_trees)
         try:
-            if self._recipe.compiled:
+            if self._is_compiled:
                 return self._search(task, np.array(task.state[0]), np.array(task.state[1]), cancel)
-            self._simulate.states = [(task.state, task.observation)]
+            self._simulate.states = [(task.state, task.observation, task.mask)]
             try:
                 return self._search(task, np.zeros(1), None, cancel)
             finally:
                 self._simulate.states = []
                 getattr(self._simulate.simulator, "release", lambda: None)()
         except uct.NotFiniteError:
-            raise InputError(
-                "The model (the env's step, or your own model) gave a reward of NaN or infinity "
-                "in a simulation. Make it return finite rewards for every action in the space."
-            ) from None
+            raise InputError(NAN_REWARD) from None
 
     def _search(
         self, task: Planting, root: np.ndarray, params: Any, cancel: threading.Event | None
@@ -98,7 +106,8 @@ class TreeEngine:
             trials, steps = trials + chunk, steps + simulated
         actions, values, visits, trees = uct.harvest(forest, task.first)
         plans, plan_values = forest.plans[:, :horizon].copy(), forest.trees["plan_value"].copy()
-        return Harvest(actions, values, visits, trees, plans, plan_values, steps)
+        drew = not self._is_compiled and self._simulate.drew
+        return Harvest(actions, values, visits, trees, plans, plan_values, steps, drew)
 
     def _forest(self, count: int, capacity: int) -> Forest:
         """The forest of `count` trees, enlarged with its contents if it holds fewer trials."""

@@ -11,12 +11,14 @@ class Planting(NamedTuple):
 
     state: Any
     observation: Any
+    mask: np.ndarray | None
     plans: np.ndarray  # (P, horizon, D) which the trees start from, in turn
     surviving: bool  # whether only survival counts, so that the plans are longer
     seed: int
     first: int
     n_trees: int
     seconds: float | None
+    size: int = 1
 
 
 class Harvest(NamedTuple):
@@ -29,10 +31,11 @@ class Harvest(NamedTuple):
     plans: np.ndarray  # (n_trees, horizon, D)
     plan_values: np.ndarray  # (n_trees,)
     steps: int
+    drew: bool
 
 
 def combine(harvests: Sequence[Harvest]) -> Harvest:
     if len(harvests) == 1:
         return harvests[0]
-    *columns, steps = zip(*harvests, strict=True)
-    return Harvest._make([*map(np.concatenate, columns), sum(steps)])
+    *columns, steps, drew = zip(*harvests, strict=True)
+    return Harvest._make([*map(np.concatenate, columns), sum(steps), any(drew)])

@@ -1,6 +1,8 @@
 """Carries a plan from one decision to the next, but never into another episode."""
 
+import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -26,23 +28,23 @@ class Start(NamedTuple):
 class Memory:
     """The last decision for one env."""
 
-    simulator: Simulator  # of that decision: the env may have been rebuilt since
+    factory: Callable[[], Simulator]  # of that decision: the env may have been rebuilt since
     state: Any
     seen: np.ndarray  # the observation's numbers
     action: Any
     before: Start
     after: Start
 
-    def leads_to(self, seen: np.ndarray, stochastic: bool) -> bool:
+    def leads_to(self, seen: np.ndarray, simulator: Simulator, stochastic: bool) -> bool:
         """Whether the action could have produced this observation.
 
         A plain `predict` loop does not say when an episode starts, so the model is asked.
         """
-        simulator, outcomes = self.simulator, []
+        outcomes = []
         try:
             for seed in range(_SAMPLES if stochastic else 1):
                 simulator.restore(self.state, seed)
-                observation, _, terminated, truncated = simulator.step(self.action.copy())
+                observation, _, terminated, truncated = simulator.step(copy.copy(self.action))
                 if not (terminated or truncated):
                     outcomes.append(numbers_in(observation))
         finally:

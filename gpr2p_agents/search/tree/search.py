@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from gpr2p_agents.actions import action_box, to_action
 from gpr2p_agents.aggregators import RootStatistics
+from gpr2p_agents.repeats import Motion
 from gpr2p_agents.search.messages import Recipe, Runner
 from gpr2p_agents.search.question import Answer, Outlook, Question
 from gpr2p_agents.search.tree.engine import TreeEngine
@@ -14,7 +16,6 @@ from gpr2p_agents.search.tree.memory import Memory, Start, next_start
 from gpr2p_agents.search.tree.proposals import choose_proposal
 from gpr2p_agents.search.tree.sizes import check_size
 from gpr2p_agents.settings import Settings
-from gpr2p_agents.spaces import action_box, to_action
 
 
 class TreeSearch:
@@ -29,17 +30,19 @@ class TreeSearch:
             plans += box.mean(axis=0)
         self._fresh = Start(plans, surviving=False)
         self._memory: Memory | None = None
-        self._recipe: Recipe | None = None
-        self._simulator: Any = None
+        self._simulator: tuple[Any, Any] = None, None  # a factory, and a simulator of it
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_simulator": (None, None)}
 
     def ask(self, question: Question, recipe: Recipe, run: Runner) -> Answer:
-        if recipe is not self._recipe:
-            self._recipe, self._simulator = recipe, recipe.factory()
+        self._recipe_factory = recipe.factory
         self._refines = choose_proposal(self._settings, recipe.stochastic).keeps_plan
         self._question, self._start = question, self._start_of(question, recipe)
         planting = Planting(
             state=question.state,
             observation=question.observation,
+            mask=question.mask,
             plans=self._start.plans,
             surviving=self._start.surviving,
             seed=question.seed,
@@ -50,25 +53,39 @@ class TreeSearch:
         self._harvest = harvest = combine(run(recipe, planting))
         columns = harvest.actions, harvest.values, harvest.visits, harvest.trees
         statistics = RootStatistics._unchecked(*columns, exact=self._refines and not recipe.random)
-        return Answer(statistics, int(harvest.visits.sum()), harvest.steps)
+        is_flat = len(harvest.values) > 1 and harvest.values.min() == harvest.values.max()
+        return Answer(statistics, int(harvest.visits.sum()), harvest.steps, harvest.drew, is_flat)
 
     def commit(self, action: np.ndarray) -> Outlook:
         harvest, question = self._harvest, self._question
         if self._refines and self._settings.carry_plan:
             self._memory = Memory(
-                simulator=self._simulator,
+                factory=self._recipe_factory,
                 state=question.state,
                 seen=question.seen,
                 action=to_action(action, self._space),
                 before=self._start,
                 after=next_start(harvest, self._fresh.plans[0, 0], self._settings),
             )
-        return Outlook(action[None], 0.0, None)
+        return self._outlook(action)
+
+    def _outlook(self, action: np.ndarray) -> Outlook:
+        """The best tree's plan if it begins so; else the action, at its neighbour's value."""
+        harvest = self._harvest
+        if self._refines and not self._has_policy:
+            tree = harvest.plan_values.argmax()
+            if np.abs(harvest.plans[tree, 0] - action).max() <= 1e-6 * np.abs(action).max():
+                return Outlook(harvest.plans[tree], float(harvest.plan_values[tree]), None)
+        nearest = np.square(harvest.actions - action).sum(axis=1).argmin()
+        return Outlook(action[None], float(harvest.values[nearest]), None)
 
     def _start_of(self, question: Question, recipe: Recipe) -> Start:
         last = self._memory
-        if last is None or not self._refines or question.episode_start:
+        if last is None or not self._refines or question.motion is Motion.RESET:
             return self._fresh
         if question.is_repeat:
             return last.before
-        return last.after if last.leads_to(question.seen, recipe.random) else self._fresh
+        if self._simulator[0] is not last.factory:
+            self._simulator = last.factory, last.factory()
+        goes_on = last.leads_to(question.seen, self._simulator[1], recipe.random)
+        return last.after if goes_on else self._fresh

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpr2p_agents.jit import inline, kernel
+from gpr2p_agents.search.protocols import RULED_OUT
 from gpr2p_agents.search.streams import bits_at
 from gpr2p_agents.search.tree.forest import LANES, NONE, Batch, Forest
 from gpr2p_agents.search.tree.proposals import Proposal
 
 
 class NotFiniteError(ArithmeticError):
-    """A simulated return is NaN or infinite."""
+    """A simulated return is NaN or plus infinity."""
 
 
 class Grow(NamedTuple):
@@ -182,6 +183,10 @@ def _hold(offset: np.ndarray, batch: Batch, lane: int) -> None:
 def _expand(forest: Forest, batch: Batch, i: int, lane: int) -> int:
     """Add the state that the lane reached below the tree's edge. Returns the new node."""
     job, edge = batch.lanes[lane], forest.trees[i].edge
+    if job.reward == -math.inf:
+        job.reward, job.tail, job.terminal = RULED_OUT, 0.0, True
+    elif job.tail == -math.inf:
+        job.tail = RULED_OUT
     if not math.isfinite(job.reward + job.tail):
         raise NotFiniteError
     n = _add_node(forest, i, edge, batch.states[lane], job.depth + batch.rules[0].hold)

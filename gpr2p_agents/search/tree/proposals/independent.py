@@ -54,9 +54,9 @@ def _draw_action(forest: Forest, batch: Batch, i: int, action: Any) -> None:
     """The action of a new edge."""
     rules, tree, box = batch.rules[0], forest.trees[i], batch.box
     count = forest.nodes[i, tree.leaf].count
-    if rules.n_choices:  # each node tries every choice once, in turn from a start of its own
+    if rules.n_choices:  # each node tries every choice once, from a start of its own
         start = math.floor(rules.n_choices * uniform(bits_at(~tree.seed, tree.leaf)))
-        action[0] = box[0, 0] + (start + count) % rules.n_choices
+        action[0] = box[0, 0] + (start + count * _stride(rules.n_choices)) % rules.n_choices
         return
     chosen = draw(tree)
     if rules.guide_widening and tree.leaf == 0 and count > _UNGUIDED:
@@ -68,6 +68,15 @@ def _draw_action(forest: Forest, batch: Batch, i: int, action: Any) -> None:
             if promise > best:
                 best, chosen = promise, seed
     _uniform_action(box, chosen, action)
+
+
+@inline
+def _stride(n_choices: int) -> int:
+    """Steps of this size reach every choice, and spread the first few evenly: the golden ratio."""
+    stride = max(int(0.382 * n_choices), 1)
+    while math.gcd(stride, n_choices) > 1:
+        stride += 1
+    return stride
 
 
 @inline

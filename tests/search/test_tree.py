@@ -160,7 +160,8 @@ def test_a_plan_that_only_just_survives_does_not_lead_to_the_brink():
     env.observation_space = gym.spaces.Box(-np.inf, np.inf, (4,), np.float64)
 
     def falls(seed, **options):
-        agent = RootParallelMCTSAgent(env, model=model, backend="serial", seed=seed, **options)
+        options |= {"search": "tree", "backend": "serial", "seed": seed}
+        agent = RootParallelMCTSAgent(env, model=model, **options)
         state = (0.0, 0.01, 0.0, 0.0)
         for _ in range(1000):
             state, _, fell = step(state, agent.predict(np.array(state))[0].tolist(), (), ())
@@ -174,7 +175,8 @@ def test_a_plan_that_only_just_survives_does_not_lead_to_the_brink():
 
 def test_the_horizon_is_extended_only_while_returns_tie_and_trials_end_early():
     def depths(model, **options):
-        agent = RootParallelMCTSAgent(Line(), model=model, horizon=10, seed=0, **options)
+        options |= {"search": "tree", "horizon": 10, "seed": 0}
+        agent = RootParallelMCTSAgent(Line(), model=model, **options)
         found = []
         for position in (0.0, 1.0, 0.0):  # the last starts another episode
             model.calls.clear()
@@ -202,7 +204,8 @@ def test_a_time_budget_replaces_or_caps_the_trials():
 
 
 def test_a_budget_too_short_for_all_trees_grows_fewer():
-    agent = RootParallelMCTSAgent(Line(), model=Counter(), time_budget=1e-9, backend="serial")
+    options = {"search": "tree", "time_budget": 1e-9, "backend": "serial"}
+    agent = RootParallelMCTSAgent(Line(), model=Counter(), **options)
     assert [agent.plan(START).n_trials for _ in range(3)] == [8, 1, 1]
 
 

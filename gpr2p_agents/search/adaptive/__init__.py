@@ -1,0 +1,1 @@
+"""The default search: it measures the env, and lets its strategies race for it."""

@@ -1,0 +1,140 @@
+"""What the adaptive search knows within one episode, and how it spends a decision."""
+
+import contextlib
+
+import numpy as np
+
+from gpr2p_agents.aggregators import RootStatistics
+from gpr2p_agents.search.adaptive.bench import Bench, OutOfTimeError
+from gpr2p_agents.search.adaptive.budget import Purse
+from gpr2p_agents.search.adaptive.learning.pathfinder import Pathfinder
+from gpr2p_agents.search.adaptive.race import Race
+from gpr2p_agents.search.adaptive.refining.refiner import Refiner
+from gpr2p_agents.search.adaptive.roots import root_statistics
+from gpr2p_agents.search.adaptive.routes import Route
+from gpr2p_agents.search.adaptive.sizes import RoundSizes
+from gpr2p_agents.search.protocols import RUNNING
+
+_FIRST_EFFORT = 3.0  # shares, for the decision that has no plan to start from
+_LEAST_EFFORT = 1 / 16  # while a long plan holds and nothing improves it
+_FIRST_PAUSE = 8  # decisions between races; three times as many after each that changes nothing
+_SHORTEST_LEAD = 96  # steps of a long plan that does not end the episode, before it is renewed
+
+
+class Episode:
+    def __init__(self, purse: Purse, has_policy: bool, uses_gp: bool, may_borrow: bool) -> None:
+        self.purse = purse
+        self._has_policy, self._uses_gp, self._may_borrow = has_policy, uses_gp, may_borrow
+        self._refiner: Refiner | None = None
+        self._pathfinder: Pathfinder | None = None
+        self._steps_taken = 0  # since the last decision
+        self._reach = 0  # steps of a long plan that the refiner has taken over
+        self._effort = _FIRST_EFFORT if may_borrow else 1.0
+        self._next_race, self._pause = 0 if may_borrow else _FIRST_PAUSE, _FIRST_PAUSE
+        self._may_learn = True
+        self._was_failing = self._surviving = False
+        self.age = 0
+        self.route: Route
+        self.value = 0.0
+        self.is_flat = False
+
+    def move_on(self) -> None:
+        self.age += 1
+        self._steps_taken += 1
+        self._reach = max(self._reach - 1, 0)
+
+    def decide(self, bench: Bench) -> RootStatistics:
+        self.purse.earn()
+        steps, self._steps_taken = self._steps_taken, 0
+        if self._pathfinder is not None:
+            self._pathfinder.move_on(steps)
+            with contextlib.suppress(OutOfTimeError):
+                self._pathfinder.extend(bench, self._pathfinder.check(bench))
+            if self._pathfinder.route.length:
+                return self._follow(bench, self._pathfinder.route)
+        refiner = self._refiner = self._refiner or Refiner(bench, self._has_policy, self._uses_gp)
+        refiner.move_on(steps, self._horizon(bench))
+        races = bench.settings.look_ahead and not self._has_policy and self._pathfinder is None
+        is_due = races and self.age >= self._next_race
+        trials = self._refine(bench, refiner, time_share=0.5 if is_due else 1.0)
+        if races and (is_due or self._is_in_trouble(bench, refiner)):
+            trials += self._race(bench, refiner)
+            if self._pathfinder is not None:
+                self._refiner = None
+                return self._follow(bench, self._pathfinder.route)
+        self.route, self.value = refiner.best.route, refiner.best.value
+        self.is_flat = refiner.is_flat
+        return refiner.statistics(trials, exact=not (bench.random or bench.noisy))
+
+    def commit(self, action: np.ndarray) -> None:
+        if self._refiner is not None:
+            self._refiner.settle_on(action)
+            self.route, self.value = self._refiner.best.route, self._refiner.best.value
+            if self._pathfinder is not None:
+                self._refiner = None
+
+    def _horizon(self, bench: Bench) -> int:
+        settings = bench.settings
+        doubles = self._surviving and settings.extend_survival and not settings.look_ahead
+        return max(settings.horizon * (2 if doubles else 1), self._reach)
+
+    def _refine(self, bench: Bench, refiner: Refiner, time_share: float = 1.0) -> np.ndarray:
+        """Spend the decision's routine budget. Returns each tree's trials."""
+        sizes = RoundSizes(bench, self._effort * self.purse.routine(), time_share)
+        trials, gained = np.zeros(bench.settings.n_trees, np.int64), False
+        while size := sizes.next(len(refiner.plan.offsets), refiner.trial_length):
+            played = refiner.improve(bench, bench.root, *size)
+            trials[: len(played)] += played
+            gained |= refiner.gained
+        holds = self._reach > 0 and not gained
+        self._effort = max(min(self._effort, 1.0) / 2, _LEAST_EFFORT) if holds else 1.0
+        route = refiner.best.route
+        self._surviving = refiner.early_ends > 0.25 and not np.ptp(
+            route.rewards[:-1] if route.length > 1 else route.rewards
+        )
+        if self._reach and route.is_success(bench.gamma):
+            self._reach = route.length + 2 + route.length // 16  # room for noise to delay it
+        return trials
+
+    def _is_in_trouble(self, bench: Bench, refiner: Refiner) -> bool:
+        """Whether the best plan has begun to fail, or a long one is running out."""
+        route = refiner.best.route
+        was_failing, self._was_failing = self._was_failing, route.is_failure(bench.gamma)
+        runs_out = 0 < self._reach < _SHORTEST_LEAD and route.end == RUNNING
+        can_pay = self.purse.balance > -self.purse.share * route.length
+        return can_pay and (runs_out or (self._was_failing and not was_failing))
+
+    def _race(self, bench: Bench, refiner: Refiner) -> np.ndarray | int:
+        """Returns the trials of each tree that went into taking over the winner's route."""
+        if self.purse.balance < -self.purse.share * max(_FIRST_EFFORT, refiner.best.route.length):
+            return 0
+        is_failing = refiner.best.route.is_failure(bench.gamma)
+        race = Race(bench, refiner, may_learn=self._may_learn or is_failing)
+        winner = race.run()
+        self._may_learn &= not race.learned
+        self._pathfinder = winner.pathfinder
+        self._pause = 3 * self._pause if winner.route is None else _FIRST_PAUSE
+        self._next_race = self.age + self._pause
+        if winner.route is None:
+            if refiner.best.route.end == RUNNING:
+                self._reach = 0
+            return 0
+        if winner.route.end == RUNNING:
+            self._next_race = self.age + max(winner.route.length - _SHORTEST_LEAD, _FIRST_PAUSE)
+        slack = 2 + winner.route.length // 16 if winner.route.is_success(bench.gamma) else 0
+        self._reach, self._effort = winner.route.length + slack, 0.5
+        refiner.adopt(winner.route, self._horizon(bench))
+        return self._refine(bench, refiner)
+
+    def _follow(self, bench: Bench, route: Route) -> RootStatistics:
+        """The route's first action is the one root action: its rivals were pruned steps ago."""
+        self.route, self.value, self.is_flat = route, route.value(bench.gamma), False
+        bench.trials += 1
+        return root_statistics(
+            actions=route.actions[:1],
+            values=np.array([self.value]),
+            trees=np.zeros(1, np.int64),
+            confirmed=np.ones(1, np.bool_),
+            trials=np.array([bench.trials]),
+            exact=not bench.random,
+        )

@@ -1,0 +1,130 @@
+"""Finds far rewards, and ways to stay alive, by keeping the states that lie farthest apart."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpr2p_agents.jit import kernel
+from gpr2p_agents.search.adaptive.beam import Level, best_ending, grow_beam, route_to
+from gpr2p_agents.search.adaptive.bench import Bench
+from gpr2p_agents.search.adaptive.engine import AdaptiveEngine
+from gpr2p_agents.search.adaptive.routes import Route
+from gpr2p_agents.search.adaptive.trials import NO_ACTOR, Spots
+from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW
+from gpr2p_agents.search.protocols import RUNNING, TERMINATED
+
+_HOLDS = (4, 1, 8, 2, 4, 1, 6, 3)  # tree by tree: no one time scale suits every env
+_CHILDREN = 4
+_MOST_LISTED = 8  # a single choice with no more options than this is tried in full
+_WIDTHS = 16, 192  # children of a level: the fewest and the most
+
+
+def explore(bench: Bench, depth: int, idle: np.ndarray, reach: np.ndarray) -> list[Route]:
+    """Each tree's best route that ends, and its best that is still running at `depth`."""
+    n_trees = bench.settings.n_trees
+    width = int(np.clip(bench.purse.share // (10 * n_trees), *_WIDTHS))
+    size = n_trees * width * depth
+    bench.require_time(size)
+    box = np.clip([idle - 2 * reach, idle + 2 * reach], *bench.layout[[LOW, HIGH]])
+    work = _Expedition(bench.root, depth, width, box, bench.scenarios(n_trees), bench.new_seed())
+    bench.trials += n_trees * width
+    return [route for share in bench.grow(work, n_trees, size) for route in share]
+
+
+class _Expedition(NamedTuple):
+    start: Spots
+    depth: int
+    width: int
+    box: np.ndarray
+    scenarios: np.ndarray
+    seed: int
+
+    def run(self, engine: AdaptiveEngine, trees: np.ndarray) -> list[Route]:
+        return [route for tree in trees for route in self._grow(engine, tree)]
+
+    def _grow(self, engine: AdaptiveEngine, tree: int) -> list[Route]:
+        rng = np.random.default_rng([self.seed, tree])
+        spreading = _Spreading(engine.layout, self.box, _HOLDS[tree % len(_HOLDS)], self.width, rng)
+        levels: list[Level] = []
+        finished, last_depth = -np.inf, self.depth
+        for level in grow_beam(engine, self.start, self.depth, spreading, self.scenarios[tree]):
+            played = level.played
+            levels.append(level._replace(played=played._replace(features=played.features[:0])))
+            finished = level.returns[played.ends == TERMINATED].max(initial=finished)
+            if finished > level.returns[played.ends == RUNNING].max(initial=-np.inf):
+                last_depth = min(last_depth, level.depth + level.depth // 4 + 4)
+            else:  # it may have been a last gain before a fall
+                last_depth = self.depth
+            if level.depth >= last_depth:
+                break
+        routes = [route_to(levels, levels[-1].kept[0])] if len(levels[-1].kept) else []
+        ending = best_ending(levels)
+        return routes if ending is None else [*routes, ending]
+
+
+class _Spreading:
+    """Holds random actions, and keeps some children for their return and the rest for novelty."""
+
+    actor = NO_ACTOR
+
+    def __init__(
+        self, layout: np.ndarray, box: np.ndarray, hold: int, width: int, rng: np.random.Generator
+    ) -> None:
+        self._box, self._hold, self._width, self._rng = box, hold, width, rng
+        self._is_choice = layout[KIND] == CHOICE
+        self._options = None
+        if self._is_choice.tolist() == [True] and np.ptp(box) < _MOST_LISTED:
+            self._options = np.arange(box[0, 0], box[1, 0] + 1)[:, None]
+        self._children = _CHILDREN if self._options is None else len(self._options)
+        self._best_visits: dict[int, float] = {}  # by the hash of the features
+
+    def segments(self, n_parents: int, room: int) -> tuple[np.ndarray, np.ndarray]:
+        if self._options is not None:
+            origins = np.repeat(np.arange(n_parents), self._children)
+            actions = np.tile(self._options, (n_parents, 1))
+        else:
+            origins = np.arange(self._width) % n_parents
+            actions = self._random_actions()
+        return origins, np.repeat(actions[:, None], min(self._hold, room), axis=1)
+
+    def survivors(self, features: np.ndarray, returns: np.ndarray) -> np.ndarray:
+        order = np.lexsort((self._rng.random(len(returns)), -returns))
+        count = max(self._width // self._children, 2)
+        fresh = [b for b in order.tolist() if self._improves(features[b], returns[b])]
+        order = np.array(fresh) if fresh else order
+        points = np.nan_to_num(features[order], posinf=0.0, neginf=0.0)
+        return order[_farthest_apart(points, max(count // 4, 1), count)]
+
+    def _improves(self, features: np.ndarray, value: float) -> bool:
+        """Whether no earlier child has been in this very state with as high a return."""
+        key = hash(features.tobytes())
+        is_better = value > self._best_visits.get(key, -np.inf)
+        if is_better:
+            self._best_visits[key] = value
+        return is_better
+
+    def _random_actions(self) -> np.ndarray:
+        """Often at a bound, which moves a system fastest; sometimes gentle."""
+        low, high = self._box
+        fractions = self._rng.random((self._width, len(low)))
+        strengths = self._rng.choice([0.3, 1.0, 1.0, 3.0], (self._width, 1))
+        numbers = (low + high) / 2 + strengths * (fractions - 0.5) * (high - low)
+        options = low + np.floor(fractions * (high - low + 1))
+        return np.where(self._is_choice, options, np.clip(numbers, low, high))
+
+
+@kernel
+def _farthest_apart(points: np.ndarray, n_first: int, count: int) -> np.ndarray:
+    """The first `n_first` rows, then again and again the row farthest from all chosen so far."""
+    size, n_features = points.shape
+    weights = np.array([1 / (points[:, f].var() + 1e-300) for f in range(n_features)])
+    chosen, nearest = np.empty(min(count, size), np.int64), np.full(size, np.inf)
+    for k in range(len(chosen)):
+        chosen[k] = row = k if k < n_first else np.argmax(nearest)
+        for b in range(size):
+            distance = 0.0
+            for f in range(n_features):
+                distance += weights[f] * (points[b, f] - points[row, f]) ** 2
+            nearest[b] = min(nearest[b], distance)
+        nearest[row] = -1.0
+    return chosen

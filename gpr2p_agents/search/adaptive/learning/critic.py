@@ -1,0 +1,147 @@
+"""An actor and its critics, fitted to the search's own simulated steps as in TD3."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpr2p_agents.search.adaptive.networks import FEATURE_LIMIT, Network, pack
+from gpr2p_agents.search.adaptive.trials import Played
+from gpr2p_agents.search.protocols import TERMINATED
+
+DISCOUNT = 0.99
+_LOOKAHEAD = 3  # rewards summed before a value stands in for the rest
+_CAPACITY = 200_000  # steps; the oldest are overwritten
+_STEPS_AN_UPDATE = 16
+_BATCH, _BATCHES_A_TARGET = 128, 32
+_RATE = 1e-3
+_TARGET_NOISE = 0.2  # smooths the critic along the actions, which lie in [-1, 1]
+_SATURATION_COST = 0.01
+_OUTLIER = 8.0  # robust deviations. A rare penalty for falling would drown all other differences
+
+
+class Steps(NamedTuple):
+    """A row for each simulated step, in float32."""
+
+    features: np.ndarray
+    actions: np.ndarray
+    rewards: np.ndarray  # (n, _LOOKAHEAD) from this step on
+    following: np.ndarray  # the features after those rewards
+    discounts: np.ndarray  # of their value; 0 after a termination
+
+    @classmethod
+    def of(cls, played: Played) -> "Steps":
+        b, t = np.nonzero(np.arange(played.rewards.shape[1]) < played.lengths[:, None])
+        stop = np.minimum(t + _LOOKAHEAD, played.lengths[b])
+        padded = np.pad(np.maximum(played.rewards, -1e30), ((0, 0), (0, _LOOKAHEAD)))
+        goes_on = (played.ends[b] != TERMINATED) | (stop < played.lengths[b])
+        columns = (
+            played.features[b, t],
+            played.actions[b, t],
+            padded[b[:, None], t[:, None] + np.arange(_LOOKAHEAD)],
+            played.features[b, stop],
+            DISCOUNT ** (stop - t) * goes_on,
+        )
+        return cls._make(np.nan_to_num(x.astype(np.float32), posinf=0, neginf=0) for x in columns)
+
+
+class Packed(NamedTuple):
+    """The networks as workers get them."""
+
+    actor: np.ndarray
+    critics: tuple[np.ndarray, ...]
+
+
+class Learner:
+    def __init__(self, n_features: int, box: np.ndarray, rng: np.random.Generator) -> None:
+        self._rng, n_action = rng, box.shape[1]
+        self._centre = box.mean(axis=0).astype(np.float32)
+        self._half = np.maximum(np.ptp(box, axis=0) / 2, 1e-30).astype(np.float32)
+        self._actor = Network(n_features, n_action, rng)
+        self._critics = [Network(n_features + n_action, 1, rng) for _ in range(2)]
+        shapes = (n_features,), (n_action,), (_LOOKAHEAD,), (n_features,), ()
+        capacity = min(_CAPACITY, 128 * _CAPACITY // max(n_features, 1))  # 200 MB at most
+        self._memory = Steps._make(np.empty((capacity, *shape), np.float32) for shape in shapes)
+        self._seen = 0
+        self._sums = np.zeros((2, n_features))
+        self._mean, self._spread = np.zeros(n_features, np.float32), np.ones(n_features, np.float32)
+        self._value_mean, self._value_spread = 0.0, 1.0
+
+    def packed(self) -> Packed:
+        statistics, units = (self._mean, self._spread), [self._value_mean, self._value_spread]
+        critics = tuple(pack(critic, *statistics, np.array(units)) for critic in self._critics)
+        return Packed(pack(self._actor, *statistics, self._centre, self._half), critics)
+
+    def learn(self, steps: Steps) -> None:
+        self._remember(steps)
+        for _ in range(max(round(len(steps.rewards) / _STEPS_AN_UPDATE / _BATCHES_A_TARGET), 1)):
+            self._fit()
+
+    def _remember(self, steps: Steps) -> None:
+        steps = steps._replace(actions=(steps.actions - self._centre) / self._half)
+        rows = (self._seen + np.arange(len(steps.rewards))) % len(self._memory.rewards)
+        for column, new in zip(self._memory, steps, strict=True):
+            column[rows] = new
+        self._seen += len(rows)
+        features = steps.features.astype(float)
+        self._sums += features.sum(axis=0), np.square(features).sum(axis=0)
+        mean, square = self._sums / self._seen
+        spread = np.sqrt(np.maximum(square - mean**2, 0))
+        floor = 0.03 * np.median(spread[spread > 0]) if spread.any() else 1.0
+        self._mean, self._spread = mean.astype(np.float32), (spread + floor).astype(np.float32)
+
+    def _fit(self) -> None:
+        """Some batches toward targets from the networks as they are now."""
+        size = min(self._seen, len(self._memory.rewards))
+        rows = self._rng.integers(size, size=_BATCH * _BATCHES_A_TARGET)
+        steps = Steps._make(column[rows] for column in self._memory)
+        targets = self._standardized(self._targets(steps))[:, None]
+        scores = self._scores(steps.features)
+        inputs = np.concatenate([scores, steps.actions], axis=1)
+        for number in range(_BATCHES_A_TARGET):
+            batch = slice(number * _BATCH, (number + 1) * _BATCH)
+            for critic in self._critics:
+                critic.descend(critic(inputs[batch]) - targets[batch], _RATE)
+            if number % 2:
+                self._improve_actor(scores[batch], self._critics[number // 2 % 2])
+
+    def _targets(self, steps: Steps) -> np.ndarray:
+        low, middle, high = np.quantile(steps.rewards[:, 0], [0.05, 0.5, 0.95])
+        rewards = steps.rewards
+        if high > low:
+            limit = abs(middle) + _OUTLIER * (high - low)
+            rewards = np.maximum(rewards, -limit)
+        rewards = np.maximum(rewards, -1e6 * (abs(middle) + 1))  # a trial that was ruled out
+        values = np.concatenate([self._value(part) for part in np.split(steps.following, 8)])
+        # No value can lie beyond what the extreme rewards would add up to.
+        extremes = min(rewards.min(), 0), max(rewards.max(), 0)
+        values = np.clip(values, *np.divide(extremes, 1 - DISCOUNT))
+        return rewards @ DISCOUNT ** np.arange(_LOOKAHEAD) + steps.discounts * values
+
+    def _value(self, features: np.ndarray) -> np.ndarray:
+        """By the warier critic, of the actor's action with some noise."""
+        scores = self._scores(features)
+        actions = np.tanh(self._actor(scores))
+        actions += _TARGET_NOISE * self._rng.standard_normal(actions.shape, np.float32)
+        inputs = np.concatenate([scores, np.clip(actions, -1, 1)], axis=1)
+        lowest = np.minimum(*(critic(inputs)[:, 0] for critic in self._critics))
+        return self._value_mean + self._value_spread * lowest
+
+    def _standardized(self, targets: np.ndarray) -> np.ndarray:
+        """Change the critics' units to those of these targets, leaving their values as they are."""
+        mean, spread = float(targets.mean()), float(targets.std()) + 1e-6 * abs(targets.mean())
+        spread = spread or 1.0
+        for critic in self._critics:
+            critic.rescale_output(self._value_spread / spread, (self._value_mean - mean) / spread)
+        self._value_mean, self._value_spread = mean, spread
+        return ((targets - mean) / spread).astype(np.float32)
+
+    def _improve_actor(self, scores: np.ndarray, critic: Network) -> None:
+        outputs = self._actor(scores)
+        actions = np.tanh(outputs)
+        values = critic(np.concatenate([scores, actions], axis=1))
+        slopes = critic.input_slopes(-np.ones_like(values), start=scores.shape[1])
+        slopes /= np.sqrt(np.square(slopes).mean()) + 1e-12
+        self._actor.descend(slopes * (1 - actions**2) + _SATURATION_COST * outputs, _RATE)
+
+    def _scores(self, features: np.ndarray) -> np.ndarray:
+        return np.clip((features - self._mean) / self._spread, -FEATURE_LIMIT, FEATURE_LIMIT)

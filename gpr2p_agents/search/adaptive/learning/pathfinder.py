@@ -1,0 +1,97 @@
+"""Keeps a route well ahead of the env, leg by leg, and backs up wherever it leads to a fall."""
+
+import numpy as np
+
+from gpr2p_agents.search.adaptive.bench import Bench
+from gpr2p_agents.search.adaptive.learning.critic import Learner
+from gpr2p_agents.search.adaptive.learning.legs import Finding, Leg
+from gpr2p_agents.search.adaptive.routes import Route
+from gpr2p_agents.search.adaptive.trials import Spots, joined
+from gpr2p_agents.search.protocols import RUNNING, TRUNCATED
+
+_DEPTH, _ADVANCE = 24, 12  # steps of a leg that are searched, and that are kept
+_SAFE_LEAD, _WARY_LEAD = 24, 160  # steps ahead of the env: until trials end early, and since
+_WIDTHS = 8, 256
+_COST = 0.25  # of a decision's share, for each step of the route. The rest is kept for danger
+_NOISE = 1.0  # in half widths of the action box
+
+
+class Pathfinder:
+    def __init__(self, bench: Bench, box: np.ndarray) -> None:
+        rng = np.random.default_rng(bench.new_seed())
+        self._learner = Learner(bench.root.features.shape[1], box, rng)
+        self._noise = _NOISE * np.ptp(box, axis=0) / 2
+        self.route = Route.empty(box.shape[1])
+        self._lead = _SAFE_LEAD
+        self._farthest, self._retreat = 0, _ADVANCE
+
+    def move_on(self, steps: int) -> None:
+        route = self.route
+        self.route = Route(route.actions[steps:], route.rewards[steps:], route.end)
+        self._farthest = max(self._farthest - steps, 0)
+
+    def check(self, bench: Bench) -> Spots:
+        """Play the route again, keep the part that still holds, and give the spot at its end."""
+        expected = self.route
+        self.route, end = bench.follow(expected.actions)
+        tolerance = 0.02 * np.abs(expected.rewards).mean() if expected.length else 0.0
+        gaps = np.abs(self.route.rewards - expected.rewards[: self.route.length])
+        wrong = np.flatnonzero(~(gaps <= tolerance))
+        if len(wrong) or self.route.length < expected.length or self.route.end != expected.end:
+            holds = wrong[0] if len(wrong) else self.route.length - 1
+            self.route, end = bench.follow(expected.actions[: max(holds - _ADVANCE, 0)])
+            self._farthest, self._retreat = self.route.length, _ADVANCE
+        return end
+
+    def extend(self, bench: Bench, end: Spots, lead: int = 0) -> None:
+        """Add legs until the route is far enough ahead, or no more can be afforded.
+
+        A decision may borrow against the steps that the route has shown the episode to last.
+        """
+        purse, n_trees = bench.purse, bench.settings.n_trees
+        usual = _COST * min(purse.share, 8000) * _ADVANCE
+        while self.route.end == RUNNING and self.route.length < max(lead, self._lead):
+            credit = purse.balance + purse.share * (self._farthest + _ADVANCE * bool(lead))
+            in_time = bench.stopwatch.steps_left() / 2  # learning takes time too
+            if self.route.length and min(credit, in_time * 4) < usual:
+                return
+            size = min(usual, in_time, usual if credit >= usual else purse.routine())
+            width = int(np.clip(size / (n_trees * _DEPTH), *_WIDTHS))
+            bench.require_time(n_trees * width * _DEPTH)
+            end = self._add_leg(bench, end, width, may_retry=credit >= 2 * usual)
+
+    def _add_leg(self, bench: Bench, end: Spots, width: int, may_retry: bool) -> Spots:
+        n_trees, gamma = bench.settings.n_trees, bench.gamma
+        networks, scenarios = self._learner.packed(), bench.scenarios(n_trees)
+        leg = Leg(end, _DEPTH, width, self._noise, networks, scenarios, bench.new_seed())
+        shares = bench.grow(leg, n_trees, n_trees * width * _DEPTH)
+        findings: list[Finding] = [finding for share in shares for finding in share]
+        bench.trials += n_trees * width
+        self._learner.learn(joined([finding.steps for finding in findings]))
+
+        endings = [finding.ending for finding in findings if finding.ending is not None]
+        ending = max(endings, key=lambda route: route.value(gamma), default=None)
+        if ending is not None and ending.end != TRUNCATED:
+            self._lead = _WARY_LEAD
+        options = [(x.running.value(gamma), x.outlook, x.running) for x in findings if x.running]
+        if options:
+            value, outlook, running = max(options, key=lambda option: option[0] + option[1])
+            ends_well = ending is not None and ending.value(gamma) > value + max(outlook, 0.0)
+            piece = ending if ending is not None and ends_well else running.head(_ADVANCE)
+        else:
+            assert ending is not None
+            if ending.end != TRUNCATED and may_retry and self.route.length:
+                return self._back_up(bench)
+            piece = ending if ending.end == TRUNCATED else ending.head(max(ending.length // 2, 1))
+        played, end = bench.play(piece.actions, start=end, keep_ends=True)
+        self.route = self.route.then(Route.of(played, 0))
+        if self.route.length > self._farthest:
+            self._farthest, self._retreat = self.route.length, _ADVANCE
+        return end
+
+    def _back_up(self, bench: Bench) -> Spots:
+        """Twice as far as the last time, until the route has got past the place of the fall."""
+        kept = max(self.route.length - self._retreat, 0)
+        self._retreat = 2 * self._retreat if 2 * self._retreat < _WARY_LEAD else _ADVANCE
+        self.route, end = bench.follow(self.route.actions[:kept])
+        return end

@@ -1,0 +1,95 @@
+"""What the action space allows, as a table that compiled code can read."""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from gpr2p_agents.actions import is_choice, leaf_box, leaves
+from gpr2p_agents.errors import InputError
+from gpr2p_agents.jit import inline, kernel
+
+# The table's rows. It has a column for each number of a flat action.
+LOW, HIGH, KIND, MASK_START = range(4)
+DOUBLE, SINGLE, INTEGER, CHOICE = range(4)  # the kinds
+NO_MASK = np.zeros(0, np.bool_)
+
+
+def make_layout(space: spaces.Space) -> np.ndarray:
+    columns, mask_start = [], 0
+    for leaf in leaves(space):
+        if is_choice(leaf):
+            kind = CHOICE
+        elif leaf.dtype.kind != "f":
+            kind = INTEGER
+        else:
+            kind = SINGLE if leaf.dtype == np.float32 else DOUBLE
+        for low, high in leaf_box(leaf).T:
+            columns.append((low, high, kind, mask_start))
+            mask_start += high - low + 1 if kind == CHOICE else 0
+    return np.array(columns, float).T.copy()
+
+
+def mask_size(layout: np.ndarray) -> int:
+    """A mask has a flag for each option of each choice in turn, as in sb3-contrib."""
+    choices = layout[:, layout[KIND] == CHOICE]
+    return int((choices[HIGH] - choices[LOW] + 1).sum())
+
+
+def checked_mask(mask: Any, layout: np.ndarray, source: str) -> np.ndarray:
+    """The flat mask of a state in which an action must be taken."""
+    if isinstance(mask, tuple):  # Gymnasium's form for MultiDiscrete
+        mask = np.concatenate([np.ravel(part) for part in mask])
+    flags, size = np.array(mask, np.bool_).ravel(), mask_size(layout)
+    if flags.size != size:
+        raise InputError(
+            f"{source} has {flags.size} flags; give {size}, one for each option of each discrete "
+            "choice in the action space."
+        )
+    if not leaves_a_choice(layout, flags):
+        raise InputError(f"{source} allows no action. Allow one, or end the episode there.")
+    return flags
+
+
+@kernel
+def leaves_a_choice(layout: np.ndarray, mask: np.ndarray) -> bool:
+    for d in range(layout.shape[1] if len(mask) else 0):
+        start, count = int(layout[MASK_START, d]), int(layout[HIGH, d] - layout[LOW, d]) + 1
+        if layout[KIND, d] == CHOICE and not mask[start : start + count].any():
+            return False
+    return True
+
+
+@inline
+def allowed(layout: np.ndarray, d: int, number: float, mask: np.ndarray) -> float:
+    """The nearest value that number `d` of an action may have. The mask may be empty."""
+    number = min(max(number, layout[LOW, d]), layout[HIGH, d])
+    kind = layout[KIND, d]
+    if kind == SINGLE:
+        return float(np.float32(number))
+    if kind == DOUBLE:
+        return number
+    number = np.rint(number)
+    if kind == INTEGER or not len(mask):
+        return number
+    return _nearest_option(layout, d, number, mask)
+
+
+@inline
+def _nearest_option(layout: np.ndarray, d: int, number: float, mask: np.ndarray) -> float:
+    low, start = layout[LOW, d], int(layout[MASK_START, d])
+    nearest, distance = number, math.inf
+    for option in range(int(layout[HIGH, d] - low) + 1):
+        if mask[start + option] and abs(low + option - number) < distance:
+            nearest, distance = low + option, abs(low + option - number)
+    return nearest
+
+
+@kernel
+def conform(layout: np.ndarray, action: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The nearest flat action that the space and the mask allow."""
+    nearest = np.empty(len(action))
+    for d in range(len(action)):
+        nearest[d] = allowed(layout, d, action[d], mask)
+    return nearest
