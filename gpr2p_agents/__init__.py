@@ -5,10 +5,10 @@ from gpr2p_agents.agent import RootParallelMCTSAgent
 from gpr2p_agents.decision import Decision
 from gpr2p_agents.evaluation.evaluate import Evaluation, evaluate
 from gpr2p_agents.models.batched import BatchedModel
-from gpr2p_agents.models.check import ModelReport, check_model
 from gpr2p_agents.models.clone import CloneError, WrongObservationError
 from gpr2p_agents.models.compiled.model import CompiledModel
 from gpr2p_agents.models.custom import Model
+from gpr2p_agents.models.report import ModelReport, check_model
 from gpr2p_agents.settings import Settings
 
 __all__ = [

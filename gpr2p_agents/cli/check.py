@@ -10,7 +10,7 @@ from gpr2p_agents.models.making import make_env
 
 @dataclass(frozen=True)
 class Check:
-    """Test whether an env can be cloned, and report its model, randomness and costs."""
+    """Test whether an env can be cloned and traced, and report its model, randomness and costs."""
 
     env_id: Positional[str]
     """A Gymnasium id, or module:id for an env that a module registers."""
@@ -22,7 +22,7 @@ class Check:
     """Resets the env."""
 
     def run(self) -> int:
-        from gpr2p_agents.models.check import check_model
+        from gpr2p_agents.models.report import check_model
 
         with make_env(self.env_id, **json_object(self.env_kwargs)) as env:
             report = check_model(env, n_steps=self.steps, seed=self.seed)

@@ -7,6 +7,7 @@ from gpr2p_agents.models.clone import CloneModel
 from gpr2p_agents.models.compiled.model import BoundCompiledModel, CompiledFactory, CompiledModel
 from gpr2p_agents.models.custom import CustomModel
 from gpr2p_agents.models.tasks.matching import match
+from gpr2p_agents.models.traced.model import TracedModel
 from gpr2p_agents.names import choose
 from gpr2p_agents.search.protocols import SimulatedModel
 
@@ -18,6 +19,6 @@ def resolve_model(env: Any, model: Any) -> SimulatedModel:
         return BoundCompiledModel(factory, lambda _: model.params)
     if not isinstance(model, str):
         return CustomModel(model)
-    if choose("model", model, ("auto", "clone")) == "auto" and (compiled := match(env)):
-        return compiled
-    return CloneModel(env)
+    if choose("model", model, ("auto", "clone")) == "clone":
+        return CloneModel(env)
+    return match(env) or TracedModel(env)

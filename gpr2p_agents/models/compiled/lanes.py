@@ -15,7 +15,7 @@ from gpr2p_agents.search.tree.forest import LANES, Batch
 
 
 @intrinsic(prefer_literal=True)
-def _stack(_: Any, rows: Any) -> Any:
+def stack(_: Any, rows: Any) -> Any:
     """`rows` × `LANES` zeros on the stack, where LLVM knows that nothing overlaps."""
 
     def emit(context: Any, builder: Any, *_: Any) -> Any:
@@ -82,9 +82,9 @@ def batch_simulator(
 
     def simulate(batch: Batch, parameters: np.ndarray) -> None:
         rules = batch.rules[0]
-        state, noise, stored = _stack(n_state), _stack(n_noise), _stack(n_params)
-        action, base, left, total = _stack(n_action), _stack(n_action), _stack(1), _stack(1)
-        ended, taken = _stack(1), _stack(1)
+        state, noise, stored = stack(n_state), stack(n_noise), stack(n_params)
+        action, base, left, total = stack(n_action), stack(n_action), stack(1), stack(1)
+        ended, taken = stack(1), stack(1)
         for k in range(n_params):
             stored[k] = parameters[k]
         params = _gather(stored, 0, 1, n_params)
@@ -157,7 +157,7 @@ def block_stepper(
     end_row, observation_row = reward_row + WIDTH, reward_row + 2 * WIDTH
 
     def advance(block: np.ndarray, n: int, seed: int, parameters: np.ndarray) -> None:
-        rows, drawn = _data(block), _stack(n_noise)
+        rows, drawn = _data(block), stack(n_noise)
         for k in range(n_noise):
             drawn[k] = normal(bits_at(seed, k))
         noise, params = _gather(drawn, 0, 1, n_noise), _gather(_data(parameters), 0, 1, n_params)

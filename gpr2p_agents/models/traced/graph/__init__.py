@@ -1,0 +1,1 @@
+"""Arithmetic without branches or objects, and its translation into machine code."""

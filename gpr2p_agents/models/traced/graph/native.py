@@ -1,0 +1,144 @@
+"""Compiles a program into `Stepper.advance`.
+
+The instructions go straight to LLVM. Numba's type inference would take seconds for each thousand
+of them, and there is nothing to infer: every value is a float64.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from gpr2p_agents.jit import inline
+from gpr2p_agents.models.traced.graph.operations import OPERATIONS
+from gpr2p_agents.models.traced.graph.program import Instruction, Program
+from gpr2p_agents.search.protocols import ADVANCE, WIDTH
+from gpr2p_agents.search.streams import bits_at, normal, uniform
+
+_DOUBLE, _INDEX, _BIT = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
+_ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
+_COMPARISONS = {"less": "<", "at_most": "<=", "equal": "=="}
+_LOGIC = {"both": "and_", "either": "or_", "negation": "not_"}
+_INTRINSICS = {"absolute": "fabs"} | {
+    name: name for name in ("sqrt", "floor", "ceil", "trunc", "rint", "copysign")
+}
+
+
+@inline
+def _uniform_at(seed: Any, position: int) -> float:
+    return uniform(bits_at(seed, position))
+
+
+@inline
+def _normal_at(seed: Any, position: int) -> float:
+    return normal(bits_at(seed, position))
+
+
+def advance_source(program: Program, output_rows: Sequence[int]) -> Callable[..., None]:
+    """A function for Numba that runs the program on each column, and stores its outputs."""
+
+    @intrinsic
+    def run(_: Any, block: Any, n: Any, seed: Any, params: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            _Emitter(context, builder, arguments).emit(program, output_rows)
+            return context.get_dummy_value()
+
+        return ADVANCE, emit
+
+    def advance(block: np.ndarray, n: int, seed: int, params: np.ndarray) -> None:
+        run(block, min(n, WIDTH), seed, params)
+
+    return advance
+
+
+class _Emitter:
+    def __init__(self, context: Any, builder: Any, arguments: Any) -> None:
+        self._context, self._builder = context, builder
+        block, self._n, self._seed, params = arguments
+        array = context.make_array(ADVANCE.args[0])
+        self._block = array(context, builder, block).data
+        self._params = array(context, builder, params).data
+        self._values: dict[int, Any] = {}
+
+    def emit(self, program: Program, output_rows: Sequence[int]) -> None:
+        """What all columns share comes first, so that the loop holds only what differs."""
+        for place, instruction in enumerate(program.instructions):
+            if not program.per_column[place]:
+                self._values[place] = self._value_of(instruction)
+        with cgutils.for_range(self._builder, self._n) as loop:
+            self._column = self._address(self._block, loop.index)
+            for place, instruction in enumerate(program.instructions):
+                if program.per_column[place]:
+                    self._values[place] = self._value_of(instruction)
+            for row, place in zip(output_rows, program.outputs, strict=True):
+                address = self._address(self._column, _INDEX(row * WIDTH))
+                self._builder.store(self._number(place), address)
+
+    def _value_of(self, instruction: Instruction) -> Any:
+        builder, (operation, places, detail) = self._builder, instruction
+        if operation == "constant":
+            return _DOUBLE(float.fromhex(detail))
+        if operation == "row":
+            return builder.load(self._address(self._column, _INDEX(detail * WIDTH)))
+        if operation == "param":
+            return builder.load(self._address(self._params, _INDEX(detail)))
+        if operation in ("uniform", "normal"):
+            function = _uniform_at if operation == "uniform" else _normal_at
+            return self._call(function, (types.uint64, types.int64), [self._seed, _INDEX(detail)])
+        if operation in _LOGIC:
+            return getattr(builder, _LOGIC[operation])(*map(self._condition, places))
+        if operation == "select":
+            return builder.select(self._condition(places[0]), *map(self._number, places[1:]))
+        numbers = [self._number(place) for place in places]
+        if operation == "lookup":
+            return self._lookup(numbers[0], *detail)
+        return self._arithmetic(operation, numbers)
+
+    def _arithmetic(self, operation: str, numbers: list[Any]) -> Any:
+        builder = self._builder
+        if operation in _ARITHMETIC:
+            return getattr(builder, _ARITHMETIC[operation])(*numbers)
+        if operation in _COMPARISONS:
+            return builder.fcmp_ordered(_COMPARISONS[operation], *numbers)
+        if operation == "negative":
+            return builder.fneg(*numbers)
+        if operation == "single":
+            return builder.fpext(builder.fptrunc(*numbers, ir.FloatType()), _DOUBLE)
+        if operation in _INTRINSICS:
+            kind = ir.FunctionType(_DOUBLE, [_DOUBLE] * len(numbers))
+            name = f"llvm.{_INTRINSICS[operation]}.f64"
+            return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), numbers)
+        function = OPERATIONS[operation].compiled or OPERATIONS[operation].python
+        return self._call(function, (types.float64,) * len(numbers), numbers)
+
+    def _lookup(self, index: Any, offset: int, size: int) -> Any:
+        """Clamps the index, which may be anything in a column that has ended."""
+        builder, first, last = self._builder, _DOUBLE(0.0), _DOUBLE(size - 1.0)
+        index = builder.select(builder.fcmp_ordered(">", index, first), index, first)
+        index = builder.select(builder.fcmp_ordered("<", index, last), index, last)
+        position = builder.add(builder.fptosi(index, _INDEX), _INDEX(offset))
+        return builder.load(self._address(self._params, position))
+
+    def _call(self, function: Any, kinds: tuple[Any, ...], arguments: list[Any]) -> Any:
+        typing = self._context.typing_context
+        callee = typing.resolve_value_type(function)
+        signature = typing.resolve_function_type(callee, kinds, {})
+        implementation = self._context.get_function(callee, signature)
+        return implementation(self._builder, arguments)
+
+    def _address(self, pointer: Any, offset: Any) -> Any:
+        return self._builder.gep(pointer, [offset], inbounds=True)
+
+    def _number(self, place: int) -> Any:
+        value = self._values[place]
+        return self._builder.uitofp(value, _DOUBLE) if value.type == _BIT else value
+
+    def _condition(self, place: int) -> Any:
+        value = self._values[place]
+        if value.type == _BIT:
+            return value
+        return self._builder.fcmp_unordered("!=", value, _DOUBLE(0.0))

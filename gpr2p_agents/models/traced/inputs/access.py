@@ -1,0 +1,68 @@
+"""Ways to fetch one real object from another without running any code of the user's."""
+
+import types
+from typing import Any
+
+from gpr2p_agents.models.traced.symbolic.values import ABSENT
+
+
+def itself(parent: Any, _: Any) -> Any:
+    return parent
+
+
+def own_attribute(instance: Any, name: str) -> Any:
+    try:
+        return _plain(object.__getattribute__(instance, "__dict__").get(name, ABSENT))
+    except AttributeError:
+        return ABSENT
+
+
+def item(container: Any, key: Any) -> Any:
+    return _plain(container[key])
+
+
+def slot(instance: Any, member: types.MemberDescriptorType) -> Any:
+    try:
+        return _plain(member.__get__(instance))
+    except AttributeError:
+        return ABSENT
+
+
+def class_member(_: Any, key: tuple[type, str, type | None]) -> Any:
+    cls, name, after = key
+    bases = cls.__mro__
+    for base in bases[bases.index(after) + 1 :] if after else bases:
+        if name in base.__dict__:
+            return base.__dict__[name]
+    return ABSENT
+
+
+def module_member(_: Any, key: tuple[types.ModuleType, str]) -> Any:
+    module, name = key
+    return getattr(module, name, ABSENT)
+
+
+def global_variable(function: Any, name: str) -> Any:
+    if name in function.__globals__:
+        return function.__globals__[name]
+    return function.__builtins__.get(name, ABSENT)
+
+
+def free_variable(function: Any, position: int) -> Any:
+    try:
+        return _plain(function.__closure__[position].cell_contents)
+    except ValueError:
+        return ABSENT
+
+
+def defaults(function: Any, _: Any) -> dict[str, Any]:
+    names = function.__code__.co_varnames[: function.__code__.co_argcount]
+    positional = dict(zip(names[::-1], (function.__defaults__ or ())[::-1], strict=False))
+    return positional | (function.__kwdefaults__ or {})
+
+
+def _plain(value: Any) -> Any:
+    """The list or dict for which the clone holds a stand-in, without making it copy the rows."""
+    if "become_whole" not in dir(type(value).__base__):
+        return value
+    return value.become_whole()

@@ -1,0 +1,220 @@
+"""The symbolic twins of plain data that no step changes: numbers, arrays, lists and dicts."""
+
+import copy
+import functools
+from collections import OrderedDict, deque
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.graph.nodes import Graph
+from gpr2p_agents.models.traced.inputs import access
+from gpr2p_agents.models.traced.inputs.forms import fits_float, is_plain_tuple
+from gpr2p_agents.models.traced.inputs.reader import Accept, Read, Reading
+from gpr2p_agents.models.traced.symbolic.grids import MAX_ELEMENTS
+from gpr2p_agents.models.traced.symbolic.values import (
+    NUMBER_KINDS,
+    UNREAD,
+    Array,
+    Cell,
+    Dict,
+    List,
+    Location,
+    Opaque,
+    Role,
+    is_constant,
+    number,
+    tuple_like,
+)
+
+_LARGE = 200  # values in nested containers, above which one comparison replaces reading each
+_LISTS, _DICTS = (list, deque), (dict, OrderedDict)
+
+
+class Origin(NamedTuple):
+    """What the cells of a twin are to be marked with."""
+
+    role: Role
+    location: Location | None
+
+    def cell(self, load: Callable[[], Any]) -> Cell:
+        role = Role.SHARED if self.location is None else self.role
+        return Cell(load=load, role=role, location=self.location)
+
+
+class DataMirror:
+    def __init__(self, graph: Graph, env: Any) -> None:
+        self.graph = graph
+        self.objects: list[Any] = [env]
+        self.reads: list[Read] = []
+        self.n_inputs = 0
+        self._containers: dict[Cell, Any] = {}  # the real one behind each cell
+
+    def note(self, parent: int, fetch: Any, key: Any, accept: Accept) -> int:
+        """Record a read, and give its place."""
+        self.reads.append(Read(parent, fetch, key, accept))
+        self.objects.append(fetch(self.objects[parent], key))
+        return len(self.reads)
+
+    def twin(self, parent: int, fetch: Any, key: Any, origin: Origin) -> Any:
+        real = fetch(self.objects[parent], key)
+        note, cls = functools.partial(self.note, parent, fetch, key), type(real)
+        if cls in NUMBER_KINDS and fits_float(real):
+            return self._number(real, note)
+        if cls in NUMBER_KINDS or is_constant(real) or isinstance(real, np.dtype | range):
+            note(lambda value, _: type(value) is cls and value == real)
+            return real
+        if cls in (set, frozenset) and _count_plain(tuple(real)) is not None:
+            members = frozenset(real)
+            note(lambda value, _: type(value) is cls and value == members)
+            return members
+        if is_plain_tuple(real):
+            return tuple_like(real, self._contents(note(lambda x, _: type(x) is cls), origin))
+        if cls is np.ndarray or cls in _LISTS or cls in _DICTS:
+            return self._container(real, note, origin)
+        return self.twin_of_object(real, note, origin)
+
+    def twin_of_object(self, real: Any, note: Callable[..., int], origin: Origin) -> Any:
+        raise NotImplementedError
+
+    def is_read_elsewhere(self, cell: Cell) -> bool:
+        """Whether the step reads the container behind an unread cell under another name."""
+        real = self._containers.get(cell)
+        if real is None:  # It is a row of a table, and which one is not known.
+            return True
+        others = (other for other, x in self._containers.items() if x is real)
+        return any(other.initial is not UNREAD for other in others)
+
+    def _params(self, values: Any, kind: type) -> tuple[slice, tuple[Any, ...]]:
+        """Their places among the inputs, and their twins."""
+        if len(values) > MAX_ELEMENTS:
+            raise UntraceableError(f"A table has over {MAX_ELEMENTS:,} numbers", "Use fewer")
+        first, self.n_inputs = self.n_inputs, self.n_inputs + len(values)
+        nodes = (
+            self.graph.node("param", detail=k, value=value)
+            for k, value in enumerate(np.array(values, float), start=first)
+        )
+        return slice(first, self.n_inputs), tuple(number(node, kind) for node in nodes)
+
+    def _number(self, real: Any, note: Callable[..., int]) -> Any:
+        cls = type(real)
+        places, (twin,) = self._params([real], cls)
+
+        def accept(value: Any, reading: Reading) -> bool:
+            if type(value) is not cls or not (cls is float or fits_float(value)):
+                return False
+            reading.inputs[places.start] = value
+            return True
+
+        note(accept)
+        return twin
+
+    def _container(self, real: Any, note: Callable[..., int], origin: Origin) -> Any:
+        """Its contents are read only if the step needs them."""
+        cls = type(real)
+
+        def outline(value: Any) -> Any:
+            return (
+                (value.shape, value.dtype) if cls is np.ndarray else getattr(value, "maxlen", None)
+            )
+
+        def accept(value: Any, reading: Reading) -> bool:
+            reading.mutables.append((origin.location or (0, ""), value))
+            return type(value) is cls and outline(value) == expected
+
+        expected, place = outline(real), note(accept)
+        if cls is np.ndarray:
+            if real.size > MAX_ELEMENTS:
+                return Opaque(f"An array of over {MAX_ELEMENTS:,} elements")
+            cell = origin.cell(functools.partial(self._elements, place))
+            return Array(cell, np.arange(real.size).reshape(real.shape), real.dtype)
+        cell = origin.cell(functools.partial(self._contents, place, origin))
+        self._containers[cell] = real
+        return Dict(cell, cls) if cls in _DICTS else List(cell, cls, expected)
+
+    def _elements(self, place: int) -> tuple[Any, ...]:
+        real = self.objects[place]
+        if real.dtype.kind in "SU":
+            text = real.tobytes()
+            self.note(place, access.itself, None, lambda value, _: value.tobytes() == text)
+            return tuple(real.flat)
+        if real.dtype.type not in NUMBER_KINDS or not fits_float(real):
+            raise UntraceableError(f"An array of {real.dtype} is not covered", "Use float64")
+        places, twins = self._params(real.ravel(), real.dtype.type)
+
+        def accept(value: Any, reading: Reading) -> bool:
+            reading.inputs[places] = value.ravel()
+            return fits_float(value)
+
+        self.note(place, access.itself, None, accept)
+        return twins
+
+    def _contents(self, place: int, origin: Origin) -> Any:
+        real = self.objects[place]
+        note, size = functools.partial(self.note, place, access.itself, None), len(real)
+        kinds = set() if type(real) in _DICTS else set(map(type, real))
+        if len(kinds) == 1 and kinds <= NUMBER_KINDS and all(map(fits_float, real)):
+            return self._row(real, note)
+        if (_count_plain(real) or 0) > _LARGE:
+            saved = copy.deepcopy(real)
+            note(lambda value, _: _is_equal(value, saved))
+            return _constant_contents(real, origin)
+        if type(real) in _DICTS:
+            keys = list(real)
+            if _count_plain(tuple(keys)) is None:
+                raise UntraceableError("A dict has objects as keys", "Use numbers or strings")
+            note(lambda value, _: list(value) == keys)
+            return {key: self.twin(place, access.item, key, origin) for key in keys}
+        note(lambda value, _: len(value) == size)
+        return tuple(self.twin(place, access.item, k, origin) for k in range(size))
+
+    def _row(self, real: Any, note: Callable[..., int]) -> tuple[Any, ...]:
+        """A sequence of numbers of one type, which is read in one go."""
+        kind, size = type(real[0]), len(real)
+        places, twins = self._params(real, kind)
+
+        def accept(value: Any, reading: Reading) -> bool:
+            if len(value) != size or set(map(type, value)) != {kind}:
+                return False
+            reading.inputs[places] = value
+            return kind is float or (fits_float(max(value)) and fits_float(min(value)))
+
+        note(accept)
+        return twins
+
+
+def _count_plain(value: Any, depth: int = 0) -> int | None:
+    """The numbers and constants in nested containers; None if there is anything else."""
+    if type(value) in NUMBER_KINDS or is_constant(value):
+        return 1
+    if depth > 8 or type(value) not in (tuple, list, dict):
+        return None
+    total = 0
+    for part in (*value, *value.values()) if type(value) is dict else value:
+        if (count := _count_plain(part, depth + 1)) is None:
+            return None
+        total += count
+    if total > MAX_ELEMENTS:
+        raise UntraceableError(f"A table has over {MAX_ELEMENTS:,} values", "Use fewer")
+    return total
+
+
+def _is_equal(value: Any, saved: Any) -> bool:
+    try:
+        return bool(value == saved)
+    except ValueError:  # It now holds an array.
+        return False
+
+
+def _constant_contents(real: Any, origin: Origin) -> Any:
+    def twin(part: Any) -> Any:
+        if type(part) in (list, dict):
+            cell = origin.cell(functools.partial(_constant_contents, part, origin))
+            return List(cell) if type(part) is list else Dict(cell)
+        return _constant_contents(part, origin) if type(part) is tuple else part
+
+    if type(real) is dict:
+        return {key: twin(part) for key, part in real.items()}
+    return tuple(map(twin, real))

@@ -1,0 +1,172 @@
+"""How a value that changes from step to step is laid out as numbers."""
+
+import enum
+import math
+from collections import OrderedDict, deque
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.symbolic.values import LARGEST_WHOLE, NUMBER_KINDS, is_constant
+
+MAX_LAYOUTS = 64
+_MAX_DEPTH = 8
+_PLAIN_DATA = "Keep the state in numbers, arrays, and lists or dicts of a fixed size"
+
+
+class Sort(enum.Enum):
+    NUMBER = enum.auto()
+    ARRAY = enum.auto()
+    CONSTANT = enum.auto()
+    TUPLE = enum.auto()
+    LIST = enum.auto()
+    DICT = enum.auto()
+    OBJECT = enum.auto()
+
+
+class Layout(NamedTuple):
+    """The outermost level of a value, without its numbers."""
+
+    sort: Sort
+    cls: type  # of an array: its elements'
+    detail: Any = None  # an array's shape, a constant, a deque's maxlen, keys or attributes' names
+    n_parts: int = 0
+
+    @property
+    def n_numbers(self) -> int:
+        if self.sort is Sort.ARRAY:
+            return math.prod(self.detail)
+        return int(self.sort is Sort.NUMBER)
+
+
+class Form:
+    """All the layouts that one value takes: None at first and a float later, say.
+
+    They share their numbers. If there are several, a number in front says which it is.
+    """
+
+    def __init__(self, depth: int = 0) -> None:
+        if depth > _MAX_DEPTH:
+            raise UntraceableError("The state is nested too deeply", _PLAIN_DATA)
+        self._depth = depth
+        self.layouts: dict[Layout, list[Form]] = {}
+
+    @property
+    def has_tag(self) -> bool:
+        return len(self.layouts) > 1
+
+    @property
+    def size(self) -> int:
+        sizes = (
+            x.n_numbers + sum(part.size for part in parts) for x, parts in self.layouts.items()
+        )
+        return self.has_tag + max(sizes, default=0)
+
+    @property
+    def n_layouts(self) -> int:
+        """At all levels."""
+        return sum(1 + sum(part.n_layouts for part in parts) for parts in self.layouts.values())
+
+    def tag_of(self, layout: Layout) -> int:
+        return list(self.layouts).index(layout)
+
+    def admit(self, layout: Layout) -> list["Form"]:
+        """The forms of the layout's parts."""
+        if layout not in self.layouts:
+            if len(self.layouts) >= MAX_LAYOUTS:
+                raise UntraceableError("The state keeps changing its structure", _PLAIN_DATA)
+            self.layouts[layout] = [Form(self._depth + 1) for _ in range(layout.n_parts)]
+        return self.layouts[layout]
+
+    def admit_real(self, value: Any) -> None:
+        layout, parts = take_apart(value)
+        if layout is None:
+            raise UntraceableError(f"The state holds a `{type(value).__name__}`", _PLAIN_DATA)
+        for form, part in zip(self.admit(layout), parts, strict=True):
+            form.admit_real(part)
+
+    def flatten(self, value: Any, numbers: list[float], mutables: list[Any]) -> bool:
+        """Append a real value's numbers and its mutable parts. False if it does not fit."""
+        layout, parts = take_apart(value)
+        if layout not in self.layouts:
+            return False
+        end = len(numbers) + self.size
+        if self.has_tag:
+            numbers.append(self.tag_of(layout))
+        if layout.sort is Sort.NUMBER:
+            numbers.append(float(value))
+        elif layout.sort is Sort.ARRAY:
+            numbers += value.ravel().tolist()
+        if layout.sort in (Sort.ARRAY, Sort.LIST, Sort.DICT, Sort.OBJECT):
+            mutables.append(value)
+        for form, part in zip(self.layouts[layout], parts, strict=True):
+            if not form.flatten(part, numbers, mutables):
+                return False
+        numbers += [0.0] * (end - len(numbers))
+        return True
+
+    def rebuild(self, numbers: Sequence[float]) -> Any:
+        """The real observation that some numbers stand for."""
+        layout = list(self.layouts)[int(numbers[0]) if self.has_tag else 0]
+        numbers = numbers[self.has_tag :]
+        parts = [form.rebuild(share) for form, share in self.shares(layout, numbers)]
+        if layout.sort is Sort.NUMBER:
+            return layout.cls(numbers[0])
+        if layout.sort is Sort.ARRAY:
+            return np.array(numbers[: layout.n_numbers]).astype(layout.cls).reshape(layout.detail)
+        if layout.sort is Sort.DICT:
+            return layout.cls(zip(layout.detail, parts, strict=True))
+        if layout.sort is Sort.TUPLE:
+            return tuple.__new__(layout.cls, parts)
+        return layout.detail if layout.sort is Sort.CONSTANT else parts
+
+    def shares(self, layout: Layout, numbers: Sequence[Any]) -> Iterator[tuple["Form", Any]]:
+        """Each part's form, with the numbers from its own on."""
+        for form in self.layouts[layout]:
+            yield form, numbers
+            numbers = numbers[form.size :]
+
+
+def take_apart(value: Any) -> tuple[Layout | None, Sequence[Any]]:
+    """The layout and the parts of a real value; no layout if it is not plain data."""
+    cls = type(value)
+    if cls in NUMBER_KINDS:
+        return (Layout(Sort.NUMBER, cls) if fits_float(value) else None), ()
+    if cls is np.ndarray:
+        fits = value.dtype.type in NUMBER_KINDS and fits_float(value)
+        return (Layout(Sort.ARRAY, value.dtype.type, value.shape) if fits else None), ()
+    if is_constant(value):
+        return Layout(Sort.CONSTANT, cls, value), ()
+    if is_plain_tuple(value):
+        return Layout(Sort.TUPLE, cls, None, len(value)), value
+    if cls in (list, deque):
+        return Layout(Sort.LIST, cls, getattr(value, "maxlen", None), len(value)), value
+    if cls in (dict, OrderedDict):
+        return Layout(Sort.DICT, cls, tuple(value), len(value)), list(value.values())
+    if is_record(cls):
+        names = tuple(sorted(vars(value)))
+        return Layout(Sort.OBJECT, cls, names, len(names)), [vars(value)[x] for x in names]
+    return None, ()
+
+
+def fits_float(value: Any) -> bool:
+    """False for integers that a float64 would round."""
+    if isinstance(value, np.ndarray):
+        if value.dtype.kind not in "iu" or value.itemsize < 8 or not value.size:
+            return True
+        return fits_float(value.min()) and fits_float(value.max())
+    return not isinstance(value, int | np.integer) or abs(int(value)) < LARGEST_WHOLE
+
+
+def is_plain_tuple(value: Any) -> bool:
+    return type(value) is tuple or (isinstance(value, tuple) and hasattr(value, "_fields"))
+
+
+def is_record(cls: type) -> bool:
+    """Whether all that an instance holds is in its `__dict__`."""
+    if cls.__new__ is not object.__new__ or issubclass(cls, gym.Env) or not cls.__dictoffset__:
+        return False
+    return not any(getattr(base, "__slots__", ()) for base in cls.__mro__)

@@ -1,0 +1,101 @@
+"""The traces of one env: which of them holds now, and when another is needed."""
+
+from typing import Any
+
+import numpy as np
+
+from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.factory import State
+from gpr2p_agents.models.traced.inputs.reader import Reading
+from gpr2p_agents.models.traced.judge import Judge, LongLoopError, real_mask
+from gpr2p_agents.models.traced.outputs import action_size
+from gpr2p_agents.models.traced.python.loops import SAFETY_FACTOR
+from gpr2p_agents.models.traced.trace import Trace, trace
+
+FIRST_CHECK = 64  # steps compared with the clone before a trace is used; one more at each decision
+MAX_TRACES = 12
+_FEWEST_ROUNDS, _MOST_ROUNDS = 16, 256
+
+
+class Library:
+    """Reads only the clone's copy of the env, never the user's own."""
+
+    def __init__(self, space: Any, first_check: int = FIRST_CHECK) -> None:
+        action_size(space)
+        self.space, self._judge, self._first_check = space, Judge(space), first_check
+        self._traces: list[Trace] = []  # the one in use comes first
+        self._n_traced, self._n_restored, self._max_rounds = 0, 0, _FEWEST_ROUNDS
+
+    def root(self, simulator: Any, cloned: Any) -> tuple[Trace, State]:
+        """The trace that holds for a state of the clone, and that state in its terms."""
+        try:
+            while True:
+                try:
+                    return self._checked(simulator, cloned)
+                except LongLoopError:
+                    self._unroll_further()
+        finally:
+            simulator.release()
+
+    def _checked(self, simulator: Any, cloned: Any) -> tuple[Trace, State]:
+        self._restore(simulator, cloned)
+        found, n_steps = self._find(simulator), 1
+        if found is None:
+            found, n_steps = self._add(simulator), self._first_check
+        (reading, params), current = found, self._traces[0]
+        state = reading.state
+        if size := current.factory.mask_size:
+            mask = real_mask(simulator)
+            state[-size:] = 1.0 if mask is None else mask
+        n_steps -= self._judge.compare(current, simulator, reading, params, n_steps)
+        while n_steps:  # The episode has ended, so the comparison starts again from the root.
+            self._restore(simulator, cloned)
+            reading, _ = _read(current, simulator)
+            reading.state = state
+            n_steps -= self._judge.compare(current, simulator, reading, params, n_steps)
+        return current, (state, params)
+
+    def _restore(self, simulator: Any, cloned: Any) -> None:
+        self._n_restored += 1
+        simulator.restore(cloned, self._n_restored)
+
+    def _find(self, simulator: Any) -> tuple[Reading, np.ndarray] | None:
+        for k, candidate in enumerate(self._traces):
+            if found := candidate.read(simulator.layers[0]):
+                self._traces.insert(0, self._traces.pop(k))
+                return found
+        return None
+
+    def _add(self, simulator: Any) -> tuple[Reading, np.ndarray]:
+        self._n_traced += 1
+        if self._n_traced > MAX_TRACES:
+            raise UntraceableError(
+                f"The env has changed in {MAX_TRACES} ways that each need a trace of their own",
+                "Change only numbers between decisions, and no sizes or types",
+            )
+        new = trace(simulator.layers[0], self.space, self._max_rounds)
+        # Unless the clone knows of them, a comparison would draw the user's own next numbers.
+        if new.draws_globally and not simulator.blueprint.global_random:
+            raise UntraceableError("The step draws from a global generator", "Use `self.np_random`")
+        self._traces.insert(0, new)
+        return _read(new, simulator)
+
+    def _unroll_further(self) -> None:
+        self._max_rounds *= SAFETY_FACTOR
+        self._traces.clear()
+        if self._max_rounds > _MOST_ROUNDS:
+            raise UntraceableError(
+                f"A loop whose length depends on the state takes over "
+                f"{_MOST_ROUNDS // SAFETY_FACTOR} rounds",
+                "Write it as `for ... in range(n)`, with `break`",
+            )
+
+
+def _read(current: Trace, simulator: Any) -> tuple[Reading, np.ndarray]:
+    """For a state that the trace was made from, which only aliases can keep from being read."""
+    if (found := current.read(simulator.layers[0])) is None:
+        raise UntraceableError(
+            "The step changes an array or a list in place that is also known by another name",
+            "Store a copy",
+        )
+    return found

@@ -1,0 +1,93 @@
+"""The model that plans on an env's traced step, and on its clone where that cannot be trusted."""
+
+from collections.abc import Callable
+from typing import Any
+
+from gpr2p_agents.models.clone import CloneModel
+from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.library import Library
+from gpr2p_agents.models.traced.trace import Trace
+from gpr2p_agents.search.protocols import Simulator
+from gpr2p_agents.spaces import spaces_of
+
+_PLAIN_CLONES = ("clone (attributes)", "clone (get_state/set_state)")
+
+
+class TracedModel:
+    """The clone copies the env and vets each observation, also while plans use the trace."""
+
+    def __init__(self, env: Any) -> None:
+        self._env, self._clone = env, CloneModel(env)
+        self.trace: Trace | None = None  # the one that the last `root` was for
+        self.refusal: str | None = None  # why all plans use the clone
+        self._library: Library | None = None
+        self._blueprint: Any = None
+        self._simulator: Any = None
+
+    @property
+    def name(self) -> str:
+        return "traced" if self.trace else self._clone.name
+
+    @property
+    def stochastic(self) -> bool:
+        return self.trace.factory.program.is_random if self.trace else self._clone.stochastic
+
+    @property
+    def thread_safe(self) -> bool:
+        return self.trace is not None or self._clone.thread_safe
+
+    @property
+    def factory(self) -> Callable[[], Simulator]:
+        return self.trace.factory if self.trace else self._clone.factory
+
+    def __getattr__(self, name: str) -> Any:
+        """The clone's optional methods: `note_action`, `fingerprint` and `allow`."""
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._clone, name)
+
+    def root(self, observation: Any, index: int = 0) -> Any:
+        cloned = self._clone.root(observation, index)
+        self.trace = None
+        # An env that will reset itself ignores the action, which only the clone knows.
+        if self.refusal or getattr(cloned, "last_outcome", None):
+            return cloned
+        try:
+            self.trace, state = self._traced_root(cloned)
+        except UntraceableError as refusal:
+            self._refuse(str(refusal))
+            return cloned
+        return state
+
+    def fall_back(self) -> bool:
+        """Plan on the clone from the next `root` on. False if the last one did so already.
+
+        For a search that meets a reward of NaN: the clone then raises the env's own exception, or
+        copes with what the trace could not, such as a very long loop.
+        """
+        if self.trace is None:
+            return False
+        self._refuse("A traced step failed in a plan.")
+        return True
+
+    def _refuse(self, reason: str) -> None:
+        self.refusal = reason
+        self.trace = self._library = self._blueprint = self._simulator = None
+
+    def _traced_root(self, cloned: Any) -> tuple[Trace, Any]:
+        if (blueprint := self._clone.factory) is not self._blueprint:
+            refuse_native(self._clone.name, blueprint)
+            self._blueprint, self._simulator = blueprint, blueprint()
+        space = spaces_of(self._env).action
+        if self._library is None or space is not self._library.space:
+            self._library = Library(space)
+        return self._library.root(self._simulator, cloned)
+
+
+def refuse_native(clone_name: str, blueprint: Any) -> None:
+    """Spares building a simulator, which can take seconds, for a step that is not all Python."""
+    if clone_name not in _PLAIN_CLONES or any(blueprint.handles):
+        raise UntraceableError(
+            "The env steps a native simulator",
+            "Only Python and NumPy are traced; a `CompiledModel` can stand in for the env",
+        )

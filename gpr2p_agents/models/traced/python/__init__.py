@@ -1,0 +1,1 @@
+"""An interpreter of Python source that follows both sides of a branch."""

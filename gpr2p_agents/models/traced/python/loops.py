@@ -1,0 +1,65 @@
+"""Unrolls a loop, and joins the paths that leave it in different rounds."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from gpr2p_agents.models.traced.graph.nodes import Node
+from gpr2p_agents.models.traced.python.frames import Frame
+from gpr2p_agents.models.traced.symbolic.machine import PathEndedError, World
+
+SAFETY_FACTOR = 4  # between the most rounds that a loop was seen to take, and those unrolled
+
+
+class Loop:
+    def __init__(self, frame: Frame) -> None:
+        self._frame, self._machine = frame, frame.machine
+        self._path, self._returns = frame.machine.path, len(frame.returns)
+        self.breaks: list[World] = []
+        self.continues: list[World] = []
+        self._exhausted: list[World] = []
+
+    def rounds_while(self, test: Callable[[], Node]) -> Iterator[None]:
+        """Rounds that may or may not take place are limited. Past the limit, the step fails."""
+        machine, uncertain = self._machine, 0
+        while True:
+            exits = self._count_exits()
+            machine.branch(test(), lambda: None, partial(machine.leave, self._exhausted))
+            if uncertain == machine.max_rounds // SAFETY_FACTOR:
+                machine.long_loop |= machine.path
+            if uncertain == machine.max_rounds:
+                machine.fail()
+            yield
+            uncertain += self._count_exits() > exits
+
+    def run(self, rounds: Iterator[None], body: Callable[[], None]) -> None:
+        machine = self._machine
+        with contextlib.suppress(PathEndedError):
+            for _ in rounds:
+                path, exits, self.continues = machine.path, self._count_exits(), []
+                with contextlib.suppress(PathEndedError):
+                    body()
+                    machine.leave(self.continues)
+                self._join(self.continues, path, is_all=self._count_exits() == exits)
+            machine.leave(self._exhausted)
+
+    def finish(self, otherwise: Callable[[], None] | None) -> None:
+        """Go on after the loop; `otherwise` is its `else`."""
+        if otherwise is None:
+            is_all = len(self._frame.returns) == self._returns
+            self._join(self.breaks + self._exhausted, self._path, is_all)
+            return
+        with contextlib.suppress(PathEndedError):
+            self._join(self._exhausted, self._path, is_all=False)
+            otherwise()
+            self._machine.leave(self.breaks)
+        self._join(self.breaks, self._path, is_all=False)
+
+    def _count_exits(self) -> int:
+        return len(self.breaks) + len(self._exhausted) + len(self._frame.returns)
+
+    def _join(self, worlds: list[World], path: Node, is_all: bool) -> None:
+        """`is_all` says that every path from `path` has led to one of the worlds, or has failed."""
+        if not is_all:
+            path &= self._machine.graph.any(world.condition for world in worlds)
+        self._machine.join(worlds, path)

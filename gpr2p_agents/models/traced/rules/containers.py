@@ -1,0 +1,168 @@
+"""Lists, deques, tuples and dicts."""
+
+import operator
+from collections import OrderedDict, deque
+from functools import partial
+from typing import Any
+
+from gpr2p_agents.models.traced.rules.builtin import shallow_copy, sort
+from gpr2p_agents.models.traced.rules.registry import rule
+from gpr2p_agents.models.traced.symbolic.grids import known
+from gpr2p_agents.models.traced.symbolic.indexing import look_up, set_item
+from gpr2p_agents.models.traced.symbolic.machine import Machine
+from gpr2p_agents.models.traced.symbolic.operators import equal
+from gpr2p_agents.models.traced.symbolic.scalars import native
+from gpr2p_agents.models.traced.symbolic.sequences import (
+    contents_of,
+    entries_of,
+    iterate,
+    or_else,
+    present,
+)
+from gpr2p_agents.models.traced.symbolic.values import (
+    ABSENT,
+    Cell,
+    Dict,
+    List,
+    Role,
+    Stream,
+    new_list,
+    number,
+)
+
+_EDITS = "appendleft clear extend extendleft insert pop popleft reverse rotate"
+
+rule(list.copy, deque.copy, dict.copy)(shallow_copy)
+rule(list)(lambda machine, items=(): new_list(iterate(machine, items)))
+rule(tuple)(lambda machine, items=(): tuple(iterate(machine, items)))
+rule(slice)(lambda machine, *ends: slice(*ends))
+
+
+@rule(set, frozenset)
+def _set(machine: Machine, items: Any = ()) -> frozenset[Any]:
+    return frozenset(known(machine, tuple(iterate(machine, items))))
+
+
+@rule(deque)
+def _deque(machine: Machine, iterable: Any = (), maxlen: Any = None) -> List:
+    items = deque(iterate(machine, iterable), known(machine, maxlen))
+    return List(Cell(tuple(items)), deque, items.maxlen)
+
+
+def _edit(name: str, machine: Machine, target: List, *arguments: Any) -> Any:
+    """Apply a method that never looks into the items to a real container of them."""
+    items = contents_of(machine, target)
+    real = list(items) if target.cls is list else deque(items, target.maxlen)
+    if name in ("pop", "rotate", "insert"):
+        arguments = (*known(machine, arguments[:1]), *arguments[1:])
+    elif name in ("extend", "extendleft"):
+        arguments = (list(iterate(machine, *arguments)),)
+    result = native(machine, getattr(real, name), *arguments)
+    machine.write(target.cell, tuple(real))
+    return result
+
+
+for _name in _EDITS.split():
+    rule(*(getattr(x, _name) for x in (list, deque) if hasattr(x, _name)))(partial(_edit, _name))
+
+
+@rule(list.append, deque.append, settled=False)
+def _append(machine: Machine, target: List, item: Any) -> None:
+    if target.cell.role is Role.PARAM:
+        # A log that no step reads stays out of the state. If one does, it is traced again as state.
+        machine.note_change(target.cell)
+    else:
+        machine.settle([target], lambda _: _edit("append", machine, target, item))
+
+
+@rule(list.sort)
+def _sort(machine: Machine, target: List, **keywords: Any) -> None:
+    machine.write(target.cell, sort(machine, target, **keywords).cell.initial)
+
+
+@rule(list.count, tuple.count, deque.count)
+def _count(machine: Machine, items: Any, wanted: Any) -> Any:
+    matches = (equal(machine, item, wanted) for item in iterate(machine, items))
+    return number(sum(matches, machine.graph.false), int)
+
+
+@rule(list.index, tuple.index, deque.index)
+def _index(machine: Machine, items: Any, wanted: Any) -> Any:
+    matches = [equal(machine, item, wanted) for item in iterate(machine, items)]
+    machine.fail_if(~machine.graph.any(matches))
+    index = machine.graph.false
+    for position in reversed(range(len(matches))):
+        index = matches[position].select(position, index)
+    return number(index, int)
+
+
+@rule(operator.delitem)
+def _delete(machine: Machine, target: Any, key: Any) -> None:
+    if type(target) is Dict:
+        _pop(machine, target, key)
+    else:
+        items = list(contents_of(machine, target))
+        native(machine, operator.delitem, items, known(machine, key))
+        machine.write(target.cell, tuple(items))
+
+
+def _new_dict(cls: type, machine: Machine, *source: Any, **keywords: Any) -> Dict:
+    result = Dict(Cell({}), cls)
+    update(machine, result, *source, **keywords)
+    return result
+
+
+rule(dict)(partial(_new_dict, dict))
+rule(OrderedDict)(partial(_new_dict, OrderedDict))
+
+
+@rule(dict.update)
+def update(machine: Machine, target: Dict, source: Any = (), /, **keywords: Any) -> None:
+    entries = dict(contents_of(machine, target))
+    if type(source) is Dict:
+        for key, value in contents_of(machine, source).items():
+            entries[key] = or_else(machine, value, entries.get(key, ABSENT))
+    else:
+        pairs = [tuple(iterate(machine, pair)) for pair in iterate(machine, source)]
+        entries.update({known(machine, key): value for key, value in pairs})
+    machine.write(target.cell, entries | keywords)
+
+
+@rule(dict.get)
+def _get(machine: Machine, mapping: Dict, key: Any, default: Any = None) -> Any:
+    return or_else(machine, look_up(machine, mapping, key), default)
+
+
+@rule(dict.pop)
+def _pop(machine: Machine, mapping: Dict, key: Any, default: Any = ABSENT) -> Any:
+    value = present(machine, _get(machine, mapping, key, default))
+    entries = dict(contents_of(machine, mapping))
+    entries.pop(known(machine, key), None)
+    machine.write(mapping.cell, entries)
+    return value
+
+
+@rule(dict.setdefault)
+def _set_default(machine: Machine, mapping: Dict, key: Any, default: Any = None) -> Any:
+    value = _get(machine, mapping, key, default)
+    set_item(machine, mapping, key, value)
+    return value
+
+
+@rule(dict.keys)
+def _keys(machine: Machine, mapping: Dict) -> tuple[Any, ...]:
+    return tuple(entries_of(machine, mapping))
+
+
+@rule(dict.items)
+def _items(machine: Machine, mapping: Dict) -> Stream:
+    def pairs() -> Any:
+        for key in _keys(machine, mapping):
+            yield key, present(machine, look_up(machine, mapping, key))
+
+    return Stream(pairs())
+
+
+@rule(dict.values)
+def _values(machine: Machine, mapping: Dict) -> Stream:
+    return Stream(value for _, value in iterate(machine, _items(machine, mapping)))

@@ -1,0 +1,110 @@
+"""Each distribution as a formula of uniform and normal noise, which all columns share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from gpr2p_agents.models.traced.graph.functions import MAX_COUNT
+from gpr2p_agents.models.traced.graph.nodes import Node
+from gpr2p_agents.models.traced.symbolic.machine import Machine
+
+
+class Distribution(NamedTuple):
+    parameters: dict[str, Any]  # NumPy's names, with their defaults; None where there is none
+    formula: Callable[..., Node]  # of the machine and the parameters
+    kind: type = float
+
+
+def noise(machine: Machine, operation: str = "uniform") -> Node:
+    """A new number from the step's stream: uniform in [0, 1), or standard normal."""
+    machine.noise_size += 1
+    machine.effects += 1
+    return machine.graph.node(operation, detail=machine.noise_size - 1)
+
+
+def whole_between(machine: Machine, low: Node, high: Node) -> Node:
+    machine.fail_if(~(low < high))
+    return low + (noise(machine) * (high - low)).apply("floor")
+
+
+def _scaled(machine: Machine, standard: Node, scale: Node) -> Node:
+    machine.fail_if(scale < 0)
+    return scale * standard
+
+
+def _normal(machine: Machine, loc: Node, scale: Node) -> Node:
+    return loc + _scaled(machine, noise(machine, "normal"), scale)
+
+
+def _uniform(machine: Machine, low: Node, high: Node) -> Node:
+    machine.fail_if(~(high - low).is_finite())
+    return low + (high - low) * noise(machine)
+
+
+def _exponential(machine: Machine) -> Node:
+    return -(-noise(machine)).apply("log1p")
+
+
+def _laplace(machine: Machine, loc: Node, scale: Node) -> Node:
+    return loc + _scaled(machine, _exponential(machine) - _exponential(machine), scale)
+
+
+def _poisson(machine: Machine, mean: Node) -> Node:
+    machine.fail_if(~((mean >= 0) & (mean <= MAX_COUNT)))
+    return mean.apply("poisson", noise(machine))
+
+
+def _binomial(machine: Machine, n: Node, p: Node) -> Node:
+    machine.fail_if(~((n >= 0) & (n <= MAX_COUNT) & (p >= 0) & (p <= 1)))
+    if n is machine.graph.true:
+        return noise(machine) < p
+    return n.apply("trunc").apply("binomial", p, noise(machine))
+
+
+def _geometric(machine: Machine, p: Node) -> Node:
+    machine.fail_if(~((p > 0) & (p <= 1)))
+    return (_exponential(machine) / -(-p).apply("log1p")).apply("floor") + 1
+
+
+def _gamma(machine: Machine, shape: Node) -> Node:
+    machine.fail_if(~(shape >= 0))
+    return shape.apply("gamma", noise(machine))
+
+
+def _beta(machine: Machine, a: Node, b: Node) -> Node:
+    machine.fail_if(~((a > 0) & (b > 0)))
+    share = _gamma(machine, a)
+    return share / (share + _gamma(machine, b))
+
+
+def _triangular(machine: Machine, left: Node, mode: Node, right: Node) -> Node:
+    machine.fail_if(~((left <= mode) & (mode <= right) & (left < right)))
+    width = right - left
+    area = noise(machine) * width
+    rising = left + (area * (mode - left)).apply("sqrt")
+    falling = right - ((width - area) * (right - mode)).apply("sqrt")
+    return (area <= mode - left).select(rising, falling)
+
+
+DISTRIBUTIONS = {
+    "random": Distribution({}, noise),
+    "standard_normal": Distribution({}, lambda machine: noise(machine, "normal")),
+    "standard_exponential": Distribution({}, _exponential),
+    "uniform": Distribution({"low": 0.0, "high": 1.0}, _uniform),
+    "normal": Distribution({"loc": 0.0, "scale": 1.0}, _normal),
+    "lognormal": Distribution(
+        {"mean": 0.0, "sigma": 1.0}, lambda *arguments: _normal(*arguments).apply("exp")
+    ),
+    "exponential": Distribution(
+        {"scale": 1.0}, lambda machine, scale: _scaled(machine, _exponential(machine), scale)
+    ),
+    "laplace": Distribution({"loc": 0.0, "scale": 1.0}, _laplace),
+    "gamma": Distribution(
+        {"shape": None, "scale": 1.0},
+        lambda machine, shape, scale: _scaled(machine, _gamma(machine, shape), scale),
+    ),
+    "beta": Distribution({"a": None, "b": None}, _beta),
+    "triangular": Distribution({"left": None, "mode": None, "right": None}, _triangular),
+    "poisson": Distribution({"lam": 1.0}, _poisson, int),
+    "binomial": Distribution({"n": None, "p": None}, _binomial, int),
+    "geometric": Distribution({"p": None}, _geometric, int),
+}

@@ -1,0 +1,150 @@
+"""NumPy's functions that treat each element alone."""
+
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from gpr2p_agents.models.traced.rules.registry import numpy_rule, rule
+from gpr2p_agents.models.traced.symbolic.formulas import FORMULAS
+from gpr2p_agents.models.traced.symbolic.grids import (
+    data_of,
+    elementwise,
+    grid_of,
+    known,
+    mapped,
+    pack,
+)
+from gpr2p_agents.models.traced.symbolic.machine import Machine
+from gpr2p_agents.models.traced.symbolic.merging import merge, merge_all
+from gpr2p_agents.models.traced.symbolic.operators import assign
+from gpr2p_agents.models.traced.symbolic.scalars import cast, native, node_of
+from gpr2p_agents.models.traced.symbolic.sequences import truth
+from gpr2p_agents.models.traced.symbolic.values import Array, as_number, number
+
+
+def _into(machine: Machine, out: Array | None, result: Any) -> Any:
+    if out is None:
+        return result
+    machine.settle([out, result], partial(assign, machine))
+    return out
+
+
+def _ufunc(ufunc: Any, machine: Machine, *operands: Any, out: Any = None) -> Any:
+    if len(operands) > ufunc.nin:
+        *operands, out = operands  # type: ignore[assignment]
+    return _into(machine, out, elementwise(machine, ufunc, *operands))
+
+
+for _function in FORMULAS:
+    rule(_function)(partial(_ufunc, _function))
+
+
+@numpy_rule("clip")
+def _clip(
+    machine: Machine, a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, **named: Any
+) -> Any:
+    low, high = named.pop("min", a_min), named.pop("max", a_max)
+    result = pack(machine, data_of(machine, a), **named)
+    if low is not None:
+        result = elementwise(machine, np.maximum, result, low)
+    if high is not None:
+        result = elementwise(machine, np.minimum, result, high)
+    return _into(machine, out, result)
+
+
+@rule(np.where)
+def _where(machine: Machine, condition: Any, *sides: Any) -> Any:
+    if not sides:
+        return machine.call(np.nonzero, condition)
+
+    def choose(flag: Any, a: Any, b: Any) -> Any:
+        cases = []
+        for kind, when in as_number(machine.graph, a).kinds.items():
+            for other_kind, other_when in as_number(machine.graph, b).kinds.items():
+                common = np.result_type(kind(1), other_kind(1)).type
+                x = cast(machine, number(node_of(machine, a), kind), common)
+                y = cast(machine, number(node_of(machine, b), other_kind), common)
+                cases.append((when & other_when, merge(truth(machine, flag), x, y)))
+        return merge_all(cases)
+
+    grids = [grid_of(machine, value) for value in (condition, *sides)]
+    native(machine, np.broadcast, *grids)
+    return pack(machine, mapped(choose, *grids), as_array=True)
+
+
+@rule(np.isclose)
+def _is_close(machine: Machine, a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
+    each = partial(elementwise, machine)
+    allowed = each(np.add, atol, each(np.multiply, rtol, each(np.absolute, b)))
+    is_near = each(np.less_equal, each(np.absolute, each(np.subtract, a, b)), allowed)
+    is_near = each(np.logical_and, is_near, each(np.isfinite, b))
+    return each(np.logical_or, is_near, each(np.equal, a, b))
+
+
+@rule(np.allclose)
+def _all_close(machine: Machine, *arguments: Any, **keywords: Any) -> Any:
+    flags = grid_of(machine, _is_close(machine, *arguments, **keywords))
+    return machine.call(all, tuple(flags.flat))
+
+
+@rule(np.array_equal)
+def _array_equal(machine: Machine, a1: Any, a2: Any) -> Any:
+    if grid_of(machine, a1).shape != grid_of(machine, a2).shape:
+        return False
+    arrays = [machine.call(np.asarray, value) for value in (a1, a2)]
+    return machine.call(all, tuple(grid_of(machine, elementwise(machine, np.equal, *arrays)).flat))
+
+
+@rule(np.nan_to_num)
+def _nan_to_num(
+    machine: Machine, x: Any, *, nan: Any = 0.0, posinf: Any = None, neginf: Any = None
+) -> Any:
+    def replace(item: Any) -> Any:
+        cases, node = [], node_of(machine, item)
+        for kind, when in as_number(machine.graph, item).kinds.items():
+            specials: Any = np.array([np.nan, np.inf, -np.inf]).astype(kind)
+            instead = np.nan_to_num(specials, True, *known(machine, (nan, posinf, neginf))).tolist()
+            result = node.equals(np.inf).select(
+                instead[1], node.equals(-np.inf).select(instead[2], node)
+            )
+            cases.append((when, number(node.is_nan().select(instead[0], result), kind)))
+        return merge_all(cases)
+
+    return pack(machine, mapped(replace, data_of(machine, x)))
+
+
+@rule(np.interp)
+def _interpolate(machine: Machine, x: Any, xp: Any, fp: Any) -> Any:
+    knots, heights = ([node_of(machine, item) for item in data_of(machine, v)] for v in (xp, fp))
+    if len(knots) != len(heights):
+        machine.fail()
+    machine.fail_if(machine.graph.any(b < a for a, b in pairwise(knots)))
+
+    def height_at(item: Any) -> Any:
+        node, result = node_of(machine, item), heights[0]
+        for k in range(len(knots) - 1):
+            slope = (heights[k + 1] - heights[k]) / (knots[k + 1] - knots[k])
+            result = (node < knots[k]).select(result, slope * (node - knots[k]) + heights[k])
+        return number((node >= knots[-1]).select(heights[-1], result), np.float64)
+
+    return pack(machine, mapped(height_at, data_of(machine, x)))
+
+
+@numpy_rule("searchsorted")
+def _search_sorted(machine: Machine, a: Any, v: Any, side: Any = "left") -> Any:
+    edges = [node_of(machine, item) for item in data_of(machine, a)]
+    machine.fail_if(machine.graph.any(b < a for a, b in pairwise(edges)))
+
+    def position_of(item: Any) -> Any:
+        node = node_of(machine, item)
+        passed = (~(node <= x) if known(machine, side) == "left" else ~(node < x) for x in edges)
+        return number(sum(passed, machine.graph.false), np.intp)
+
+    return pack(machine, mapped(position_of, data_of(machine, v)))
+
+
+@rule(np.digitize)
+def _digitize(machine: Machine, x: Any, bins: Any, right: Any = False) -> Any:
+    return _search_sorted(machine, bins, x, "left" if known(machine, right) else "right")

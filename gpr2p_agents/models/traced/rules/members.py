@@ -1,0 +1,81 @@
+"""The attributes of arrays, numbers, containers and generators."""
+
+import enum
+from typing import Any
+
+import numpy as np
+
+from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.rules import draws
+from gpr2p_agents.models.traced.symbolic.attributes import class_member
+from gpr2p_agents.models.traced.symbolic.machine import Machine
+from gpr2p_agents.models.traced.symbolic.merging import merge_all
+from gpr2p_agents.models.traced.symbolic.values import (
+    ABSENT,
+    Array,
+    Bound,
+    Dict,
+    List,
+    Random,
+    Rule,
+    as_number,
+    describe,
+    is_number,
+    number,
+    tuple_like,
+)
+
+
+def library_attribute(machine: Machine, value: Any, name: str) -> Any:
+    if type(value) is Random:
+        return draws.method_of(value, name)
+    if is_number(value):
+        scalar = as_number(machine.graph, value)
+        cases = [
+            (when, _of_scalar(machine, number(scalar.node, kind), kind, name))
+            for kind, when in scalar.kinds.items()
+        ]
+        return merge_all(cases)
+    if type(value) is Array:
+        return _of_array(machine, value, value.dtype, name)
+    if isinstance(value, tuple) and name == "_replace":
+        return Bound(Rule(_replace), (value,))
+    if isinstance(value, tuple | enum.Enum):
+        return class_member(machine, value, name)
+    if type(value) in (List, Dict, str):
+        if name == "maxlen" and hasattr(value.cls, name):
+            return value.maxlen
+        cls = dict if type(value) is Dict else getattr(value, "cls", str)
+        return Bound(getattr(cls, name), (value,)) if hasattr(cls, name) else ABSENT
+    if isinstance(value, frozenset):
+        raise UntraceableError(f"A set's `{name}` is not covered", "Use an array of booleans")
+    raise UntraceableError(f"{describe(value)} is asked for its `{name}`")
+
+
+def _of_scalar(machine: Machine, value: Any, kind: type, name: str) -> Any:
+    if not hasattr(kind, name):
+        return ABSENT
+    return _of_array(machine, value, np.dtype(kind), name)
+
+
+def _of_array(machine: Machine, value: Any, dtype: np.dtype, name: str) -> Any:
+    if name in ("shape", "ndim", "size"):
+        return getattr(value.positions if type(value) is Array else np.empty(()), name)
+    if name == "dtype":
+        return dtype
+    if name == "T":
+        return machine.call(np.transpose, value)
+    if not hasattr(np.ndarray, name) and type(value) is Array:
+        return ABSENT
+    if not callable(method := getattr(np.ndarray, name, None)):
+        raise UntraceableError(f"An array's or a number's `{name}` is not covered")
+    if name == "copy" and is_number(value):
+        return Bound(Rule(lambda _: value), ())
+    return Bound(method, (value,))
+
+
+def _replace(machine: Machine, record: Any, **fields: Any) -> Any:
+    items = [fields.pop(name, item) for name, item in zip(record._fields, record, strict=True)]
+    if fields:
+        machine.fail()
+    return tuple_like(record, items)

@@ -1,0 +1,155 @@
+"""NumPy's functions along an axis."""
+
+import itertools
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.rules.builtin import sort
+from gpr2p_agents.models.traced.rules.registry import numpy_rule, rule
+from gpr2p_agents.models.traced.symbolic.grids import data_of, known, objects, pack, store
+from gpr2p_agents.models.traced.symbolic.machine import Machine
+from gpr2p_agents.models.traced.symbolic.merging import merge, merge_all
+from gpr2p_agents.models.traced.symbolic.scalars import cast, compute, family, native, node_of
+from gpr2p_agents.models.traced.symbolic.sequences import truth
+from gpr2p_agents.models.traced.symbolic.values import Rule, as_number, number
+
+Fold = Callable[[Machine, list[Any]], Any]
+
+
+def _reduce(
+    fold: Fold, machine: Machine, a: Any, axis: Any = None, *, keepdims: Any = False
+) -> Any:
+    grid, axis = data_of(machine, a), known(machine, axis)
+    axes = tuple(range(grid.ndim)) if axis is None else tuple(np.atleast_1d(axis).tolist())
+    moved = native(machine, np.moveaxis, grid, axes, range(-len(axes), 0))
+    shape = moved.shape[: grid.ndim - len(axes)]
+    rows = [list(moved[(*index, ...)].flat) for index in np.ndindex(shape)]
+    result = objects([fold(machine, row) for row in rows], shape)
+    return pack(machine, np.expand_dims(result, axes) if known(machine, keepdims) else result)
+
+
+def _widened(machine: Machine, item: Any, whole: type = np.int64) -> Any:
+    """NumPy adds up booleans and small integers in a wider type."""
+    scalar = as_number(machine.graph, item)
+    cases = [
+        (when, number(scalar.node, kind if family(kind) == "f" else whole))
+        for kind, when in scalar.kinds.items()
+    ]
+    return merge_all(cases)
+
+
+def _total(ufunc: Any, machine: Machine, row: list[Any]) -> Any:
+    if not row:
+        return np.float64(ufunc.identity)
+    return reduce(partial(compute, machine, ufunc), [_widened(machine, item) for item in row])
+
+
+def _mean(machine: Machine, row: list[Any]) -> Any:
+    return compute(machine, np.divide, _total(np.add, machine, row), len(row))
+
+
+def _variance(machine: Machine, row: list[Any]) -> Any:
+    mean = _mean(machine, row)
+    gaps = [compute(machine, np.subtract, item, mean) for item in row]
+    return _mean(machine, [compute(machine, np.square, gap) for gap in gaps])
+
+
+def _extreme(ufunc: Any, machine: Machine, row: list[Any]) -> Any:
+    if not row:
+        machine.fail()
+    return reduce(partial(compute, machine, ufunc), row)
+
+
+def _place_of_extreme(sign: float, machine: Machine, row: list[Any]) -> Any:
+    """The first of equals; NaN beats everything."""
+    if not row:
+        machine.fail()
+    nodes = [node_of(machine, item) * sign for item in row]
+    best, place = nodes[0], machine.graph.false
+    for position, node in enumerate(nodes[1:], start=1):
+        is_better = ~(node <= best) & ~best.is_nan()
+        best, place = is_better.select(node, best), is_better.select(position, place)
+    return number(place, np.intp)
+
+
+def _count(machine: Machine, row: list[Any]) -> Any:
+    return number(sum((truth(machine, item) for item in row), machine.graph.false), np.intp)
+
+
+_FOLDS: dict[str, Fold] = {
+    "sum": partial(_total, np.add),
+    "prod": partial(_total, np.multiply),
+    "mean": _mean,
+    "var": _variance,
+    "std": lambda machine, row: compute(machine, np.sqrt, _variance(machine, row)),
+    "max amax": partial(_extreme, np.maximum),
+    "min amin": partial(_extreme, np.minimum),
+    "argmax": partial(_place_of_extreme, 1.0),
+    "argmin": partial(_place_of_extreme, -1.0),
+    "any": lambda machine, row: cast(machine, machine.call(any, tuple(row)), np.bool_),
+    "all": lambda machine, row: cast(machine, machine.call(all, tuple(row)), np.bool_),
+    "count_nonzero": _count,
+}
+for _names, _fold in _FOLDS.items():
+    numpy_rule(*_names.split())(partial(_reduce, _fold))
+
+
+@rule(np.linalg.norm)
+def _norm(
+    machine: Machine, x: Any, ord: Any = None, axis: Any = None, keepdims: Any = False
+) -> Any:
+    order = known(machine, ord)
+    of_matrix = isinstance(axis, tuple) or (axis is None and data_of(machine, x).ndim > 1)
+    if order not in ((None, "fro") if of_matrix else (None, 1, 2, np.inf)):
+        raise UntraceableError(f"The norm of order {order} is not covered", "Write out its formula")
+
+    def fold(machine: Machine, row: list[Any]) -> Any:
+        row = [_widened(machine, item, np.float64) for item in row]
+        if order in (1, np.inf):
+            sizes = [compute(machine, np.absolute, item) for item in row]
+            return _extreme(np.add if order == 1 else np.maximum, machine, sizes)
+        squares = [compute(machine, np.square, item) for item in row]
+        return compute(machine, np.sqrt, _total(np.add, machine, squares))
+
+    return _reduce(fold, machine, x, axis, keepdims=keepdims)
+
+
+def _scan(scan: Fold, machine: Machine, a: Any, axis: Any) -> Any:
+    """Apply a function that gives as many items as it takes."""
+    grid, axis = data_of(machine, a), known(machine, axis)
+    grid, axis = (grid.ravel(), 0) if axis is None else (grid, axis)
+    return pack(
+        machine, np.apply_along_axis(lambda row: objects(scan(machine, list(row))), axis, grid)
+    )
+
+
+def _running(ufunc: Any, machine: Machine, a: Any, axis: Any = None) -> Any:
+    def scan(machine: Machine, row: list[Any]) -> Any:
+        widened = [_widened(machine, item) for item in row]
+        return list(itertools.accumulate(widened, partial(compute, machine, ufunc)))
+
+    return _scan(scan, machine, a, axis)
+
+
+numpy_rule("cumsum")(partial(_running, np.add))
+numpy_rule("cumprod")(partial(_running, np.multiply))
+
+
+@rule(np.sort)
+def _sorted(machine: Machine, a: Any, axis: Any = -1) -> Any:
+    def nan_last(machine: Machine, item: Any) -> Any:
+        return merge(node_of(machine, item).is_nan(), np.inf, item)
+
+    def scan(machine: Machine, row: list[Any]) -> Any:
+        return sort(machine, tuple(row), key=Rule(nan_last)).cell.initial
+
+    return _scan(scan, machine, a, axis)
+
+
+@rule(np.ndarray.sort)
+def _sort_in_place(machine: Machine, a: Any, axis: Any = -1) -> None:
+    store(machine, a, a.positions, _sorted(machine, a, axis))

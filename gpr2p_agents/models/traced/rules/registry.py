@@ -1,0 +1,30 @@
+"""The tables that the files of this package fill."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+RULES: dict[Any, Callable[..., Any]] = {}
+"""For a library's function, one that takes the machine and then the same arguments."""
+
+UNSETTLED: set[Callable[..., Any]] = set()
+"""Rules that take choices as they are. The others are called once for each option."""
+
+
+def rule(*functions: Any, settled: bool = True) -> Callable[[Function], Function]:
+    def register(implementation: Function) -> Function:
+        RULES.update(dict.fromkeys(functions, implementation))
+        if not settled:
+            UNSETTLED.add(implementation)
+        return implementation
+
+    return register
+
+
+def numpy_rule(*names: str) -> Callable[[Function], Function]:
+    """For NumPy's functions of these names, and for the array methods of the same names."""
+    owners = (np, np.ndarray)
+    return rule(*(getattr(x, name) for name in names for x in owners if hasattr(x, name)))

@@ -1,0 +1,1 @@
+"""Python and NumPy values whose numbers are not known yet, and the operations on them."""

@@ -1,0 +1,207 @@
+"""Reading and writing parts of an array."""
+
+import itertools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.graph.nodes import Node
+from gpr2p_agents.models.traced.symbolic.grids import (
+    fitted,
+    grid_of,
+    is_known,
+    known,
+    nested_grid,
+    new_array,
+    pack,
+    store,
+)
+from gpr2p_agents.models.traced.symbolic.machine import Machine
+from gpr2p_agents.models.traced.symbolic.merging import merge
+from gpr2p_agents.models.traced.symbolic.picking import pick
+from gpr2p_agents.models.traced.symbolic.scalars import index_node, native, node_of
+from gpr2p_agents.models.traced.symbolic.sequences import part_of, truth
+from gpr2p_agents.models.traced.symbolic.values import Array, List, Number, plain_number
+
+_LARGEST_MASK = 6  # a mask that selects elements is followed in each of its 2ⁿ cases
+_LONGEST_SLICED = 100  # and a slice with two unknown ends in each of its n² cases
+
+
+def position_in(machine: Machine, index: Any, size: int) -> Node:
+    """The position from 0 that an index means; a negative one counts from the end."""
+    node = index_node(machine, index)
+    if size == 0:
+        machine.fail()
+    machine.fail_if(~((node >= -size) & (node < size)))
+    return (node < 0).select(node + size, node)
+
+
+def get_part(machine: Machine, array: Array, key: Any) -> Any:
+    parts = _parts(machine, key)
+    if (k := _unknown_array(machine, parts)) is not None:
+        if parts[k].dtype == bool:
+            return _each_mask(machine, parts, k, lambda key: get_part(machine, array, key))
+        return _gathered(machine, array, parts)
+    index, selections = _selections(machine, array, parts)
+    values = [_read(machine, array, positions) for positions in selections]
+    return values[0] if index is None else pick(machine, index, values)
+
+
+def set_part(machine: Machine, array: Array, key: Any, value: Any) -> None:
+    parts = _parts(machine, key)
+    if (k := _unknown_array(machine, parts)) is not None:
+        mask = parts[k]
+        if mask.dtype != bool:
+            raise UntraceableError("Elements are assigned through an array of unknown indices")
+        whole = len(parts) == 1 and mask.positions.shape == array.positions.shape
+        if not whole or nested_grid(machine, value).ndim:
+            _each_mask(machine, parts, k, lambda key: set_part(machine, array, key, value))
+            return
+        conditions = [truth(machine, flag) for flag in grid_of(machine, mask).flat]
+        selections = list(array.positions.flat)
+    else:
+        index, selections = _selections(machine, array, parts)
+        if index is None:
+            store(machine, array, selections[0], value)
+            return
+        conditions = [index.equals(case) for case in range(len(selections))]
+    items = list(machine.read(array.cell))
+    for condition, positions in zip(conditions, selections, strict=True):
+        for position, item in fitted(machine, array, np.asarray(positions), value):
+            items[position] = merge(condition, item, items[position])
+    machine.write(array.cell, tuple(items))
+
+
+def each_selection(machine: Machine, key: Any, use: Callable[[Any], Any]) -> Any:
+    """`use(key)`, once for each value of a mask in the key that depends on the state."""
+    parts = _parts(machine, key)
+    k = _unknown_array(machine, parts)
+    return use(key) if k is None or parts[k].dtype != bool else _each_mask(machine, parts, k, use)
+
+
+def _parts(machine: Machine, key: Any) -> list[Any]:
+    """One index for each axis: sequences as arrays, and arrays without dimensions as scalars."""
+    parts = []
+    for part in key if isinstance(key, tuple) else (key,):
+        if isinstance(part, tuple | List) and not is_known(machine, part):
+            part = pack(machine, nested_grid(machine, part), as_array=True)
+        if type(part) is Array and not part.positions.ndim:
+            part = grid_of(machine, part)[()]
+        parts.append(plain_number(part))
+    return parts
+
+
+def _unknown_array(machine: Machine, parts: list[Any]) -> int | None:
+    unknown = (k for k, x in enumerate(parts) if type(x) is Array and not is_known(machine, x))
+    return next(unknown, None)
+
+
+def _each_mask(machine: Machine, parts: list[Any], k: int, use: Any) -> Any:
+    flags = [truth(machine, flag) for flag in grid_of(machine, parts[k]).flat]
+    if len(flags) > _LARGEST_MASK:
+        raise UntraceableError(
+            f"A mask of over {_LARGEST_MASK} elements depends on the state",
+            "Use `np.where`, which keeps the shape",
+        )
+
+    def follow(chosen: tuple[np.bool_, ...]) -> Any:
+        if len(chosen) == len(flags):
+            mask = new_array(chosen, parts[k].positions.shape, bool)
+            return use((*parts[:k], mask, *parts[k + 1 :]))
+        return machine.branch(
+            flags[len(chosen)],
+            lambda: follow((*chosen, np.True_)),
+            lambda: follow((*chosen, np.False_)),
+        )
+
+    return follow(())
+
+
+def _gathered(machine: Machine, array: Array, parts: list[Any]) -> Array:
+    """Indexing by arrays of integers."""
+    if not all(type(part) in (Array, Number, int) for part in parts):
+        raise UntraceableError("An array of unknown indices is mixed with slices")
+    indices = native(machine, np.broadcast, *(grid_of(machine, part) for part in parts))
+    rows = [grid_of(machine, get_part(machine, array, key)) for key in indices]
+    items = [item for row in rows for item in row.flat]
+    return new_array(items, indices.shape + rows[0].shape, array.dtype)
+
+
+def _selections(machine: Machine, array: Array, parts: list[Any]) -> tuple[Node | None, list[Any]]:
+    """Which case holds, and the positions that the key selects in each case of its unknowns."""
+    index, choices = None, []
+    for k, part in enumerate(parts):
+        if type(part) is Number:
+            size = _axis_size(machine, array, parts, k)
+            position, options = position_in(machine, part, size), list(range(size))
+        elif isinstance(part, slice) and not is_known(machine, (part.start, part.stop)):
+            position, options = slice_cases(machine, part, _axis_size(machine, array, parts, k))
+        else:
+            choices.append([known(machine, part)])
+            continue
+        index = position if index is None else index * len(options) + position
+        choices.append(options)
+    keys = itertools.product(*choices)
+    return index, [native(machine, operator.getitem, array.positions, key) for key in keys]
+
+
+def slice_cases(machine: Machine, part: slice, size: int) -> tuple[Node, list[Any]]:
+    """All that a slice with unknown ends can be, and which it is: as in `prices[t : t + 4]`."""
+    if part.step is not None:
+        raise UntraceableError("A slice with a step has ends that depend on the state")
+    start = node_of(machine, 0 if part.start is None else plain_number(part.start))
+    stop = node_of(machine, size if part.stop is None else plain_number(part.stop))
+    for ahead, behind, sign in ((stop, start, "add"), (start, stop, "subtract")):
+        is_offset = ahead.operation == sign and ahead.arguments[0] is behind
+        if is_offset and ahead.arguments[1].value is not None:
+            width = int(machine.pin(ahead.arguments[1]))
+            starts = range(-size - abs(width), size + abs(width) + 1)
+            cases = [slice(first, first + width) for first in starts]
+            return _clipped(start, starts[0], starts[-1]) - starts[0], cases
+    ends = range(size + 1)
+    first, last = (_clipped((x < 0).select(x + size, x), 0, size) for x in (start, stop))
+    if start.value is not None:
+        return last, [slice(int(machine.pin(first)), end) for end in ends]
+    if stop.value is not None:
+        return first, [slice(end, int(machine.pin(last))) for end in ends]
+    if size > _LONGEST_SLICED:
+        raise UntraceableError(
+            "Both ends of a slice depend on the state", "Write it as `table[t : t + width]`"
+        )
+    return first * len(ends) + last, [slice(a, b) for a in ends for b in ends]
+
+
+def _clipped(node: Node, low: int, high: int) -> Node:
+    return (node < low).select(low, (node > high).select(high, node))
+
+
+def _axis_size(machine: Machine, array: Array, parts: list[Any], k: int) -> int:
+    """Of the axis that part `k` of the key indexes."""
+
+    def axes(part: Any) -> int:
+        is_mask = type(part) is Array and part.dtype == bool
+        return part.positions.ndim if is_mask else int(part is not None)
+
+    if any(part is Ellipsis for part in parts[:k]):
+        axis = -sum(map(axes, parts[k:]))
+    else:
+        axis = sum(map(axes, parts[:k]))
+    return native(machine, operator.getitem, array.positions.shape, axis)
+
+
+def _read(machine: Machine, array: Array, positions: Any) -> Any:
+    """A scalar, a view or a copy, as NumPy gave for the positions."""
+    if isinstance(positions, np.ndarray):
+        return arranged(machine, array, positions)
+    return part_of(machine, array, positions)
+
+
+def arranged(machine: Machine, array: Array, positions: np.ndarray) -> Array:
+    """The array whose positions NumPy made from those of `array`: a view, if they are one."""
+    view = Array(array.cell, positions, array.dtype)
+    if positions.size == 0 or np.may_share_memory(positions, array.positions):
+        return view
+    return new_array(grid_of(machine, view).flat, positions.shape, array.dtype)

@@ -1,0 +1,131 @@
+"""`container[key]`, for reading and for writing."""
+
+import enum
+import operator
+from functools import partial
+from typing import Any
+
+from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.symbolic.array_indexing import (
+    get_part,
+    position_in,
+    set_part,
+    slice_cases,
+)
+from gpr2p_agents.models.traced.symbolic.grids import is_known, known, scalar_of
+from gpr2p_agents.models.traced.symbolic.machine import Machine
+from gpr2p_agents.models.traced.symbolic.merging import merge
+from gpr2p_agents.models.traced.symbolic.operators import equal
+from gpr2p_agents.models.traced.symbolic.picking import pick
+from gpr2p_agents.models.traced.symbolic.scalars import native
+from gpr2p_agents.models.traced.symbolic.sequences import (
+    call_special,
+    contents_of,
+    iterate,
+    presence,
+    present,
+)
+from gpr2p_agents.models.traced.symbolic.values import (
+    ABSENT,
+    Array,
+    Dict,
+    List,
+    Number,
+    is_number,
+    new_list,
+)
+
+
+def get_item(machine: Machine, container: Any, key: Any) -> Any:
+    return machine.settle([container, key], partial(_get_item, machine))
+
+
+def set_item(machine: Machine, container: Any, key: Any, value: Any) -> None:
+    machine.settle([container, key], partial(_set_item, machine, value=value))
+
+
+def look_up(machine: Machine, mapping: Dict, key: Any) -> Any:
+    """The dict's value, which is ABSENT where it lacks the key."""
+    entries = contents_of(machine, mapping)
+    if type(key) in (Array, List):
+        machine.fail()
+    if is_known(machine, key):
+        return entries.get(known(machine, key), ABSENT)
+    keys, values = list(entries), list(entries.values())
+    if not keys:
+        return ABSENT
+    if type(key) is Number and keys == list(range(len(keys))):
+        index = key.node
+        found = (index >= 0) & (index < len(keys)) & index.equals(index.apply("floor"))
+    else:
+        matches = [equal(machine, candidate, key) for candidate in keys]
+        index, found = machine.graph.false, machine.graph.any(matches)
+        for position, match in enumerate(matches):
+            index = match.select(position, index)
+    return merge(found, pick(machine, index, values), ABSENT)
+
+
+def _get_item(machine: Machine, container: Any, key: Any) -> Any:
+    if type(container) is Array:
+        return get_part(machine, container, key)
+    if type(container) is Dict:
+        return present(machine, look_up(machine, container, key))
+    if type(container) is List:
+        part = _get_item(machine, contents_of(machine, container), key)
+        return machine.each(part, new_list) if isinstance(key, slice) else part
+    if isinstance(container, tuple | range | str | bytes):
+        return _get_from_sequence(machine, container, key)
+    if isinstance(container, enum.EnumMeta):
+        return native(machine, operator.getitem, container, known(machine, key))
+    if container is None or (is_number(container) and type(key) is int):
+        machine.fail()
+    return call_special(machine, container, "__getitem__", key)
+
+
+def _get_from_sequence(machine: Machine, items: Any, key: Any) -> Any:
+    if type(key) is Array:
+        key = scalar_of(machine, key)
+    if type(key) is Number:
+        return pick(machine, position_in(machine, key, len(items)), list(items))
+    if isinstance(key, slice) and not is_known(machine, (key.start, key.stop)):
+        index, cases = slice_cases(machine, key, len(items))
+        return pick(machine, index, [items[case] for case in cases])
+    return native(machine, operator.getitem, items, known(machine, key))
+
+
+def _set_item(machine: Machine, container: Any, key: Any, value: Any) -> None:
+    if type(container) is Array:
+        set_part(machine, container, key, value)
+    elif type(container) is List:
+        _set_in_list(machine, container, key, value)
+    elif type(container) is Dict:
+        _set_in_dict(machine, container, key, value)
+    else:
+        call_special(machine, container, "__setitem__", key, value)
+
+
+def _set_in_list(machine: Machine, target: List, key: Any, value: Any) -> None:
+    items = list(contents_of(machine, target))
+    if type(key) is Number:
+        position = position_in(machine, key, len(items))
+        items = [merge(position.equals(k), value, item) for k, item in enumerate(items)]
+    else:
+        value = list(iterate(machine, value)) if isinstance(key, slice) else value
+        native(machine, operator.setitem, items, known(machine, key), value)
+    machine.write(target.cell, tuple(items))
+
+
+def _set_in_dict(machine: Machine, target: Dict, key: Any, value: Any) -> None:
+    entries = dict(contents_of(machine, target))
+    if is_known(machine, key):
+        entries[known(machine, key)] = value
+    elif _has_been_read(machine, target, key):
+        entries = {k: merge(equal(machine, k, key), value, x) for k, x in entries.items()}
+    else:
+        raise UntraceableError("A dict's keys depend on the state", "Use an array as the table")
+    machine.write(target.cell, entries)
+
+
+def _has_been_read(machine: Machine, target: Dict, key: Any) -> bool:
+    """Whether this path has read the key already, as `counts[key] += 1` does."""
+    return machine.decide(presence(machine, look_up(machine, target, key))) is True

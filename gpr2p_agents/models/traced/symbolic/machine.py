@@ -1,0 +1,221 @@
+"""Runs each side of a branch on its own contents of the cells, and merges them afterwards."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, NoReturn
+
+from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.graph.nodes import Graph, Node
+from gpr2p_agents.models.traced.symbolic.merging import merge, merge_all
+from gpr2p_agents.models.traced.symbolic.values import UNREAD, Cell, Choice, List, Role
+
+
+class PathEndedError(Exception):
+    """The code that is being followed has returned, left its loop or raised."""
+
+
+class World(NamedTuple):
+    """Where one way through the code has led."""
+
+    condition: Node  # tells it from the worlds that it will be joined with
+    contents: dict[Cell, Any]
+    value: Any
+
+
+class Machine:
+    """The running state of one trace. The interpreter adds the methods that need source."""
+
+    def __init__(self, graph: Graph, max_rounds: int) -> None:
+        self.graph = graph
+        self.max_rounds = max_rounds  # of a loop whose length is not known
+        self.long_loop = graph.false  # the condition for one to come near that
+        self.effects = 0  # counts writes and draws
+        self.path = graph.true  # the condition for reaching the code that is being followed
+        self.contents: dict[Cell, Any] = {}  # of the cells that were written on this path
+        self.written: dict[Cell, None] = {}  # cells of the env, on any path
+        self.fault = graph.false  # the condition for the step to raise
+        self.guards: dict[Node, Any] = {}  # values of params that the trace has relied on
+        self.draws: list[Any] = []
+        self.noise_size = 0
+        self.open_handlers = 0  # of `try` statements
+        self._facts: dict[Node, frozenset[Node]] = {}
+
+    def spend(self) -> None:
+        """Count one unit of work, and refuse the step if there has been too much."""
+        raise NotImplementedError
+
+    def call(self, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
+        raise NotImplementedError
+
+    def class_attribute(self, cls: type, name: str, after: type | None = None) -> Any:
+        """What the class or its bases define, or ABSENT; with `after`, as `super` finds it."""
+        raise NotImplementedError
+
+    def module_attribute(self, module: Any, name: str) -> Any:
+        raise NotImplementedError
+
+    def library_attribute(self, value: Any, name: str) -> Any:
+        """Of an array, a number, a container or a generator."""
+        raise NotImplementedError
+
+    def read(self, cell: Cell) -> Any:
+        value = self.contents.get(cell, UNREAD)
+        if value is UNREAD:
+            value = self._initial(cell)
+        elif type(value) is Choice and any(option is UNREAD for _, option in value.options):
+            value = merge_all(
+                [(when, self._initial(cell) if x is UNREAD else x) for when, x in value.options]
+            )
+        return self._narrowed(value) if type(value) is Choice else value
+
+    def write(self, cell: Cell, value: Any) -> None:
+        self.note_change(cell)
+        self.contents[cell] = value
+
+    def note_change(self, cell: Cell) -> None:
+        self.effects += 1
+        if cell.role is Role.SHARED:
+            raise UntraceableError(
+                "The step changes something that belongs to a module or a class",
+                "Keep it in an attribute of the env",
+            )
+        if cell.role is not Role.LOCAL:
+            self.written[cell] = None
+
+    def pin(self, node: Node) -> Any:
+        """The node's present value. The trace holds only for as long as it keeps that value."""
+        if node.value is None:
+            raise UntraceableError(
+                "A value that depends on the state, the action or a draw is needed in advance, "
+                "as a size, a key or an argument of a function that has no symbolic form"
+            )
+        if not node.is_constant:
+            self.guards[node] = node.value
+        return node.value
+
+    def fail_if(self, condition: Node) -> None:
+        """Note that the real step raises here, or that the trace cannot follow it, if so."""
+        if self.open_handlers and self.decide(condition) is not False:
+            raise UntraceableError(
+                "An exception may be raised inside `try`", "Test for the case with `if`"
+            )
+        self.fault |= self.path & condition
+
+    def fail(self) -> NoReturn:
+        self.fail_if(self.graph.true)
+        raise PathEndedError
+
+    def decide(self, condition: Node) -> bool | None:
+        """The condition's value on this path, if it is known."""
+        if condition.value is not None:
+            return bool(self.pin(condition))
+        facts, parts = self._parts(self.path), self._parts(condition)
+        if parts <= facts:
+            return True
+        if ~condition in facts or any(~part in facts for part in parts):
+            return False
+        return None
+
+    def branch(self, condition: Node, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+        return self.fork([(condition, then), (~condition, otherwise)])
+
+    def fork(self, cases: Iterable[tuple[Node, Callable[[], Any]]]) -> Any:
+        """Follow each of some cases, of which exactly one holds, and merge what they give."""
+        possible = []
+        for condition, run in cases:
+            if known := self.decide(condition):
+                return run()
+            if known is None:
+                possible.append((condition, run))
+        if len(possible) == 1:
+            return possible[0][1]()
+        path, contents = self.path, self.contents
+        worlds, paths, all_came_back = [], [], True
+        for condition, run in possible:
+            self.path, self.contents = path & condition, dict(contents)
+            try:
+                value = run()
+            except PathEndedError:
+                all_came_back = False
+                continue
+            all_came_back &= self.path is path & condition
+            worlds.append(World(condition, self.contents, value))
+            paths.append(self.path)
+        return self.join(worlds, path if all_came_back else path & self.graph.any(paths))
+
+    def leave(self, exits: list[World], value: Any = None) -> NoReturn:
+        """End this path for now: it goes on where `exits` are joined."""
+        exits.append(World(self.path, self.contents, value))
+        raise PathEndedError
+
+    def join(self, worlds: list[World], path: Node) -> Any:
+        if not worlds:
+            raise PathEndedError
+        _, contents, value = worlds[-1]
+        for world in reversed(worlds[:-1]):
+            for cell in world.contents | contents:
+                unwritten = UNREAD if cell.role is Role.ATTRIBUTE else cell.initial
+                ours, theirs = world.contents.get(cell, unwritten), contents.get(cell, unwritten)
+                if ours is not theirs:
+                    contents[cell] = merge(world.condition, ours, theirs)
+            value = merge(world.condition, world.value, value)
+        self.path, self.contents = path, contents
+        return value
+
+    def each(self, value: Any, use: Callable[[Any], Any]) -> Any:
+        """`use(value)`, once for each option if it is a choice."""
+        if type(value) is not Choice:
+            return use(value)
+        return self.fork((when, partial(use, option)) for when, option in value.options)
+
+    def settle(self, values: Sequence[Any], use: Callable[..., Any]) -> Any:
+        """`use(*values)`, where no value is a choice, and every list has one length."""
+        for k, value in enumerate(values):
+            if type(value) is Choice:
+                before, after = values[:k], values[k + 1 :]
+                return self.each(value, partial(self._settle_option, before, after, use))
+            if type(value) is List and type(items := self.read(value.cell)) is Choice:
+                cases = [
+                    (when, partial(self._assume, when, values, use)) for when, _ in items.options
+                ]
+                return self.fork(cases)
+        return use(*values)
+
+    def _settle_option(
+        self, before: Sequence[Any], after: Sequence[Any], use: Callable[..., Any], option: Any
+    ) -> Any:
+        return self.settle([*before, option, *after], use)
+
+    def _assume(self, condition: Node, values: Sequence[Any], use: Callable[..., Any]) -> Any:
+        if not self.decide(condition):
+            self.path &= condition
+        return self.settle(values, use)
+
+    def _initial(self, cell: Cell) -> Any:
+        if cell.initial is UNREAD:
+            assert cell.load is not None
+            cell.initial = cell.load()
+        return cell.initial
+
+    def _narrowed(self, choice: Choice) -> Any:
+        """Without the options that this path rules out."""
+        possible = []
+        for condition, option in choice.options:
+            if known := self.decide(condition):
+                return option
+            if known is None:
+                possible.append((condition, option))
+        if not possible:
+            self.fail()
+        if len(possible) == len(choice.options):
+            return choice
+        return Choice(possible) if len(possible) > 1 else possible[0][1]
+
+    def _parts(self, condition: Node) -> frozenset[Node]:
+        """The conditions that all hold if this one does."""
+        if condition not in self._facts:
+            parts = frozenset([condition])
+            if condition.operation == "both":
+                parts = frozenset().union(*map(self._parts, condition.arguments))
+            self._facts[condition] = parts
+        return self._facts[condition]

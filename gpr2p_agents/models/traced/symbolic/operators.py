@@ -1,0 +1,215 @@
+"""Python's operators on any values."""
+
+import enum
+import operator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.graph.nodes import Node
+from gpr2p_agents.models.traced.symbolic.formulas import COMPARISONS
+from gpr2p_agents.models.traced.symbolic.grids import elementwise, grid_of, known, store
+from gpr2p_agents.models.traced.symbolic.machine import Machine
+from gpr2p_agents.models.traced.symbolic.scalars import compute, native
+from gpr2p_agents.models.traced.symbolic.sequences import (
+    call_special,
+    contents_of,
+    iterate,
+    presence,
+    truth,
+)
+from gpr2p_agents.models.traced.symbolic.values import (
+    ABSENT,
+    Array,
+    Cell,
+    Choice,
+    Dict,
+    Instance,
+    List,
+    Number,
+    Opaque,
+    describe,
+    is_constant,
+    is_number,
+    number,
+    plain_number,
+)
+
+
+class Operator(NamedTuple):
+    spelled: Any  # from the module `operator`
+    ufunc: Any
+
+    @property
+    def name(self) -> str:
+        return self.spelled.__name__.rstrip("_")
+
+
+EQUAL, LESS = Operator(operator.eq, np.equal), Operator(operator.lt, np.less)
+ADD = Operator(operator.add, np.add)
+
+
+def operate(machine: Machine, operation: Operator, *operands: Any) -> Any:
+    if all(map(is_number, operands)):
+        return compute(machine, operation.ufunc, *operands, spelled=operation.spelled)
+    if operation.ufunc is not np.matmul and _is_array_arithmetic(operands):
+        return elementwise(machine, operation.ufunc, *operands)
+    return machine.settle(operands, partial(_operate_on_objects, machine, operation))
+
+
+def operate_in_place(machine: Machine, operation: Operator, target: Any, value: Any) -> Any:
+    """`target += value` and the like; gives what is then assigned to the target."""
+    if type(target) is Choice:
+        return machine.each(target, lambda x: operate_in_place(machine, operation, x, value))
+    if type(target) is Array:
+        machine.each(operate(machine, operation, target, value), partial(assign, machine, target))
+        return target
+    if type(target) is List and operation.ufunc is np.add and target.cls is list:
+        machine.settle([target, value], partial(_extend, machine))
+        return target
+    if type(target) in (List, Dict, frozenset):
+        raise UntraceableError(f"{describe(target)} is changed by an operator", "Use its methods")
+    name = f"__i{operation.name}__"
+    if type(target) is Instance and machine.class_attribute(target.cls, name) is not ABSENT:
+        return call_special(machine, target, name, value)
+    return operate(machine, operation, target, value)
+
+
+def assign(machine: Machine, target: Array, result: Any) -> None:
+    """Store a ufunc's result in its `out`."""
+    if type(result) is Array and not np.can_cast(result.dtype, target.dtype, "same_kind"):
+        machine.fail()
+    store(machine, target, target.positions, result)
+
+
+def equal(machine: Machine, a: Any, b: Any) -> Node:
+    return truth(machine, operate(machine, EQUAL, a, b))
+
+
+def identical(machine: Machine, a: Any, b: Any) -> Any:
+    """`a is b`."""
+    if Choice in (type(a), type(b)):
+        return machine.each(a, lambda x: machine.each(b, lambda y: identical(machine, x, y)))
+    if type(a) is bool and type(b) is Number:
+        a, b = b, a
+    if type(a) is Number and type(b) is bool:
+        return number(a.kinds.get(bool, machine.graph.false) & a.node.equals(b), bool)
+    is_plain = any(x is None or isinstance(x, bool | type | enum.Enum) for x in (a, b))
+    if is_plain or all(type(x) is Instance and x.in_env for x in (a, b)):
+        return a is b
+    raise UntraceableError("`is` compares two objects of the state", "Compare values with ==")
+
+
+def contains(machine: Machine, container: Any, item: Any) -> Any:
+    """`item in container`, where neither is a choice."""
+    graph = machine.graph
+    if type(container) is Instance:
+        return number(truth(machine, call_special(machine, container, "__contains__", item)), bool)
+    if isinstance(container, str | bytes):
+        return native(machine, operator.contains, container, known(machine, item))
+    if type(container) is Dict:
+        entries = contents_of(machine, container).items()
+        matches = [equal(machine, key, item) & presence(machine, x) for key, x in entries]
+    elif type(container) is Array:
+        flags = grid_of(machine, elementwise(machine, np.equal, container, item))
+        matches = [truth(machine, flag) for flag in flags.flat]
+    else:
+        matches = [equal(machine, member, item) for member in iterate(machine, container)]
+    return number(graph.any(matches), bool)
+
+
+def _extend(machine: Machine, target: List, items: Any) -> None:
+    machine.write(target.cell, (*contents_of(machine, target), *iterate(machine, items)))
+
+
+def _is_array_arithmetic(operands: tuple[Any, ...]) -> bool:
+    """Arrays of one shape need no fork, as the result is a new array in any case."""
+
+    def shapes(value: Any) -> set[Any]:
+        if type(value) is Choice:
+            return set().union(*(shapes(option) for _, option in value.options))
+        return {value.positions.shape if type(value) is Array else is_number(value)}
+
+    found = [shapes(operand) for operand in operands]
+    return all(len(options) == 1 and False not in options for options in found)
+
+
+def _operate_on_objects(machine: Machine, operation: Operator, *operands: Any) -> Any:
+    kinds = [type(operand) for operand in operands]
+    if Instance in kinds:
+        return _operate_on_instance(machine, operation, *operands)
+    if operation.ufunc is np.matmul:
+        return machine.call(np.matmul, *operands)
+    numbers = [plain_number(operand) for operand in operands]
+    if all(map(is_number, numbers)):
+        return operate(machine, operation, *numbers)
+    is_sequence = [isinstance(x, tuple | List) for x in operands]
+    has_numpy_scalar = any(_is_numpy_scalar(x) for x in operands)
+    if Array in kinds or (
+        any(is_sequence) and has_numpy_scalar and operation.ufunc is not np.multiply
+    ):
+        return elementwise(machine, operation.ufunc, *operands)
+    if operation.ufunc in (np.equal, np.not_equal):
+        same = _same_objects(machine, *operands)
+        return number(same if operation.ufunc is np.equal else ~same, bool)
+    makes_text = kinds[0] in (str, Opaque) and operation.ufunc in (np.add, np.remainder)
+    if makes_text and not all(map(is_constant, operands)):
+        return Opaque("Text that holds a number of the state")
+    if any(is_sequence) and operation.ufunc in (np.add, np.multiply):
+        return _joined(machine, operation, *operands)
+    if any(x is None for x in operands):
+        machine.fail()
+    if kinds == [Dict, Dict] and operation.ufunc is np.bitwise_or:
+        merged = machine.call(dict, operands[0])
+        machine.call(dict.update, merged, operands[1])
+        return merged
+    if List in kinds:
+        raise UntraceableError(f"`{operation.name}` of a list is not covered", "Use arrays")
+    return native(machine, operation.spelled, *known(machine, operands))
+
+
+def _is_numpy_scalar(value: Any) -> bool:
+    kinds = value.kinds if type(value) is Number else [type(value)]
+    return is_number(value) and all(issubclass(kind, np.generic) for kind in kinds)
+
+
+def _joined(machine: Machine, operation: Operator, a: Any, b: Any) -> Any:
+    """Sequences added or repeated."""
+    lists = [x for x in (a, b) if type(x) is List]
+    if any(x.cls is not list for x in lists):
+        raise UntraceableError("A deque is added or repeated", "Make a list of it first")
+    if operation.ufunc is np.add and len(lists) == 1:
+        machine.fail()
+    plain = [contents_of(machine, x) if type(x) is List else x for x in (a, b)]
+    items = native(
+        machine,
+        operation.spelled,
+        *(x if isinstance(x, tuple) else known(machine, x) for x in plain),
+    )
+    return List(Cell(items)) if lists else items
+
+
+def _same_objects(machine: Machine, a: Any, b: Any) -> Node:
+    graph = machine.graph
+    if type(a) is List and type(b) is List and a.cls is b.cls:
+        a, b = contents_of(machine, a), contents_of(machine, b)
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        if len(a) != len(b):
+            return graph.false
+        return graph.all(equal(machine, x, y) for x, y in zip(a, b, strict=True))
+    comparable = [is_constant(x) or is_number(x) or isinstance(x, tuple | List) for x in (a, b)]
+    if all(comparable) and not (is_constant(a) and is_constant(b)):
+        return graph.false
+    return graph.constant(native(machine, operator.eq, *known(machine, (a, b))))
+
+
+def _operate_on_instance(machine: Machine, operation: Operator, first: Any, *others: Any) -> Any:
+    if type(first) is Instance:
+        result = call_special(machine, first, f"__{operation.name}__", *others)
+    elif is_number(first) and operation.ufunc not in COMPARISONS:
+        result = call_special(machine, others[0], f"__r{operation.name}__", first)
+    else:
+        raise UntraceableError(f"`{operation.name}` of {describe(others[0])} is not covered")
+    return result

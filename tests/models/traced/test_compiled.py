@@ -1,0 +1,160 @@
+"""The machine code of a trace: blocks, random draws, masks, trees, other processes."""
+
+import subprocess
+import sys
+
+import cloudpickle
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy import stats
+
+from gpr2p_agents import RootParallelMCTSAgent
+from gpr2p_agents.models.traced.model import TracedModel
+from gpr2p_agents.search.protocols import WIDTH
+
+
+def traced(env):
+    model = TracedModel(env)
+    root = model.root(np.zeros(1))
+    assert model.name == "traced", model.refusal
+    return model.factory, root
+
+
+def advanced(factory, root, actions, seed=0):
+    """The block after one step, with a column for each action."""
+    stepper, (state, params) = factory.stepper(root), root
+    n, size = actions.shape
+    results = 2 + stepper.observation_size + stepper.mask_size
+    block = np.zeros((stepper.state_size + size + results, WIDTH))
+    block[: len(state)], block[len(state) :][:size, :n] = state[:, None], actions.T
+    stepper.advance(block.ravel(), n, np.uint64(seed), params)
+    return block
+
+
+def test_machine_code_equals_the_env_for_every_operation(snippet):
+    env = snippet(
+        """
+        u, v = np.float64(a), np.float64(b)
+        self.y *= action
+        out = [u // v, u % v, u // 0.1, u % -0.1, np.fmod(u, v), k & 1, -u, abs(u), np.sqrt(u)]
+        out += [np.floor(u), np.ceil(u), np.trunc(u), np.rint(u), np.copysign(u, v), u**v]
+        out += [np.sin(u * 1e3), np.cos(u * np.pi), int(np.cos(u * np.pi)), math.erf(u), *self.y]
+        out += [f(u) for f in (np.exp, np.expm1, np.log, np.log1p, np.log2, np.log10, np.tan)]
+        out += [f(u) for f in (np.arcsin, np.arccos, np.arctan, np.sinh, np.cosh, np.tanh, np.cbrt)]
+        out += [np.arcsinh(u), np.arccosh(u), np.arctanh(u), np.hypot(u, v), np.arctan2(u, v)]
+        out += [self.table[k + 1], u <= v or not u == 1, np.maximum(np.sqrt(u), v)]
+        """,
+        setup="self.table = np.arange(6.0) ** 2",
+    )
+    actions = np.random.default_rng(0).uniform(-2, 2, (WIDTH - 1, 2)).astype("f")
+    actions[:6] = [(1, 0.1), (0, 0), (-1, 0), (2, -1), (-2, 0.5), (0.5, 2)]
+    with np.errstate(all="ignore"):
+        factory, root = traced(env)
+        block = advanced(factory, root, actions)
+        for column, action in zip(block.T, actions, strict=False):
+            env.reset()
+            real = env.step(action)[0]
+            np.testing.assert_allclose(column[-len(real) :], real, rtol=1e-13, atol=1e-15)
+    assert not block[-1, -1], "the column past n is left alone"
+    advanced(factory, root, np.array([[np.nan, np.inf], [1e300, -1e300], [-np.inf, 0]]))
+
+
+DRAWS = {
+    "r.random()": stats.uniform(),
+    "r.uniform(-1, a)": stats.uniform(-1, 2),
+    "r.normal(a, 2, size=2)[1]": stats.norm(1, 2),
+    "r.multivariate_normal([0, a], [[1, 1], [1, 3]]).sum()": stats.norm(1, 6**0.5),
+    "r.exponential(2)": stats.expon(0, 2),
+    "r.laplace(1, 2)": stats.laplace(1, 2),
+    "r.lognormal(0, 0.5)": stats.lognorm(0.5),
+    "r.gamma(0.5, 2)": stats.gamma(0.5, 0, 2),
+    "r.beta(2, 3)": stats.beta(2, 3),
+    "r.triangular(0, 1, 4)": stats.triang(0.25, 0, 4),
+    "r.poisson(3 + a)": stats.poisson(4),
+    "r.poisson(2000)": stats.poisson(2000),
+    "r.binomial(20, 0.3)": stats.binom(20, 0.3),
+    "r.binomial(1, 0.3)": stats.binom(1, 0.3),
+    "r.geometric(0.3)": stats.geom(0.3),
+    "r.integers(2, 5, endpoint=True)": stats.randint(2, 6),
+    "r.choice([0, 1, 2], p=[0.49, 0.42, 0.09])": stats.binom(2, 0.3),
+    "r.choice(4)": stats.randint(0, 4),
+    "np.random.randn()": stats.norm(),
+    "np.random.randint(3)": stats.randint(0, 3),
+    "random.randint(1, 6)": stats.randint(1, 7),
+    "random.gauss(1, 2)": stats.norm(1, 2),
+}
+
+
+def test_draws_have_their_distributions_and_are_shared_by_the_columns(snippet):
+    factory, root = traced(snippet(f"r, a = self.np_random, abs(a)\nout = {', '.join(DRAWS)}"))
+    blocks = [advanced(factory, root, np.ones((2, 2)), seed) for seed in range(4000)]
+    samples = np.array([block[-len(DRAWS) :, :2] for block in blocks])
+    assert np.array_equal(samples[..., 0], samples[..., 1])
+    for (call, distribution), sample in zip(DRAWS.items(), samples[..., 0].T, strict=True):
+        levels = distribution.ppf(np.linspace(0.01, 0.99, 40))
+        below = (sample[:, None] <= levels).mean(axis=0)
+        assert below == pytest.approx(distribution.cdf(levels), abs=0.03), call
+    assert np.abs(np.corrcoef(samples[..., 0].T) - np.eye(len(DRAWS))).max() < 0.07
+
+
+class Jobs(gym.Env):
+    observation_space, action_space = gym.spaces.MultiBinary(3), gym.spaces.Discrete(3)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.done = np.zeros(3, np.int8)
+        return self.done.copy(), {"action_mask": self.done == 0}
+
+    def step(self, action):
+        self.done[action] += 1
+        return self.done.copy(), -1.0, self.done.all(), False, {"action_mask": self.done == 0}
+
+
+class AskedJobs(Jobs):
+    def action_masks(self):
+        return [True, *(self.done[1:] == 0)]
+
+
+@pytest.mark.parametrize(
+    ("jobs", "mask"), [(Jobs, 1 - np.eye(3)), (AskedJobs, 1 - np.diag([0, 1, 1]))]
+)
+def test_masks_reach_the_block(jobs, mask):
+    env = gym.Wrapper(jobs())
+    model = TracedModel(env)
+    root = model.root(env.reset(seed=0)[0])
+    block = advanced(model.factory, root, np.arange(3.0)[:, None])
+    assert block[-3:, :3].tolist() == mask.tolist()
+
+
+@pytest.mark.slow
+def test_the_tree_search_is_the_same_traced_and_on_a_clone():
+    env = gym.make("CartPole-v1", max_episode_steps=11)
+    observation, _ = env.reset(seed=0)
+    options = {"preset": "paper", "n_trees": 5, "n_trials": 12, "horizon": 14, "hold": 2, "seed": 0}
+    agents = [RootParallelMCTSAgent(env, model=x, gamma=0.9, **options) for x in ("auto", "clone")]
+    fast, slow = (agent.plan(observation) for agent in agents)
+    assert agents[0].model_name == "traced"
+    assert fast.statistics.visits.tolist() == slow.statistics.visits.tolist()
+    assert fast.statistics.values == pytest.approx(slow.statistics.values)
+    assert fast.n_steps == slow.n_steps
+
+
+WORKER = """
+import pickle, sys, numpy as np
+factory, root, block = pickle.load(sys.stdin.buffer)
+factory.stepper(root).advance(block, 1, np.uint64(0), root[1])
+pickle.dump(block, sys.stdout.buffer)
+"""
+
+
+@pytest.mark.slow
+def test_another_process_loads_the_code_from_disk(snippet):
+    factory, root = traced(snippet("reward = self.gain * a + self.np_random.normal()"))
+    expected = advanced(factory, root, np.zeros((1, 2)))
+    block = np.zeros_like(expected)
+    block[: len(root[0])] = root[0][:, None]
+    message = cloudpickle.dumps((factory, root, block.ravel()))
+    worker = subprocess.run([sys.executable, "-c", WORKER], input=message, capture_output=True)
+    assert worker.stderr == b"", "it has not had to compile"
+    assert cloudpickle.loads(worker.stdout).tolist() == expected.ravel().tolist()
