@@ -1,4 +1,4 @@
-"""The traced model as the agent meets it: what compiles, what reaches a plan, and what is refused."""
+"""The traced model: what compiles, what reaches a plan, and what is refused."""
 
 import copy
 import pickle
@@ -71,7 +71,7 @@ def test_gymnasium_is_traced_over_several_episodes(name):
 
 CHANGING = {
     "body": """
-        reward = self.gain * a + self.x[k + 1] + self.helper.mass + SCALE + self.shared + self.f2(1)
+        reward = self.gain * a + self.x[1] + self.helper.mass + SCALE + self.shared + self.f2(1)
         reward += sum(range(self.n)) + self.prices[self.t] + self.nested[self.t][k] + self.bonus()
         reward += 100 if self.style == "bold" else 0
     """,

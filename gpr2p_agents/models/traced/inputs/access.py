@@ -55,6 +55,10 @@ def free_variable(function: Any, position: int) -> Any:
         return ABSENT
 
 
+def dispatched(function: Any, cls: type) -> Any:
+    return function.dispatch(cls)
+
+
 def defaults(function: Any, _: Any) -> dict[str, Any]:
     names = function.__code__.co_varnames[: function.__code__.co_argcount]
     positional = dict(zip(names[::-1], (function.__defaults__ or ())[::-1], strict=False))

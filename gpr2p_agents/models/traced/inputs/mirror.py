@@ -30,6 +30,7 @@ from gpr2p_agents.models.traced.symbolic.values import (
     Opaque,
     Random,
     Role,
+    Rule,
 )
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
@@ -43,6 +44,7 @@ _LIBRARY_TYPES = (
     np.ufunc,
     type(np.sum),
 )
+_SINGLE_DISPATCH = functools.singledispatch(print).__code__  # type: ignore[attr-defined]
 _SHARED = Origin(Role.SHARED, None)
 
 
@@ -89,6 +91,8 @@ class Mirror(DataMirror):
             place = note(lambda value, _: type(value) is cls and value.__name__ == name)
             generator = self.twin(place, getattr, "__self__", origin)
             return method_of(generator, name) if type(generator) is Random else generator
+        if cls is types.FunctionType and real.__code__ is _SINGLE_DISPATCH:
+            return self._dispatcher(note(lambda value, _: value is real))
         if cls is types.FunctionType:
             return self._function(real, note, origin)
         if cls is types.MethodType:
@@ -123,6 +127,15 @@ class Mirror(DataMirror):
             return Opaque("A generator that is not the env's own")
         self.draws_globally |= is_global
         return Random(cls, place)
+
+    def _dispatcher(self, place: int) -> Rule:
+        """Of a `functools.singledispatch` function, such as Gymnasium's `flatten`."""
+
+        def dispatch(machine: Any, first: Any, *others: Any, **keywords: Any) -> Any:
+            function = self._member(access.dispatched, machine.call(type, first), place)
+            return machine.call(function, first, *others, **keywords)
+
+        return Rule(dispatch)
 
     def _function(self, real: Any, note: Callable[..., int], origin: Origin) -> Function:
         code = real.__code__

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.rules.elementwise import into
 from gpr2p_agents.models.traced.rules.registry import numpy_rule, rule
 from gpr2p_agents.models.traced.symbolic.array_indexing import arranged, get_part
 from gpr2p_agents.models.traced.symbolic.grids import (
@@ -116,6 +117,7 @@ for _name in _VIEWS.split():
 def _join(
     function: Any, machine: Machine, arrays: Any, *axis: Any, dtype: Any = None, **keywords: Any
 ) -> Any:
+    out = keywords.pop("out", None)
     options = {name: known(machine, value) for name, value in keywords.items()}
     wanted = known(machine, dtype)
 
@@ -124,7 +126,7 @@ def _join(
         grid = native(machine, function, grids, *known(machine, axis), **options)
         return pack(machine, grid) if wanted is None else converted(machine, grid, wanted)
 
-    return machine.settle(list(iterate(machine, arrays)), join)
+    return into(machine, out, machine.settle(list(iterate(machine, arrays)), join))
 
 
 for _function in (np.concatenate, np.stack, np.vstack, np.hstack, np.column_stack):

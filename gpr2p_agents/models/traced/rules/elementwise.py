@@ -24,7 +24,8 @@ from gpr2p_agents.models.traced.symbolic.sequences import truth
 from gpr2p_agents.models.traced.symbolic.values import Array, as_number, number
 
 
-def _into(machine: Machine, out: Array | None, result: Any) -> Any:
+def into(machine: Machine, out: Array | None, result: Any) -> Any:
+    """The result, or else the array `out` with the result stored in it."""
     if out is None:
         return result
     machine.settle([out, result], partial(assign, machine))
@@ -34,7 +35,7 @@ def _into(machine: Machine, out: Array | None, result: Any) -> Any:
 def _ufunc(ufunc: Any, machine: Machine, *operands: Any, out: Any = None) -> Any:
     if len(operands) > ufunc.nin:
         *operands, out = operands  # type: ignore[assignment]
-    return _into(machine, out, elementwise(machine, ufunc, *operands))
+    return into(machine, out, elementwise(machine, ufunc, *operands))
 
 
 for _function in FORMULAS:
@@ -51,7 +52,7 @@ def _clip(
         result = elementwise(machine, np.maximum, result, low)
     if high is not None:
         result = elementwise(machine, np.minimum, result, high)
-    return _into(machine, out, result)
+    return into(machine, out, result)
 
 
 @rule(np.where)
