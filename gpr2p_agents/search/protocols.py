@@ -65,6 +65,7 @@ class Stepper(NamedTuple):
     observation_size: int
     mask_size: int  # 0 without masks
     nanoseconds: float  # a step's rough cost, counted from its code: the same on every machine
+    observes: bool  # False if the observation's rows only repeat the state
 
 
 @runtime_checkable

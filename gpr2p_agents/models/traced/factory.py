@@ -1,18 +1,22 @@
 """A traced step as the searches see it."""
 
+import functools
+import math
 import threading
 from dataclasses import dataclass
 from typing import Any
 
 import numba
 import numpy as np
+from gymnasium import spaces
 
+from gpr2p_agents.actions import flatten
 from gpr2p_agents.jit import kernel
 from gpr2p_agents.models.traced.graph.native import advance_source
 from gpr2p_agents.models.traced.graph.program import Program
 from gpr2p_agents.models.traced.inputs.forms import Form
 from gpr2p_agents.models.traced.trials import trial_source
-from gpr2p_agents.search.protocols import ADVANCE, TERMINATED, TRUNCATED, Stepper
+from gpr2p_agents.search.protocols import ADVANCE, TERMINATED, TRUNCATED, WIDTH, Stepper
 from gpr2p_agents.search.streams import bits_at
 from gpr2p_agents.search.tree.forest import SIMULATE
 
@@ -27,10 +31,10 @@ class TracedFactory:
     observing: Program  # gives the state, reward and end, and the numbers of `observation_form`
     observation_form: Form
     state_size: int
+    action_space: spaces.Space
     action_size: int
     observation_size: int
     mask_size: int  # the last rows of the state repeat the mask
-    first_choice: int
 
     has_policy = False
 
@@ -39,55 +43,72 @@ class TracedFactory:
 
     def stepper(self, state: State) -> Stepper:
         return Stepper(
-            advance=_pointer(self._advance(), ADVANCE),
+            advance=_pointer(self.advance(self.program), ADVANCE),
             state_size=self.state_size,
             observation_size=self.observation_size,
             mask_size=self.mask_size,
             nanoseconds=self.program.nanoseconds,
+            observes=True,
         )
 
     def simulate(self, state: State) -> Any:
-        n_rows = self.action_size + len(self.program.outputs)
-        sizes = self.state_size, self.action_size, self.mask_size, n_rows
-        name = f"{self._name}_{self.mask_size}_{self.first_choice}".replace("-", "m")
-        source = trial_source(self._advance(), sizes, self.first_choice, self.program.is_random)
-        return _pointer(_compiled(f"simulate_{name}", source, SIMULATE), SIMULATE)
+        sizes = self.state_size, self.action_size, self.n_rows(self.program)
+        source = trial_source(self.advance(self.program), sizes, self.program.is_random)
+        name = f"simulate_{self._name(self.program)}"
+        return _pointer(_compiled(name, source, SIMULATE), SIMULATE)
 
-    @property
-    def _name(self) -> str:
-        return f"{self.program.digest}_{self.state_size}_{self.action_size}"
-
-    def _advance(self) -> Any:
+    def advance(self, program: Program) -> Any:
+        """The machine code of one of the two programs."""
         after_action = self.state_size + self.action_size
-        n_results = len(self.program.outputs) - self.state_size
-        rows = [*range(self.state_size), *range(after_action, after_action + n_results)]
-        return _compiled(f"advance_{self._name}", advance_source(self.program, rows), ADVANCE)
+        rows = [*range(self.state_size), *range(after_action, self.n_rows(program))]
+        return _compiled(f"advance_{self._name(program)}", advance_source(program, rows), ADVANCE)
+
+    def outcome(self, results: list[float]) -> tuple[Any, float, bool, bool]:
+        """What a simulator's step gives, from the outputs of `observing` that follow the state."""
+        reward, end, *numbers = results
+        if math.isnan(reward):  # The step has failed, which ends the search.
+            numbers = [0.0] * len(numbers)
+        return self.observation_form.rebuild(numbers), reward, end == TERMINATED, end == TRUNCATED
+
+    def n_rows(self, program: Program) -> int:
+        return self.action_size + len(program.outputs)
+
+    def _name(self, program: Program) -> str:
+        return f"{program.digest}_{self.state_size}_{self.action_size}"
 
 
 class TracedSimulator:
-    """Steps a trace from Python, without compiling it."""
+    """Steps one column from Python, for hooks that Numba cannot call."""
 
     def __init__(self, factory: TracedFactory) -> None:
-        self._factory = factory
+        self._factory, self._is_random = factory, factory.observing.is_random
+        self._block = np.zeros(factory.n_rows(factory.observing) * WIDTH)
+        after_action = factory.state_size + factory.action_size
+        column = self._block[::WIDTH]
+        self._state, self._action, self._results = np.split(
+            column, [factory.state_size, after_action]
+        )
+
+    @functools.cached_property
+    def _advance(self) -> Any:
+        return self._factory.advance(self._factory.observing).get_overload(ADVANCE)
 
     def restore(self, state: State, seed: int) -> None:
-        self._state, self._params = state
+        self._state[:], self._params = state
         self._seed, self._steps = seed, 0
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool]:
-        factory, size = self._factory, self._factory.state_size
-        with np.errstate(all="ignore"):
-            seed, self._steps = bits_at(self._seed, self._steps), self._steps + 1
-            results = factory.observing.run(np.append(self._state, action), self._params, seed)
-            self._state, (reward, end) = results[:size], results[size : size + 2].tolist()
-            numbers = results[size + 2 :]
-            # A step that fails has no observation, and its reward of NaN ends the search.
-            numbers = np.zeros_like(numbers) if np.isnan(reward) else numbers
-            observation = factory.observation_form.rebuild(numbers.tolist())
-        return observation, reward, end == TERMINATED, end == TRUNCATED
+        self._action[:] = flatten(action, self._factory.action_space)
+        seed = 0
+        if self._is_random:
+            with np.errstate(over="ignore"):
+                seed = bits_at(self._seed, self._steps)
+        self._steps += 1
+        self._advance(self._block, 1, seed, self._params)
+        return self._factory.outcome(self._results.tolist())
 
     def snapshot(self) -> State:
-        return self._state, self._params
+        return self._state.copy(), self._params
 
     def action_mask(self) -> np.ndarray | None:
         size = self._factory.mask_size

@@ -5,18 +5,30 @@ import random
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 
+from gpr2p_agents.actions import to_action
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.inputs.reader import Reading
-from gpr2p_agents.models.traced.outputs import real_action
 from gpr2p_agents.models.traced.trace import Trace
+from gpr2p_agents.search.layout import (
+    CHOICE,
+    HIGH,
+    INTEGER,
+    KIND,
+    LOW,
+    conform,
+    leaves_a_choice,
+    make_layout,
+)
 from gpr2p_agents.search.protocols import RUNNING, TERMINATED, TRUNCATED
 from gpr2p_agents.spaces import numbers_in
 
 # NumPy's float32 sines and matrix products are not rounded as a single operation would be.
 _RELATIVE, _OF_THE_LARGEST = 1e-5, 1e-6
-_UNBOUNDED = 3.0  # the size of actions that are tried where the space has no bound
+_WIDE, _USUAL = (
+    1e3,
+    3.0,
+)  # Wider bounds say nothing of the scale, so actions of this size are tried.
 
 
 class LongLoopError(Exception):
@@ -26,14 +38,17 @@ class LongLoopError(Exception):
 class Judge:
     def __init__(self, space: Any) -> None:
         self._space, self._rng = space, np.random.default_rng(0)
-        self._low, self._high = _bounds(space)
+        self._layout = make_layout(space)
 
     def compare(
         self, trace: Trace, simulator: Any, reading: Reading, params: np.ndarray, n_steps: int
     ) -> int:
         """Step both from where the clone is, until its episode ends. Gives the steps taken."""
         for taken in range(1, n_steps + 1):
-            action = self._action(trace, reading.state)
+            mask = reading.state[len(reading.state) - trace.factory.mask_size :] > 0
+            if not leaves_a_choice(self._layout, mask):
+                return taken
+            action = conform(self._layout, self._numbers(), mask)
             results = _traced_step(trace, reading, params, action)
             if results[-1]:
                 raise LongLoopError
@@ -43,17 +58,15 @@ class Judge:
             reading = after
         return n_steps
 
-    def _action(self, trace: Trace, state: np.ndarray) -> np.ndarray:
+    def _numbers(self) -> np.ndarray:
         """Often at a bound, where limits and rare branches lie."""
-        if size := trace.factory.mask_size:
-            allowed = np.flatnonzero(state[-size:])
-            return self._low + (self._rng.choice(allowed) if len(allowed) else 0)
-        share = self._rng.random(len(self._low))
-        if self._space.dtype.kind != "f":
-            return self._low + np.floor(share * (self._high - self._low + 1))
-        share = np.clip(1.4 * share - 0.2, 0, 1)
-        action = (1 - share) * self._low + share * self._high
-        return np.clip(action.astype(self._space.dtype), self._low, self._high)
+        low, high = self._layout[LOW], self._layout[HIGH]
+        centre, is_wide = np.clip(0.0, low, high), high - low > _WIDE
+        is_wide &= self._layout[KIND] != CHOICE
+        low = np.where(is_wide, np.maximum(low, centre - _USUAL), low)
+        high = np.where(is_wide, np.minimum(high, centre + _USUAL), high)
+        beyond = np.where(self._layout[KIND] < INTEGER, 0.2 * (high - low), 0.5)
+        return self._rng.uniform(low - beyond, high + beyond)
 
     def _compare_step(
         self, trace: Trace, simulator: Any, action: np.ndarray, results: np.ndarray, before: Reading
@@ -64,7 +77,7 @@ class Judge:
         traced_reward, traced_end = results[size : size + 2]
         try:
             observation, reward, terminated, truncated = simulator.step(
-                real_action(action, self._space)
+                to_action(action, self._space)
             )
         except Exception as error:
             if np.isnan(traced_reward):
@@ -92,7 +105,7 @@ class Judge:
 
 
 def real_mask(simulator: Any) -> np.ndarray | None:
-    mask = getattr(simulator, "action_mask", lambda: None)()
+    mask = simulator.action_mask()
     return None if mask is None else np.array(mask, float)
 
 
@@ -148,17 +161,3 @@ def _disagreement(how: str) -> UntraceableError:
         f"The traced step differs from the clone's: {how}",
         "Look for a result that hangs on rounding, or for an integer beyond 2**53",
     )
-
-
-def _bounds(space: Any) -> tuple[np.ndarray, np.ndarray]:
-    if isinstance(space, spaces.Box):
-        low, high = np.ravel(space.low).astype(float), np.ravel(space.high).astype(float)
-        centre = np.clip(0.0, low, high)
-        low = np.where(low > -1e30, low, centre - _UNBOUNDED)
-        return low, np.where(high < 1e30, high, centre + _UNBOUNDED)
-    if isinstance(space, spaces.MultiBinary):
-        return np.zeros(space.shape).ravel(), np.ones(space.shape).ravel()
-    first = np.ravel(space.start).astype(float)
-    return first, first + np.ravel(
-        space.n if isinstance(space, spaces.Discrete) else space.nvec
-    ) - 1

@@ -8,12 +8,12 @@ from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.factory import State
 from gpr2p_agents.models.traced.inputs.reader import Reading
 from gpr2p_agents.models.traced.judge import Judge, LongLoopError, real_mask
-from gpr2p_agents.models.traced.outputs import action_size
 from gpr2p_agents.models.traced.python.loops import SAFETY_FACTOR
 from gpr2p_agents.models.traced.trace import Trace, trace
 
 FIRST_CHECK = 64  # steps compared with the clone before a trace is used; one more at each decision
-MAX_TRACES = 12
+MAX_TRACES = 12  # that are kept, and that may be made in quick succession
+_DECISIONS_A_TRACE = 10  # Any more often, and compiling would cost more than it saves.
 _FEWEST_ROUNDS, _MOST_ROUNDS = 16, 256
 
 
@@ -21,13 +21,14 @@ class Library:
     """Reads only the clone's copy of the env, never the user's own."""
 
     def __init__(self, space: Any, first_check: int = FIRST_CHECK) -> None:
-        action_size(space)
         self.space, self._judge, self._first_check = space, Judge(space), first_check
         self._traces: list[Trace] = []  # the one in use comes first
-        self._n_traced, self._n_restored, self._max_rounds = 0, 0, _FEWEST_ROUNDS
+        self._n_traced = self._n_decisions = self._n_restored = 0
+        self._max_rounds = _FEWEST_ROUNDS
 
     def root(self, simulator: Any, cloned: Any) -> tuple[Trace, State]:
         """The trace that holds for a state of the clone, and that state in its terms."""
+        self._n_decisions += 1
         try:
             while True:
                 try:
@@ -46,6 +47,8 @@ class Library:
         state = reading.state
         if size := current.factory.mask_size:
             mask = real_mask(simulator)
+            if mask is not None and len(mask) != size:
+                raise UntraceableError(f"The action mask does not have {size} flags", "Correct it")
             state[-size:] = 1.0 if mask is None else mask
         n_steps -= self._judge.compare(current, simulator, reading, params, n_steps)
         while n_steps:  # The episode has ended, so the comparison starts again from the root.
@@ -68,16 +71,16 @@ class Library:
 
     def _add(self, simulator: Any) -> tuple[Reading, np.ndarray]:
         self._n_traced += 1
-        if self._n_traced > MAX_TRACES:
+        if self._n_traced > MAX_TRACES + self._n_decisions // _DECISIONS_A_TRACE:
             raise UntraceableError(
-                f"The env has changed in {MAX_TRACES} ways that each need a trace of their own",
+                "The env keeps changing in ways that each need a trace of their own",
                 "Change only numbers between decisions, and no sizes or types",
             )
         new = trace(simulator.layers[0], self.space, self._max_rounds)
         # Unless the clone knows of them, a comparison would draw the user's own next numbers.
         if new.draws_globally and not simulator.blueprint.global_random:
             raise UntraceableError("The step draws from a global generator", "Use `self.np_random`")
-        self._traces.insert(0, new)
+        self._traces = [new, *self._traces][:MAX_TRACES]
         return _read(new, simulator)
 
     def _unroll_further(self) -> None:

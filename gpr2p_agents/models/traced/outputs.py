@@ -1,6 +1,8 @@
 """One symbolic call of an env's `step`, from the rows of the action to the nodes of the results."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -17,7 +19,9 @@ from gpr2p_agents.models.traced.symbolic.scalars import node_of
 from gpr2p_agents.models.traced.symbolic.sequences import entries_of, truth
 from gpr2p_agents.models.traced.symbolic.values import (
     ABSENT,
+    NUMBER_KINDS,
     Array,
+    Cell,
     Choice,
     Dict,
     Instance,
@@ -25,9 +29,8 @@ from gpr2p_agents.models.traced.symbolic.values import (
     is_number,
     number,
 )
+from gpr2p_agents.search.layout import make_layout, mask_size
 from gpr2p_agents.search.protocols import RUNNING, TERMINATED, TRUNCATED
-
-_ARRAY_SPACES = (spaces.Box, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
 class Outcome(NamedTuple):
@@ -38,25 +41,8 @@ class Outcome(NamedTuple):
     mask: list[Node]
 
 
-def action_size(space: Any) -> int:
-    if not isinstance(space, (spaces.Discrete, *_ARRAY_SPACES)):
-        raise UntraceableError(
-            f"Actions of a {type(space).__name__} space are not covered", "Use a Box or Discrete"
-        )
-    return math.prod(space.shape or ())
-
-
-def real_action(flat: np.ndarray, space: Any) -> Any:
-    """Of the type that `predict` gives."""
-    action = flat.astype(space.dtype).reshape(space.shape)
-    return action[()] if isinstance(space, spaces.Discrete) else action
-
-
 def run_step(machine: Machine, env: Instance, space: Any, first_row: int) -> Outcome:
-    rows = range(first_row, first_row + action_size(space))
-    items = [number(machine.graph.node("row", detail=row), space.dtype.type) for row in rows]
-    is_scalar = isinstance(space, spaces.Discrete)
-    action = items[0] if is_scalar else new_array(items, space.shape, space.dtype)
+    action = _action(machine, space, itertools.count(first_row))
     result = machine.call(get_attribute(machine, env, "step"), action)
     if not isinstance(result, tuple) or len(result) != 5:
         raise UntraceableError("The step does not return five values", "Follow Gymnasium's API")
@@ -64,9 +50,23 @@ def run_step(machine: Machine, env: Instance, space: Any, first_row: int) -> Out
     going_on = truth(machine, truncated).select(TRUNCATED, RUNNING)
     end = truth(machine, terminated).select(TERMINATED, going_on)
     reward_node = node_of(machine, scalar_of(machine, reward))
-    size = int(space.n) if is_scalar else None
     numbers = _observed(machine, observation)
-    return Outcome(observation, numbers, reward_node, end, _mask(machine, env, info, size, end))
+    mask = _mask(machine, env, info, mask_size(make_layout(space)), end)
+    return Outcome(observation, numbers, reward_node, end, mask)
+
+
+def _action(machine: Machine, space: Any, rows: Iterator[int]) -> Any:
+    """Of the structure and the types that `predict` gives."""
+    if isinstance(space, spaces.Dict):
+        return Dict(Cell({key: _action(machine, part, rows) for key, part in space.items()}))
+    if isinstance(space, spaces.Tuple):
+        return tuple(_action(machine, part, rows) for part in space)
+    kind = space.dtype.type
+    if kind not in NUMBER_KINDS:
+        raise UntraceableError(f"Actions of type {space.dtype} are not covered", "Use float32")
+    nodes = [machine.graph.node("row", detail=next(rows)) for _ in range(math.prod(space.shape))]
+    items = [number(node.apply("single") if kind is np.float32 else node, kind) for node in nodes]
+    return items[0] if isinstance(space, spaces.Discrete) else new_array(items, space.shape, kind)
 
 
 def _observed(machine: Machine, observation: Any) -> list[Node]:
@@ -98,7 +98,7 @@ def _numbers_in(machine: Machine, value: Any) -> Any:
     return machine.settle([value], flat)
 
 
-def _mask(machine: Machine, env: Any, info: Any, size: int | None, end: Node) -> list[Node]:
+def _mask(machine: Machine, env: Any, info: Any, size: int, end: Node) -> list[Node]:
     """From the outermost `action_masks()`, or else from the info."""
     method = find_attribute(machine, env, "action_masks")
     while method is ABSENT and issubclass(env.cls, gym.Wrapper):
@@ -116,13 +116,20 @@ def _mask(machine: Machine, env: Any, info: Any, size: int | None, end: Node) ->
     def flags(mask: Any) -> Any:
         if mask is None:
             return None
-        if size is None or grid_of(machine, mask).size != size or len(machine.draws) > draws:
-            raise UntraceableError("Masks are covered for Discrete actions", "Give one flag each")
-        return tuple(number(truth(machine, x), bool) for x in grid_of(machine, mask).flat)
+        if len(machine.draws) > draws:
+            raise UntraceableError("The action mask is drawn at random", "Draw it in the step")
+        if type(mask) is Dict:
+            mask = tuple(entries_of(machine, mask).values())
+        items = _numbers_in(machine, machine.call(tuple, mask) if type(mask) is List else mask)
+        if type(items) is Choice or len(items) != size:
+            raise UntraceableError(
+                f"The action mask does not have {size} flags", "Give one for each option"
+            )
+        return tuple(number(truth(machine, item), bool) for item in items)
 
     mask = machine.branch(end.equals(RUNNING), lambda: machine.each(allowed(), flags), lambda: None)
     if mask is None:
         return []
-    everything = (True,) * (size or 0)
+    everything = (True,) * size
     mask = machine.each(mask, lambda option: everything if option is None else option)
     return [truth(machine, flag) for flag in mask]

@@ -5,13 +5,14 @@ in the next pass, where it may open branches that change more.
 """
 
 import contextlib
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from gpr2p_agents.actions import action_box
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.factory import TracedFactory
 from gpr2p_agents.models.traced.graph.nodes import Graph
@@ -19,8 +20,8 @@ from gpr2p_agents.models.traced.graph.program import ParamLayout, Program, progr
 from gpr2p_agents.models.traced.inputs import state
 from gpr2p_agents.models.traced.inputs.forms import Form
 from gpr2p_agents.models.traced.inputs.mirror import Mirror
-from gpr2p_agents.models.traced.inputs.reader import Reader, Reading
-from gpr2p_agents.models.traced.outputs import Outcome, action_size, run_step
+from gpr2p_agents.models.traced.inputs.reader import Reader, Reading, Spot
+from gpr2p_agents.models.traced.outputs import Outcome, run_step
 from gpr2p_agents.models.traced.python.interpreter import Budget, Interpreter
 from gpr2p_agents.models.traced.rules.draws import Draw
 from gpr2p_agents.models.traced.symbolic.machine import PathEndedError
@@ -152,10 +153,10 @@ class _Pass:
             observing=program_of([*rows, reward, outcome.end, *observation], layout),
             observation_form=observation_form,
             state_size=self._state_size,
-            action_size=action_size(self._space),
+            action_space=self._space,
+            action_size=action_box(self._space).shape[1],
             observation_size=len(outcome.numbers),
             mask_size=len(outcome.mask),
-            first_choice=int(self._space.start) if outcome.mask else 0,
         )
         in_place = self._changed_in_place(next_state)
         return Trace(
@@ -185,25 +186,32 @@ class _Pass:
             if location in cells and cells[location].initial is not UNREAD
         }
 
-    def _changed_in_place(self, next_state: dict[Location, Any]) -> frozenset[Location]:
-        """The locations whose arrays or lists are changed, now or after they have moved on.
+    def _changed_in_place(self, next_state: dict[Location, Any]) -> frozenset[Spot]:
+        """Where arrays, or other containers, are changed: now or after they have moved on.
 
         The state is carried as numbers, so none of those may be known by two names.
         """
-        held = {x: state.mutables_in(self._machine, value) for x, value in next_state.items()}
-        changed: set[Any] = {x.location for x in self._machine.written if x.role is Role.STATE}
-        for _ in held:
-            changed |= {x.location for location in changed for x in held.get(location, ())} - {None}
+        held: dict[Spot, Counter[Any]] = defaultdict(Counter)
+        for location, value in next_state.items():
+            for mutable, count in state.mutables_in(self._machine, value).items():
+                held[location, _spot_of(mutable)[1]][mutable] = count
         holders = sum(held.values(), Counter())
-        for location in changed:
-            for mutable in held.get(location, ()):
+        changed = {_spot_of(cell) for cell in self._machine.written if cell.role is Role.STATE}
+        for _ in range(len(held)):
+            changed |= {_spot_of(x) for spot in changed for x in held[spot] if x.location}
+        for spot in changed:
+            for mutable in held[spot]:
                 is_fixed = getattr(mutable, "role", None) in (Role.PARAM, Role.SHARED)
                 if holders[mutable] > 1 or is_fixed:
                     raise UntraceableError(
-                        f"`{location[1]}` is changed in place, and is also known by another name",
+                        f"`{spot[0][1]}` is changed in place, and is also known by another name",
                         "Store a copy",
                     )
         return frozenset(changed)
+
+
+def _spot_of(mutable: Any) -> Spot:
+    return mutable.location, getattr(mutable, "of_array", False)
 
 
 @contextlib.contextmanager

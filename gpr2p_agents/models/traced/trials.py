@@ -6,32 +6,21 @@ from typing import Any
 import numba
 import numpy as np
 
-from gpr2p_agents.jit import inline
 from gpr2p_agents.models.compiled.lanes import stack
 from gpr2p_agents.search.protocols import RUNNING, WIDTH
 from gpr2p_agents.search.streams import bits_at
 from gpr2p_agents.search.tree.forest import LANES, Batch
 
 
-@inline
-def _next_allowed(block: Any, first_flag: int, n_choices: int, choice: int) -> int:
-    """The tree knows no masks, so a choice that is ruled out stands for the next that is not."""
-    for offset in range(n_choices):
-        candidate = (choice + offset) % n_choices
-        if block[first_flag + candidate * WIDTH] > 0:
-            return candidate
-    return choice
-
-
 def trial_source(
-    advance: Any, sizes: tuple[int, int, int, int], first_choice: int, is_random: bool
+    advance: Any, sizes: tuple[int, int, int], is_random: bool
 ) -> Callable[[Batch, np.ndarray], None]:
-    """`sizes` are of the state, the action, the mask and the whole block, in rows.
+    """`sizes` are of the state, the action and the whole block, in rows.
 
     Each lane has its own noise, so a random step is taken for one lane at a time.
     """
-    n_state, n_action, n_choices, n_rows = sizes
-    mask_row, action_row = (n_state - n_choices) * WIDTH, n_state * WIDTH
+    n_state, n_action, n_rows = sizes
+    action_row = n_state * WIDTH
     reward_row = action_row + n_action * WIDTH
     end_row, block_size = reward_row + WIDTH, n_rows * WIDTH
     together, stack_rows = 1 if is_random else LANES, block_size // LANES
@@ -53,10 +42,6 @@ def trial_source(
                     for d in range(n_action):
                         wanted = batch.offsets[t, d, first + column]
                         action = min(max(wanted, batch.box[0, d]), batch.box[1, d])
-                        if n_choices:
-                            choice = int(action) - first_choice
-                            choice = _next_allowed(block, mask_row + column, n_choices, choice)
-                            action = float(choice + first_choice)
                         batch.offsets[t, d, first + column] = action
                         block[action_row + d * WIDTH + column] = action
                         if t == 0:

@@ -9,6 +9,7 @@ import textwrap
 import numpy as np
 import pytest
 
+from gpr2p_agents.actions import flatten
 from gpr2p_agents.models.traced.trace import trace
 from gpr2p_agents.spaces import numbers_in
 
@@ -61,26 +62,37 @@ def snippet(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def follow():
+def interpret():
+    """One step of a trace without compiling it. Gives the next state and the outcome."""
+
+    def step(factory, root, action):
+        (state, params), size = root, factory.state_size
+        rows = np.append(state, flatten(action, factory.action_space))
+        results = factory.observing.run(rows, params, 0)
+        return (results[:size], params), factory.outcome(results[size:].tolist())
+
+    return step
+
+
+@pytest.fixture(scope="session")
+def follow(interpret):
     """Steps an env beside its trace, which carries its own state and has met no judge."""
 
     def run(env, n_steps=40, tolerance=0.0):
         traced = trace(env, env.action_space, max_rounds=16)
         reading, params = traced.read(env)
-        simulator, rng = traced.factory(), np.random.default_rng(0)
-        simulator.restore((reading.state, params), 0)
+        state, rng = (reading.state, params), np.random.default_rng(0)
         for _ in range(n_steps):
             special = rng.choice([-2, -1, 0, 0.1, 0.5, 0.9, 1, 2], 2)
             action = np.where(rng.random(2) < 0.4, special, rng.uniform(-2, 2, 2)).astype("f")
-            before, saved = simulator.snapshot(), copy.deepcopy(vars(env))
-            observation, reward, *_ = simulator.step(action)
+            before, saved = state, copy.deepcopy(vars(env))
+            state, (observation, reward, *_) = interpret(traced.factory, state, action)
             try:
                 with np.errstate(all="ignore"):
                     real_observation, real_reward, *_ = env.step(action)
             except (ArithmeticError, LookupError, ValueError, TypeError, AssertionError):
                 assert np.isnan(reward), f"the env raises for {action}, and the trace does not"
-                simulator.restore(before, 0)
-                env.__dict__ = saved
+                state, env.__dict__ = before, saved
                 continue
             np.testing.assert_allclose(reward, real_reward, tolerance, tolerance)
             real = numbers_in(real_observation)

@@ -18,12 +18,19 @@ from gpr2p_agents.spaces import numbers_in
 ACTION = np.array([0.5, -1.0], np.float32)
 
 
-def first_step(model, observation=(0.0,), action=ACTION):
+@pytest.fixture
+def first_step(interpret):
     """What a plan expects of one step."""
-    state = model.root(np.asarray(observation))
-    simulator = model.factory()
-    simulator.restore(state, 0)
-    return simulator.step(action)
+
+    def step(model, observation=(0.0,), action=ACTION):
+        state = model.root(np.asarray(observation))
+        if model.trace:
+            return interpret(model.factory, state, action)[1]
+        simulator = model.factory()
+        simulator.restore(state, 0)
+        return simulator.step(action)
+
+    return step
 
 
 def pendulum():
@@ -49,7 +56,7 @@ ENVS = {
 
 
 @pytest.mark.parametrize("name", ENVS)
-def test_gymnasium_is_traced_over_several_episodes(name):
+def test_gymnasium_is_traced_over_several_episodes(first_step, name):
     env = ENVS[name]()
     model, factories = TracedModel(env), set()
     observation, _ = env.reset(seed=0)
@@ -112,7 +119,7 @@ CHANGING = {
         ("type(env).bonus = module.seven", False),
     ],
 )
-def test_a_change_between_decisions_reaches_the_next_plan(snippet, change, keeps_code):
+def test_a_change_between_decisions_reaches_the_next_plan(first_step, snippet, change, keeps_code):
     env = snippet(**CHANGING)
     model = TracedModel(env)
     before, factory = first_step(model)[1], model.factory
@@ -141,7 +148,7 @@ def test_a_change_between_decisions_reaches_the_next_plan(snippet, change, keeps
         ("self.big += a", "The state has 2,001 numbers"),
     ],
 )
-def test_what_cannot_be_traced_gets_the_clone(snippet, body, cause):
+def test_what_cannot_be_traced_gets_the_clone(first_step, snippet, body, cause):
     setup = "self.log, self.old, self.seed, self.big = [], self.x + 1, 77, np.zeros(2000)"
     env = snippet(body, setup, prelude="LOG = []")
     model = TracedModel(env)
@@ -161,13 +168,13 @@ def test_an_edited_file_is_not_trusted(snippet):
     assert "is not the code that runs" in model.refusal
 
 
-def test_a_function_without_source_gets_the_clone(snippet):
+def test_a_function_without_source_gets_the_clone(first_step, snippet):
     model = TracedModel(snippet("reward = twice(a)", prelude="twice = eval('lambda x: 2 * x')"))
     assert first_step(model)[1] == 1.0
     assert "has no source" in model.refusal
 
 
-def test_the_clone_catches_a_wrong_rule_later_in_the_episode(snippet, monkeypatch):
+def test_the_clone_catches_a_wrong_rule_later_in_the_episode(first_step, snippet, monkeypatch):
     monkeypatch.setitem(RULES, np.tanh, RULES[np.sin])
     env = snippet("reward = np.tanh(a + 3) if self.t > 100 else 0.0")
     model = TracedModel(env)
@@ -178,13 +185,13 @@ def test_the_clone_catches_a_wrong_rule_later_in_the_episode(snippet, monkeypatc
     assert "differs from the clone" in model.refusal
 
 
-def test_a_long_loop_is_unrolled_further(snippet):
+def test_a_long_loop_is_unrolled_further(first_step, snippet):
     model = TracedModel(snippet("for _ in range(int(abs(a) * 20)): reward += 1"))
     assert first_step(model, action=np.float32([2, 0]))[1] == 40
     assert model.name == "traced"
 
 
-def test_falling_back_brings_the_envs_own_exception(snippet):
+def test_falling_back_brings_the_envs_own_exception(first_step, snippet):
     model = TracedModel(snippet("if a == 0.5: raise KeyError('mine')"))
     assert np.isnan(first_step(model)[1])
     assert model.fall_back()

@@ -8,6 +8,9 @@ import numpy as np
 
 from gpr2p_agents.models.traced.symbolic.values import Location
 
+Spot = tuple[Location, bool]
+"""The arrays within an attribute, or else its other containers."""
+
 
 @dataclass
 class Reading:
@@ -33,7 +36,7 @@ class Reader:
     reads: list[Read]
     n_inputs: int
     state_size: int
-    changed_in_place: frozenset[Location]
+    changed_in_place: frozenset[Spot]
 
     def read(self, env: Any) -> Reading | None:
         """None if the env is no longer built as it was when it was traced."""
@@ -52,7 +55,7 @@ class Reader:
         if len(set(instances)) < len(instances):
             return True
         for k, (location, changed) in enumerate(reading.mutables):
-            if location in self.changed_in_place:
+            if (location, type(changed) is np.ndarray) in self.changed_in_place:
                 others = reading.mutables[:k] + reading.mutables[k + 1 :]
                 if any(_overlap(changed, other) for _, other in others):
                     return True

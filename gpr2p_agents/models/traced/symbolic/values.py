@@ -46,6 +46,7 @@ class Cell:
     load: Callable[[], Any] | None = None  # gives `initial` when it is first needed
     role: Role = Role.LOCAL
     location: Location | None = None
+    of_array: bool = False
 
 
 @dataclass(eq=False, slots=True)
@@ -68,6 +69,9 @@ class Array:
     cell: Cell  # a tuple of scalars, which views share
     positions: np.ndarray  # of each element in the cell
     dtype: np.dtype
+
+    def __post_init__(self) -> None:
+        self.cell.of_array = True
 
 
 @dataclass(eq=False, slots=True)

@@ -26,9 +26,9 @@ class CompiledPlayer:
 
     def root(self, state: Any, observation: Any, mask: np.ndarray | None) -> Spots:
         numbers, params = (np.array(part, float) for part in state)
-        seen = numbers_in(observation)
-        if len(seen) != self._stepper.observation_size:
-            seen = numbers
+        seen, size = numbers, self._stepper.observation_size
+        if self._stepper.observes:  # The rows have room for the longest, and are padded with zeros.
+            seen = np.concatenate([numbers_in(observation), np.zeros(size)])[:size]
         if mask is None:
             mask = np.ones(self._stepper.mask_size and mask_size(self._layout), np.bool_)
         return Spots(numbers[None], seen[None, :: feature_stride(len(seen))], mask[None], params)
