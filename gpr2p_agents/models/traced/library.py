@@ -35,6 +35,10 @@ class Library:
                     return self._checked(simulator, cloned)
                 except LongLoopError:
                     self._unroll_further()
+        except UntraceableError:
+            raise
+        except Exception as cause:  # If it is the env's own, the clone will raise it again.
+            raise UntraceableError(f"The trace cannot be checked ({cause!r})") from cause
         finally:
             simulator.release()
 

@@ -7,7 +7,7 @@ in the next pass, where it may open branches that change more.
 import contextlib
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,9 +23,10 @@ from gpr2p_agents.models.traced.inputs.mirror import Mirror
 from gpr2p_agents.models.traced.inputs.reader import Reader, Reading, Spot
 from gpr2p_agents.models.traced.outputs import Outcome, run_step
 from gpr2p_agents.models.traced.python.interpreter import Budget, Interpreter
+from gpr2p_agents.models.traced.rules.compounds import cover_scipy
 from gpr2p_agents.models.traced.rules.draws import Draw
 from gpr2p_agents.models.traced.symbolic.machine import PathEndedError
-from gpr2p_agents.models.traced.symbolic.values import UNREAD, Cell, Location, Role
+from gpr2p_agents.models.traced.symbolic.values import UNREAD, Cell, List, Location, Role
 
 MAX_STATE = 1000  # numbers
 MAX_OBSERVATION = 1000
@@ -53,15 +54,35 @@ class Trace:
         return (reading, params) if values.tobytes() == self.guarded_values.tobytes() else None
 
 
+@dataclass
+class _Findings:
+    """What one pass leaves to the next."""
+
+    allows_logs: bool
+    forms: dict[Location, Form] = field(default_factory=dict)
+    logs: set[Location] = field(default_factory=set)  # lists whose items are not followed
+    mask_size: int = 0
+
+
 def trace(env: Any, space: Any, max_rounds: int) -> Trace:
     """Only reads the env. `max_rounds` is the limit on a loop whose length is not known."""
-    forms: dict[Location, Form] = {}
+    cover_scipy()
+    budget, findings = Budget(), _Findings(allows_logs=True)
+    try:
+        return _settled(env, space, findings, budget, max_rounds)
+    except UntraceableError:
+        if not findings.logs:
+            raise
+    # More than the info depends on some list, which may yet turn out to have a limit.
+    return _settled(env, space, _Findings(allows_logs=False), budget, max_rounds)
+
+
+def _settled(env: Any, space: Any, findings: _Findings, budget: Budget, max_rounds: int) -> Trace:
     growing: set[str] = set()
-    budget, mask_size = Budget(), 0
     with np.errstate(all="ignore"):
         try:
             for _ in range(MAX_PASSES):
-                attempt = _Pass(env, space, forms, mask_size, budget, max_rounds)
+                attempt = _Pass(env, space, findings, budget, max_rounds)
                 try:
                     outcome = attempt.run()
                 except (PathEndedError, UntraceableError):
@@ -70,9 +91,9 @@ def trace(env: Any, space: Any, max_rounds: int) -> Trace:
                         continue
                     raise
                 growing = attempt.widen_forms() | attempt.find_state()
-                if not growing and mask_size == len(outcome.mask):
+                if not growing and findings.mask_size == len(outcome.mask):
                     return attempt.finish(outcome)
-                mask_size = len(outcome.mask)
+                findings.mask_size = len(outcome.mask)
         except PathEndedError:
             raise UntraceableError("The step raises for every action", "Reset the env") from None
         except UntraceableError:
@@ -89,18 +110,12 @@ class _Pass:
     """The block's state is the numbers of the forms, and then the mask or else one spare row."""
 
     def __init__(
-        self,
-        env: Any,
-        space: Any,
-        forms: dict[Location, Form],
-        mask_size: int,
-        budget: Budget,
-        max_rounds: int,
+        self, env: Any, space: Any, findings: _Findings, budget: Budget, max_rounds: int
     ) -> None:
-        self._forms, self._space = forms, space
-        self._mirror = mirror = Mirror(Graph(), env, forms)
+        self._findings, self._forms, self._space = findings, findings.forms, space
+        self._mirror = mirror = Mirror(Graph(), env, findings.forms, findings.logs)
         self._machine = Interpreter(mirror, budget, max_rounds)
-        self._state_size = max(mirror.state_size + mask_size, 1)
+        self._state_size = max(mirror.state_size + findings.mask_size, 1)
         _check_size("state", self._state_size, MAX_STATE)
 
     def run(self) -> Outcome:
@@ -120,15 +135,25 @@ class _Pass:
 
     def find_state(self) -> set[str]:
         """Give a form to each attribute that has turned out to be both read and changed."""
-        found = set()
+        changed: dict[Location, list[Cell]] = defaultdict(list)
         for cell in self._machine.written:
-            location = cell.location
-            if location and location not in self._forms and self._was_read(cell):
-                self._forms[location] = Form()
-                found.add(location[1])
-                with _naming(location):
-                    self._forms[location].admit_real(self._mirror.attributes[location][1])
-        return found
+            if cell.location and cell.location not in self._forms and self._was_read(cell):
+                changed[cell.location].append(cell)
+        for location, cells in changed.items():
+            if self._is_new_log(location, cells):
+                self._findings.logs.add(location)
+                continue
+            self._findings.logs.discard(location)
+            self._forms[location] = Form()
+            with _naming(location):
+                self._forms[location].admit_real(self._mirror.attributes[location][1])
+        return {name for _, name in changed}
+
+    def _is_new_log(self, location: Location, changed: list[Cell]) -> bool:
+        """Whether the attribute is a list, and its only change is to be appended to."""
+        twin, findings = self._mirror.attributes[location][0].initial, self._findings
+        is_list = type(twin) is List and twin.cls is list and changed == [twin.cell]
+        return findings.allows_logs and is_list and twin.cell not in self._machine.contents
 
     def finish(self, outcome: Outcome) -> Trace:
         machine, mirror = self._machine, self._mirror

@@ -133,12 +133,12 @@ def test_a_change_between_decisions_reaches_the_next_plan(first_step, snippet, c
 @pytest.mark.parametrize(
     ("body", "cause"),
     [
-        ("if a > 5: out = np.median(self.x * a)", "`median` has no symbolic form"),
+        ("if a > 5: out = np.unique(self.x * a)", "`unique` has no symbolic form"),
         ("if a > 5: global COUNT; COUNT = 1", "outside the env"),
         ("if a > 5: LOG.append(1)", "belongs to a module"),
         ("if a > 5: type(self).seen = 1", "attribute `seen`"),
         ("if a > 5: open('never', 'w')", "`open`"),
-        ("if a > 5: self.np_random.shuffle(self.x)", "`shuffle`"),
+        ("if a > 5: self.np_random.zipf(2)", "`zipf`"),
         ("self.log.append(a)\nout = len(self.log)", "`log` grows"),
         ("self.old = self.x if a > 5 else self.old\nself.x += self.old", "another name"),
         ("try: out = 1 / float(a)\nexcept ZeroDivisionError: out = 0", "inside `try`"),
@@ -231,8 +231,8 @@ def test_a_native_simulator_is_turned_down_untraced(env_id):
 
 
 def test_the_check_names_the_line_and_the_remedy(snippet):
-    report = check_model(snippet("out = 1\nself.np_random.shuffle(self.x)"), n_steps=5)
+    report = check_model(snippet("out = 1\nself.np_random.zipf(2)"), n_steps=5)
     assert report.faithful and not report.traced and report.model.startswith("clone")
-    assert "`self.np_random.shuffle(self.x)`. Use one of beta" in str(report)
+    assert "`self.np_random.zipf(2)`. Use one of beta" in str(report)
     report = check_model("Acrobot-v1", n_steps=5)
     assert report.traced and report.model == "traced"

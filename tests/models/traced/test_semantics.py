@@ -5,6 +5,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 PRELUDE = """
+import itertools, time
+from scipy import linalg, special
+class Slow:
+    @functools.cached_property
+    def value(self): return 3.0
 class Mode(enum.Enum):
     IDLE, RUN = 0, 1
 class Move(enum.IntEnum):
@@ -45,6 +50,7 @@ self.walls, self.names = {(0, 1), (2, 2)}, ["a", "b", "c", "d"]
 self.prev, self.mode, self.log, self.small = None, Mode.IDLE, [], np.array([100, 3], np.int8)
 self.queue, self.body, self.slotted = collections.deque(maxlen=3), Body(1.0), Slotted()
 self.bodies, self.stock = [Body(0.0), Body(1.0), Body(2.0), Body(3.0)], {"a": 1, "b": 2.0}
+self.stack, self.coins, self.slow = [], {(0, 1), (3, 1), (2, 2)}, Slow()
 self.map = np.array([list("SF"), list("HG")])
 """
 
@@ -120,7 +126,33 @@ EXACT = [
     "out = self.table[0, 2 * k : 2 * k + 3].sum(), sum(self.x[:k])",
     "out = self.x[max(0, k - 2) : k].sum()",
     "out = Move(k) == Move.UP, Move(k).value, k == Move.RIGHT, (1, 2).index(k % 2 + 1)",
+    "self.stack.append(b)\nif len(self.stack) > 3: self.stack.pop(0)\nout = sum(self.stack)",
+    "self.log.append(a)\nself.note = sum(self.log) / len(self.log), time.time() - 1\nout = b",
+    "if (k, 1) in self.coins: self.coins.remove((k, 1))\nout = len(self.coins), not self.coins",
+    "self.coins.discard((k, 1))\nout = sum(x for x, _ in self.coins)",
+    "v = [a, b, 3, 4]\nout = v.pop(k - 2)\ndel v[k % 3]\nv.remove(3)\nout = out, *v",
+    "out = self.slow.value + a",
+    "out = functools.reduce(max, filter(lambda v: v < 1, itertools.chain(action, [0])))",
+    # Masks
+    "m = self.table + 99 * a < 50\nout = self.table[m].sum(), len(self.table[m]), m.sum()",
+    "m = self.table[0] > a * 9\nout = self.table[:, m].sum(1), self.table[1, m].sum() + np.ones(4)",
+    "m = self.x > a\nself.x[m] -= np.arange(3)[m] * b\nself.x[~m] += 0.25\nout = self.x",
+    "self.table[self.table[:, 0] > a * 40] = np.arange(6) * b\nout = self.table",
+    "self.table[:, self.table[0] > a * 9] *= -1\nout = self.table",
+    "self.x[self.x > a] = action\nout = self.x",
+    "out = np.flatnonzero(self.x > a)[-1], (np.argwhere(self.table < 9 * b) + 1).sum()",
+    "i, j = np.where(self.table[:2, :2] > 20 * a)\nself.grid[i, j] += 1\nout = self.grid",
+    "self.table[[k, 1]] = [[a], [b]]\nself.x[[k % 3, 0]] = action\nout = *self.x, *self.table.flat",
     # NumPy
+    "out = *np.r_[a, self.y, 0.1], *np.c_[action, self.y].flat, *np.block([[a, b], [self.y]]).flat",
+    "out = *np.pad(action, 1), *np.pad(action, (2, 1), 'edge'), *np.insert(self.x, -1, b)",
+    "m = np.outer(action, self.x)\nnp.fill_diagonal(m, b)\nout = m",
+    "out = *np.argsort(self.x * 1.01 - [a, b, 0]), np.median(self.x * a), np.ptp(action)",
+    "out = np.select([action > 1, action > 0], [action, -action], 7), np.isin([k, 9], [1, 2])",
+    "out = *np.unravel_index(k + 2, (2, 3)), np.ravel_multi_index((k, 1), (3, 2))",
+    "out = np.divide(self.y, action, out=np.zeros(2), where=action != 0)",
+    "out = *np.subtract.outer(action, self.x).flat, np.maximum.reduce(action), math.fsum(action)",
+    "out = np.sum(action * 0.1, dtype=float), np.gradient(self.x * a, 0.5)[1], np.reciprocal(a)",
     "out = np.concatenate([self.y, [a], np.append(self.x, b), np.roll(action, 1)]) * 0.1",
     "out = np.stack([action, self.y]).T.reshape(-1)[::-1], np.diag(action).ravel()",
     "out = *np.cumsum(action), *np.sort(self.x * a), *np.diff(self.x * a)",
@@ -141,6 +173,8 @@ CLOSE = [
     "out = np.linalg.inv(np.array([[a, 3.0], [2.5, b]]))",
     "m = self.table * a\nout = m.mean(), m.std(), *m.max(axis=1), *m.sum(0), np.prod(action)",
     "out = np.interp(a, [-1, 0, 1.5], [3, -1, 2]), np.deg2rad(b), math.erf(a)",
+    "out = np.average(action, weights=[1, 3]), action.std(ddof=1), np.linalg.norm(action, 3)",
+    "out = *special.softmax(action), special.expit(a), np.sinc(b), *linalg.expm(np.eye(2)) @ action",
 ]
 
 

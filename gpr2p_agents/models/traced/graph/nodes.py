@@ -99,6 +99,7 @@ class Graph:
 
     def __init__(self) -> None:
         self.nodes: dict[Any, Node] = {}
+        self.length_tags: dict[Node, int] = {}  # rows that tell a list's length, and their ranges
         self.false, self.true = self.constant(0.0), self.constant(1.0)
 
     def node(

@@ -21,6 +21,10 @@ def item(container: Any, key: Any) -> Any:
     return _plain(container[key])
 
 
+def members(container: set[Any], _: Any) -> tuple[Any, ...]:
+    return tuple(container)
+
+
 def slot(instance: Any, member: types.MemberDescriptorType) -> Any:
     try:
         return _plain(member.__get__(instance))

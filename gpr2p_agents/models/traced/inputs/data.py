@@ -30,7 +30,7 @@ from gpr2p_agents.models.traced.symbolic.values import (
 )
 
 _LARGE = 200  # values in nested containers, above which one comparison replaces reading each
-_LISTS, _DICTS = (list, deque), (dict, OrderedDict)
+_LISTS, _DICTS = (list, deque, set), (dict, OrderedDict)
 
 
 class Origin(NamedTuple):
@@ -66,7 +66,7 @@ class DataMirror:
         if cls in NUMBER_KINDS or is_constant(real) or isinstance(real, np.dtype | range):
             note(lambda value, _: type(value) is cls and value == real)
             return real
-        if cls in (set, frozenset) and _count_plain(tuple(real)) is not None:
+        if cls is frozenset and _count_plain(tuple(real)) is not None:
             members = frozenset(real)
             note(lambda value, _: type(value) is cls and value == members)
             return members
@@ -152,6 +152,8 @@ class DataMirror:
         return twins
 
     def _contents(self, place: int, origin: Origin) -> Any:
+        if type(self.objects[place]) is set:
+            place = self.note(place, access.members, None, lambda value, _: True)
         real = self.objects[place]
         note, size = functools.partial(self.note, place, access.itself, None), len(real)
         kinds = set() if type(real) in _DICTS else set(map(type, real))

@@ -142,8 +142,8 @@ def take_apart(value: Any) -> tuple[Layout | None, Sequence[Any]]:
         return Layout(Sort.CONSTANT, cls, value), ()
     if is_plain_tuple(value):
         return Layout(Sort.TUPLE, cls, None, len(value)), value
-    if cls in (list, deque):
-        return Layout(Sort.LIST, cls, getattr(value, "maxlen", None), len(value)), value
+    if cls in (list, deque, set):
+        return Layout(Sort.LIST, cls, getattr(value, "maxlen", None), len(value)), list(value)
     if cls in (dict, OrderedDict):
         return Layout(Sort.DICT, cls, tuple(value), len(value)), list(value.values())
     if is_record(cls):

@@ -27,6 +27,7 @@ from gpr2p_agents.models.traced.symbolic.values import (
     Function,
     Instance,
     Location,
+    Log,
     Opaque,
     Random,
     Role,
@@ -49,9 +50,11 @@ _SHARED = Origin(Role.SHARED, None)
 
 
 class Mirror(DataMirror):
-    def __init__(self, graph: Graph, env: Any, forms: dict[Location, Form]) -> None:
+    def __init__(
+        self, graph: Graph, env: Any, forms: dict[Location, Form], logs: set[Location]
+    ) -> None:
         super().__init__(graph, env)
-        self._forms = forms
+        self._forms, self._logs = forms, logs
         self._twins: dict[int, tuple[int, Any]] = {}  # by id: the place and the twin
         self._members: dict[Any, Any] = {}
         self.attributes: dict[Location, tuple[Cell, Any]] = {}  # with the real value
@@ -112,6 +115,8 @@ class Mirror(DataMirror):
             return Descriptor(
                 cls, *(self.twin(place, getattr, x, origin) for x in ("fget", "fset"))
             )
+        if cls is functools.cached_property:
+            return Descriptor(cls, self.twin(note(is_same_type), getattr, "func", origin))
         if cls in (staticmethod, classmethod):
             return Descriptor(cls, self.twin(note(is_same_type), getattr, "__func__", origin))
         if cls.__new__ is object.__new__ and not isinstance(real, types.BuiltinFunctionType):
@@ -187,7 +192,8 @@ class Mirror(DataMirror):
         def load() -> Any:
             if location in self._forms:
                 return self._state(location, place, fetch, key)
-            return self.twin(place, fetch, key, Origin(Role.PARAM, location))
+            twin = self.twin(place, fetch, key, Origin(Role.PARAM, location))
+            return Log(f"The growing `{name}`", twin.cell) if location in self._logs else twin
 
         cell = Cell(load=load, role=Role.ATTRIBUTE, location=location)
         self.attributes[location] = cell, fetch(instance, key)

@@ -1,5 +1,6 @@
 """Between symbolic values and the nodes of their numbers, as a form lays them out."""
 
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Node
 from gpr2p_agents.models.traced.inputs.forms import Form, Layout, Sort, is_record
 from gpr2p_agents.models.traced.symbolic.grids import grid_of
+from gpr2p_agents.models.traced.symbolic.lengths import can_hold
 from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.merging import merge_all
 from gpr2p_agents.models.traced.symbolic.scalars import node_of
@@ -47,6 +49,8 @@ def load(form: Form, nodes: Sequence[Node], location: Location) -> Any:
     if not form.has_tag:
         return _built(form, next(iter(form.layouts)), nodes, location)
     tag, rest = nodes[0], nodes[1:]
+    if any(layout.sort is Sort.LIST for layout in form.layouts):
+        tag.graph.length_tags[tag] = len(form.layouts)
     cases = [(tag.equals(k), _built(form, x, rest, location)) for k, x in enumerate(form.layouts)]
     return merge_all(cases)
 
@@ -105,11 +109,15 @@ def _built(form: Form, layout: Layout, nodes: Sequence[Node], location: Location
 
 
 def _cases(machine: Machine, value: Any) -> list[Case]:
-    return [
+    cases = [
         case._replace(condition=when & case.condition)
         for when, option in options_of(machine.graph, value)
         for case in _cases_of_option(machine, option)
     ]
+    if len(cases) > 1 and any(case.layout.sort is Sort.LIST for case in cases):
+        possible = can_hold(machine, [case.condition for case in cases])
+        return list(itertools.compress(cases, possible)) or cases
+    return cases
 
 
 def _cases_of_option(machine: Machine, value: Any) -> list[Case]:
@@ -127,11 +135,12 @@ def _cases_of_option(machine: Machine, value: Any) -> list[Case]:
         layout = Layout(Sort.ARRAY, value.dtype.type, value.positions.shape)
         return [Case(always, layout, nodes, mutable=value.cell)]
     if type(value) is List:
+        options = options_of(graph, machine.read(value.cell))
         return [
             Case(
                 when, Layout(Sort.LIST, value.cls, value.maxlen, len(items)), (), items, value.cell
             )
-            for when, items in options_of(graph, machine.read(value.cell))
+            for when, items in options
         ]
     if type(value) is Dict:
         return [_named_case(machine, Sort.DICT, value.cls, machine.read(value.cell), value.cell)]

@@ -34,12 +34,14 @@ from gpr2p_agents.models.traced.symbolic.values import (
     Instance,
     Rule,
     Super,
+    Untracked,
     describe,
 )
 
 MAX_WORK = 400_000  # expressions and statements, over all passes of one trace
-MAX_SECONDS = 15.0  # of processor time, for steps whose single expressions are huge
+MAX_SECONDS = 6.0  # of processor time, for steps whose single expressions are huge
 _MAX_DEPTH = 40
+_SUMMARIES = (len, sum, min, max, abs, int, float, round, np.sum, np.mean, np.std, np.min, np.max)
 
 
 class Budget:
@@ -83,6 +85,9 @@ class Interpreter(Machine):
             )
         if type(function) is Rule:
             return self._apply(function.function, arguments, keywords)
+        is_untracked = bool(arguments) and isinstance(arguments[0], Untracked)
+        if is_untracked and function in _SUMMARIES and not keywords:
+            return Untracked(arguments[0].description)
         if isinstance(function, Hashable) and function in RULES:
             return self._apply(RULES[function], arguments, keywords)
         if function in PURE or isinstance(function, np.ufunc):

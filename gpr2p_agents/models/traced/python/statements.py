@@ -15,7 +15,7 @@ from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.python.expressions import OPERATORS, Expressions
 from gpr2p_agents.models.traced.python.frames import Frame
 from gpr2p_agents.models.traced.python.loops import Loop
-from gpr2p_agents.models.traced.symbolic.array_indexing import each_selection
+from gpr2p_agents.models.traced.rules import stand_ins
 from gpr2p_agents.models.traced.symbolic.attributes import get_attribute, set_attribute
 from gpr2p_agents.models.traced.symbolic.indexing import get_item, set_item
 from gpr2p_agents.models.traced.symbolic.machine import PathEndedError
@@ -29,9 +29,9 @@ from gpr2p_agents.models.traced.symbolic.operators import (
 )
 from gpr2p_agents.models.traced.symbolic.scalars import index_node
 from gpr2p_agents.models.traced.symbolic.sequences import iterate, truth
-from gpr2p_agents.models.traced.symbolic.values import Array, OpenRange
+from gpr2p_agents.models.traced.symbolic.values import OpenRange
 
-_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), stand_ins.__file__)
 
 
 class Statements(Expressions):
@@ -94,12 +94,6 @@ class Statements(Expressions):
         def update_item(owner: Any, key: Any) -> None:
             set_item(machine, owner, key, updated(get_item(machine, owner, key)))
 
-        def update_part(owner: Any, key: Any) -> None:
-            if type(owner) is Array:
-                each_selection(machine, key, partial(update_item, owner))
-            else:
-                update_item(owner, key)
-
         if isinstance(target, ast.Name):
             self.assign(target, updated(self.evaluate(target)))
         elif isinstance(target, ast.Attribute):
@@ -107,7 +101,7 @@ class Statements(Expressions):
             value = updated(get_attribute(machine, owner, target.attr))
             set_attribute(machine, owner, target.attr, value)
         else:
-            machine.settle([self.evaluate(target.value), self.evaluate(target.slice)], update_part)
+            machine.settle([self.evaluate(target.value), self.evaluate(target.slice)], update_item)
 
     def _Delete(self, node: ast.Delete) -> None:
         for target in node.targets:

@@ -8,25 +8,26 @@ from gpr2p_agents.models.traced.rules import (  # noqa: F401 (each registers its
     algebra,
     arrays,
     builtin,
+    compounds,
     containers,
     elementwise,
     numbers,
     reductions,
     spaces,
+    stand_ins,
 )
-from gpr2p_agents.models.traced.rules.registry import RULES, UNSETTLED
+from gpr2p_agents.models.traced.rules.registry import PURE, RULES, UNSETTLED
 
 _NUMPY = (
     "zeros ones eye identity arange linspace logspace geomspace meshgrid indices dtype finfo iinfo "
-    "issubdtype can_cast result_type nonzero flatnonzero argwhere argsort unique median pad "
-    "unravel_index ravel_multi_index"
+    "issubdtype can_cast result_type unique tri triu_indices tril_indices diag_indices ix_"
 )
-PURE = frozenset(
+PURE.update(
     [getattr(np, name) for name in _NUMPY.split()]
     + [getattr(np.linalg, name) for name in ("cholesky", "matrix_power", "pinv", "eigvalsh")]
+    + [stand_ins.padded_places]
     + [math.factorial, math.comb, math.gcd, math.gamma, math.lgamma, issubclass, ord]
     + [str.lower, str.upper, str.startswith, str.endswith, str.split, str.strip, str.encode]
 )
-"""Functions with neither a rule nor side effects. They are called if all arguments are known."""
 
 __all__ = ["PURE", "RULES", "UNSETTLED"]

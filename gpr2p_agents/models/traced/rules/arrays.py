@@ -27,6 +27,7 @@ from gpr2p_agents.models.traced.symbolic.scalars import family, native
 from gpr2p_agents.models.traced.symbolic.sequences import iterate
 from gpr2p_agents.models.traced.symbolic.values import (
     Array,
+    List,
     as_number,
     is_constant,
     is_number,
@@ -129,8 +130,29 @@ def _join(
     return into(machine, out, machine.settle(list(iterate(machine, arrays)), join))
 
 
-for _function in (np.concatenate, np.stack, np.vstack, np.hstack, np.column_stack):
+for _function in (np.concatenate, np.stack, np.vstack, np.hstack, np.dstack, np.column_stack):
     rule(_function)(partial(_join, _function))
+
+
+@rule(np.block)
+def _block(machine: Machine, arrays: Any) -> Any:
+    def grids(part: Any) -> Any:
+        if type(part) is List:
+            return [grids(item) for item in iterate(machine, part)]
+        return data_of(machine, part)
+
+    return pack(machine, native(machine, np.block, grids(arrays)))
+
+
+@rule(type(np.r_).__getitem__)
+def _concatenator(machine: Machine, which: Any, key: Any) -> Any:
+    """`np.r_[...]` and `np.c_[...]`."""
+    parts = key if isinstance(key, tuple) else (key,)
+    if which.cls is type(np.c_):
+        return _join(np.column_stack, machine, parts)
+    if which.cls is not type(np.r_) or any(map(is_constant, parts)):
+        raise UntraceableError("`np.r_` is given a directive", "Use `np.concatenate`")
+    return pack(machine, np.concatenate([np.atleast_1d(grid_of(machine, x)) for x in parts]))
 
 
 @rule(np.append)

@@ -5,6 +5,7 @@ import copy
 import itertools
 import logging
 import operator
+import time
 import typing
 import warnings
 from functools import partial, reduce
@@ -36,6 +37,7 @@ from gpr2p_agents.models.traced.symbolic.values import (
     OpenRange,
     Random,
     Stream,
+    Untracked,
     describe,
     is_constant,
     is_number,
@@ -182,6 +184,21 @@ def _product(machine: Machine, *columns: Any, repeat: Any = 1) -> Stream:
 @rule(itertools.combinations)
 def _combinations(machine: Machine, items: Any, size: Any) -> Stream:
     return Stream(itertools.combinations(iterate(machine, items), known(machine, size)))
+
+
+@rule(itertools.chain)
+def _chain(machine: Machine, *parts: Any) -> Stream:
+    return Stream(item for part in parts for item in iterate(machine, part))
+
+
+@rule(itertools.pairwise)
+def _pairwise(machine: Machine, items: Any) -> Stream:
+    return Stream(itertools.pairwise(iterate(machine, items)))
+
+
+@rule(time.time, time.perf_counter, time.monotonic, time.process_time)
+def _clock(machine: Machine) -> Untracked:
+    return Untracked("The clock's time")
 
 
 @rule(getattr, settled=False)

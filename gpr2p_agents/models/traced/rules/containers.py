@@ -1,29 +1,37 @@
-"""Lists, deques, tuples and dicts."""
+"""Lists, deques, sets, tuples and dicts."""
 
+import itertools
 import operator
 from collections import OrderedDict, deque
 from functools import partial
 from typing import Any
 
+from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.graph.nodes import Node
 from gpr2p_agents.models.traced.rules.builtin import shallow_copy, sort
 from gpr2p_agents.models.traced.rules.registry import rule
-from gpr2p_agents.models.traced.symbolic.grids import known
+from gpr2p_agents.models.traced.symbolic.array_indexing import position_in
+from gpr2p_agents.models.traced.symbolic.grids import is_known, known
 from gpr2p_agents.models.traced.symbolic.indexing import look_up, set_item
 from gpr2p_agents.models.traced.symbolic.machine import Machine
-from gpr2p_agents.models.traced.symbolic.operators import equal
-from gpr2p_agents.models.traced.symbolic.scalars import native
+from gpr2p_agents.models.traced.symbolic.merging import merge
+from gpr2p_agents.models.traced.symbolic.operators import contains, equal
+from gpr2p_agents.models.traced.symbolic.picking import pick
+from gpr2p_agents.models.traced.symbolic.scalars import native, node_of
 from gpr2p_agents.models.traced.symbolic.sequences import (
     contents_of,
     entries_of,
     iterate,
     or_else,
     present,
+    truth,
 )
 from gpr2p_agents.models.traced.symbolic.values import (
     ABSENT,
     Cell,
     Dict,
     List,
+    Number,
     Role,
     Stream,
     new_list,
@@ -52,6 +60,10 @@ def _deque(machine: Machine, iterable: Any = (), maxlen: Any = None) -> List:
 def _edit(name: str, machine: Machine, target: List, *arguments: Any) -> Any:
     """Apply a method that never looks into the items to a real container of them."""
     items = contents_of(machine, target)
+    if name == "pop" and not is_known(machine, arguments):
+        position = position_in(machine, arguments[0], len(items))
+        _drop(machine, target, position)
+        return pick(machine, position, items)
     real = list(items) if target.cls is list else deque(items, target.maxlen)
     if name in ("pop", "rotate", "insert"):
         arguments = (*known(machine, arguments[:1]), *arguments[1:])
@@ -96,10 +108,37 @@ def _index(machine: Machine, items: Any, wanted: Any) -> Any:
     return number(index, int)
 
 
+def _drop(machine: Machine, target: List, position: Node) -> None:
+    pairs = enumerate(itertools.pairwise(contents_of(machine, target)))
+    machine.write(target.cell, tuple(merge(position > k, own, after) for k, (own, after) in pairs))
+
+
+@rule(list.remove, deque.remove, set.remove)
+def _remove(machine: Machine, target: List, item: Any) -> None:
+    if not contents_of(machine, target):
+        machine.fail()
+    _drop(machine, target, node_of(machine, _index(machine, target, item)))
+
+
+@rule(set.discard)
+def _discard(machine: Machine, target: List, item: Any) -> None:
+    is_there = truth(machine, contains(machine, target, item))
+    machine.branch(is_there, partial(_remove, machine, target, item), lambda: None)
+
+
+@rule(set.add)
+def _add(machine: Machine, target: List, item: Any) -> None:
+    if target.cell.role is not Role.PARAM:
+        raise UntraceableError("A set that the step reads grows", "Use an array of booleans")
+    machine.note_change(target.cell)
+
+
 @rule(operator.delitem)
 def _delete(machine: Machine, target: Any, key: Any) -> None:
     if type(target) is Dict:
         _pop(machine, target, key)
+    elif type(key) is Number:
+        _edit("pop", machine, target, key)
     else:
         items = list(contents_of(machine, target))
         native(machine, operator.delitem, items, known(machine, key))

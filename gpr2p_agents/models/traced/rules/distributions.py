@@ -85,6 +85,64 @@ def _triangular(machine: Machine, left: Node, mode: Node, right: Node) -> Node:
     return (area <= mode - left).select(rising, falling)
 
 
+def _gumbel(machine: Machine, loc: Node, scale: Node) -> Node:
+    return loc - _scaled(machine, _exponential(machine).apply("log"), scale)
+
+
+def _logistic(machine: Machine, loc: Node, scale: Node) -> Node:
+    odds = _exponential(machine) / _exponential(machine)
+    return loc + _scaled(machine, odds.apply("log"), scale)
+
+
+def _rayleigh(machine: Machine, scale: Node) -> Node:
+    return _scaled(machine, (_exponential(machine) * 2).apply("sqrt"), scale)
+
+
+def _weibull(machine: Machine, a: Node) -> Node:
+    machine.fail_if(~(a > 0))
+    return _exponential(machine).apply("power", machine.graph.true / a)
+
+
+def _chi_square(machine: Machine, df: Node) -> Node:
+    machine.fail_if(~(df > 0))
+    return _gamma(machine, df / 2) * 2
+
+
+def _student(machine: Machine, df: Node) -> Node:
+    return noise(machine, "normal") * (df / _chi_square(machine, df)).apply("sqrt")
+
+
+def _negative_binomial(machine: Machine, n: Node, p: Node) -> Node:
+    odds = (machine.graph.true - p) / p
+    machine.fail_if(~((n > 0) & (p > 0) & (p <= 1) & ((n + 50) * odds <= MAX_COUNT / 2)))
+    return (_gamma(machine, n) * odds).apply("poisson", noise(machine))
+
+
+def dirichlet(machine: Machine, alpha: list[Node]) -> list[Node]:
+    shares = [_gamma(machine, shape) for shape in alpha]
+    total = sum(shares, machine.graph.false)
+    return [share / total for share in shares]
+
+
+def multinomial(machine: Machine, n: Node, chances: list[Node]) -> list[Node]:
+    """The last option takes what is left, as in NumPy."""
+    counts, chance_left = [], machine.graph.true
+    are_chances = machine.graph.all((chance >= 0) & (chance <= 1) for chance in chances)
+    add_up = sum(chances[:-1], machine.graph.false) <= 1 + 1e-12
+    machine.fail_if(~((n >= 0) & (n <= MAX_COUNT) & are_chances & add_up))
+    for chance in chances[:-1]:
+        share = (chance < chance_left).select(chance / chance_left, 1.0)
+        counts.append(n.apply("binomial", share, noise(machine)))
+        n, chance_left = n - counts[-1], chance_left - chance
+    return [*counts, n]
+
+
+def permutation(machine: Machine, size: int) -> list[Node]:
+    """The ranks of as many uniform numbers."""
+    levels = [noise(machine) for _ in range(size)]
+    return [sum((other < level for other in levels), machine.graph.false) for level in levels]
+
+
 DISTRIBUTIONS = {
     "random": Distribution({}, noise),
     "standard_normal": Distribution({}, lambda machine: noise(machine, "normal")),
@@ -104,6 +162,13 @@ DISTRIBUTIONS = {
     ),
     "beta": Distribution({"a": None, "b": None}, _beta),
     "triangular": Distribution({"left": None, "mode": None, "right": None}, _triangular),
+    "gumbel": Distribution({"loc": 0.0, "scale": 1.0}, _gumbel),
+    "logistic": Distribution({"loc": 0.0, "scale": 1.0}, _logistic),
+    "rayleigh": Distribution({"scale": 1.0}, _rayleigh),
+    "weibull": Distribution({"a": None}, _weibull),
+    "chisquare": Distribution({"df": None}, _chi_square),
+    "standard_t": Distribution({"df": None}, _student),
+    "negative_binomial": Distribution({"n": None, "p": None}, _negative_binomial, int),
     "poisson": Distribution({"lam": 1.0}, _poisson, int),
     "binomial": Distribution({"n": None, "p": None}, _binomial, int),
     "geometric": Distribution({"p": None}, _geometric, int),

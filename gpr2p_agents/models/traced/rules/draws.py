@@ -8,13 +8,21 @@ import itertools
 import random
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Node
-from gpr2p_agents.models.traced.rules.distributions import DISTRIBUTIONS, noise, whole_between
+from gpr2p_agents.models.traced.rules.distributions import (
+    DISTRIBUTIONS,
+    dirichlet,
+    multinomial,
+    noise,
+    permutation,
+    whole_between,
+)
 from gpr2p_agents.models.traced.symbolic.grids import (
     converted,
     data_of,
@@ -23,11 +31,12 @@ from gpr2p_agents.models.traced.symbolic.grids import (
     objects,
     pack,
 )
-from gpr2p_agents.models.traced.symbolic.indexing import get_item
+from gpr2p_agents.models.traced.symbolic.indexing import get_item, set_item
 from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.scalars import cast, native, node_of
-from gpr2p_agents.models.traced.symbolic.sequences import length
+from gpr2p_agents.models.traced.symbolic.sequences import iterate, length
 from gpr2p_agents.models.traced.symbolic.values import (
+    Array,
     Bound,
     Random,
     Rule,
@@ -161,10 +170,12 @@ def _choice(
     p: Any = None,
 ) -> Any:
     size = known(machine, size)
-    if not known(machine, replace):
-        raise UntraceableError("`choice` without replacement is not covered")
     count = a if is_number(a) else length(machine, a)
-    if p is None:
+    if not known(machine, replace):
+        if p is not None or size is None:
+            raise UntraceableError("`choice` without replacement needs a size, and no weights")
+        index = _distinct(machine, generator, known(machine, count), size)
+    elif p is None:
         index = _integers(machine, generator, count, size=size, dtype=int)
     else:
         index = _weighted_index(
@@ -210,8 +221,60 @@ def _multivariate_normal(
     def call(real: Any, mean: np.ndarray) -> Any:
         return real.multivariate_normal(mean, covariance)
 
-    nodes = _record(machine, generator, call, [centre], objects(formulas))
-    return pack(machine, mapped(lambda node: number(node, np.float64), nodes))
+    return _vector(machine, generator, call, [centre], formulas, np.float64)
+
+
+def _vector(
+    machine: Machine,
+    generator: Random,
+    call: Callable[..., Any],
+    parameters: list[np.ndarray],
+    formulas: list[Node],
+    kind: type,
+) -> Any:
+    nodes = _record(machine, generator, call, parameters, objects(formulas))
+    return converted(machine, mapped(lambda node: number(node, kind), nodes), kind)
+
+
+def _dirichlet(machine: Machine, generator: Random, alpha: Any) -> Any:
+    def call(real: Any, alpha: np.ndarray) -> Any:
+        return real.dirichlet(alpha)
+
+    grid = data_of(machine, alpha)
+    formulas = dirichlet(machine, [node_of(machine, item) for item in grid])
+    return _vector(machine, generator, call, [grid], formulas, np.float64)
+
+
+def _multinomial(machine: Machine, generator: Random, n: Any, pvals: Any) -> Any:
+    def call(real: Any, n: Any, chances: np.ndarray) -> Any:
+        return real.multinomial(int(n), chances)
+
+    grids = [data_of(machine, n), data_of(machine, pvals)]
+    formulas = multinomial(machine, node_of(machine, n), [node_of(machine, x) for x in grids[1]])
+    return _vector(machine, generator, call, grids, formulas, np.int64)
+
+
+def _distinct(machine: Machine, generator: Random, count: int, size: int) -> Any:
+    if not 0 <= size <= count:
+        machine.fail()
+    call = methodcaller("choice", count, size, replace=False)
+    return _vector(machine, generator, call, [], permutation(machine, count)[:size], np.int64)
+
+
+def _permutation(machine: Machine, generator: Random, x: Any) -> Any:
+    count = known(machine, x if is_number(x) else length(machine, x))
+    call = methodcaller("permutation", count)
+    order = _vector(machine, generator, call, [], permutation(machine, count), np.int64)
+    return order if is_number(x) else get_item(machine, machine.call(np.asarray, x), order)
+
+
+def _shuffle(machine: Machine, generator: Random, x: Any) -> None:
+    order = _permutation(machine, generator, length(machine, x))
+    if type(x) is Array:
+        shuffled = get_item(machine, x, order)
+    else:
+        shuffled = tuple(get_item(machine, x, k) for k in iterate(machine, order))
+    set_item(machine, x, slice(None), shuffled)
 
 
 def _of_shape(name: str, machine: Machine, generator: Random, *shape: Any) -> Any:
@@ -245,6 +308,10 @@ _NUMPY_METHODS: dict[str, Callable[..., Any]] = {
     "randint": _integers,
     "choice": _choice,
     "multivariate_normal": _multivariate_normal,
+    "dirichlet": _dirichlet,
+    "multinomial": _multinomial,
+    "permutation": _permutation,
+    "shuffle": _shuffle,
     "random_sample": partial(_named, "random"),
     "rand": partial(_of_shape, "random"),
     "randn": partial(_of_shape, "standard_normal"),

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.rules.registry import numpy_rule, rule
 from gpr2p_agents.models.traced.symbolic.formulas import FORMULAS
 from gpr2p_agents.models.traced.symbolic.grids import (
@@ -32,10 +33,15 @@ def into(machine: Machine, out: Array | None, result: Any) -> Any:
     return out
 
 
-def _ufunc(ufunc: Any, machine: Machine, *operands: Any, out: Any = None) -> Any:
+def _ufunc(ufunc: Any, machine: Machine, *operands: Any, out: Any = None, where: Any = True) -> Any:
     if len(operands) > ufunc.nin:
         *operands, out = operands  # type: ignore[assignment]
-    return into(machine, out, elementwise(machine, ufunc, *operands))
+    result = elementwise(machine, ufunc, *operands)
+    if where is not True:
+        if out is None:
+            raise UntraceableError(f"`{ufunc.__name__}` is given `where` alone", "Give `out` too")
+        result = machine.call(np.where, where, result, out)
+    return into(machine, out, result)
 
 
 for _function in FORMULAS:

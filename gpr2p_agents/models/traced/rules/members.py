@@ -7,17 +7,21 @@ import numpy as np
 
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.rules import draws
+from gpr2p_agents.models.traced.rules.compounds import ufunc_method
 from gpr2p_agents.models.traced.symbolic.attributes import class_member
 from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.merging import merge_all
+from gpr2p_agents.models.traced.symbolic.sequences import iterate
 from gpr2p_agents.models.traced.symbolic.values import (
     ABSENT,
     Array,
     Bound,
     Dict,
     List,
+    Log,
     Random,
     Rule,
+    Stream,
     as_number,
     describe,
     is_number,
@@ -29,6 +33,10 @@ from gpr2p_agents.models.traced.symbolic.values import (
 def library_attribute(machine: Machine, value: Any, name: str) -> Any:
     if type(value) is Random:
         return draws.method_of(value, name)
+    if isinstance(value, np.ufunc):
+        return ufunc_method(value, name)
+    if type(value) is Log and name == "append":
+        return Rule(lambda machine, _: machine.note_change(value.cell))
     if is_number(value):
         scalar = as_number(machine.graph, value)
         cases = [
@@ -63,6 +71,8 @@ def _of_array(machine: Machine, value: Any, dtype: np.dtype, name: str) -> Any:
         return getattr(value.positions if type(value) is Array else np.empty(()), name)
     if name == "dtype":
         return dtype
+    if name == "flat":
+        return Stream(iterate(machine, machine.call(np.ravel, value)))
     if name == "T":
         return machine.call(np.transpose, value)
     if not hasattr(np.ndarray, name) and type(value) is Array:

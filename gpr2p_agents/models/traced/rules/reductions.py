@@ -15,7 +15,7 @@ from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.merging import merge, merge_all
 from gpr2p_agents.models.traced.symbolic.scalars import cast, compute, family, native, node_of
 from gpr2p_agents.models.traced.symbolic.sequences import truth
-from gpr2p_agents.models.traced.symbolic.values import Rule, as_number, number
+from gpr2p_agents.models.traced.symbolic.values import Array, Rule, as_number, number
 
 Fold = Callable[[Machine, list[Any]], Any]
 
@@ -52,10 +52,10 @@ def _mean(machine: Machine, row: list[Any]) -> Any:
     return compute(machine, np.divide, _total(np.add, machine, row), len(row))
 
 
-def _variance(machine: Machine, row: list[Any]) -> Any:
+def _variance(machine: Machine, row: list[Any], ddof: Any) -> Any:
     mean = _mean(machine, row)
-    gaps = [compute(machine, np.subtract, item, mean) for item in row]
-    return _mean(machine, [compute(machine, np.square, gap) for gap in gaps])
+    squares = [compute(machine, np.square, compute(machine, np.subtract, x, mean)) for x in row]
+    return compute(machine, np.divide, _total(np.add, machine, squares), max(len(row) - ddof, 0))
 
 
 def _extreme(ufunc: Any, machine: Machine, row: list[Any]) -> Any:
@@ -81,11 +81,6 @@ def _count(machine: Machine, row: list[Any]) -> Any:
 
 
 _FOLDS: dict[str, Fold] = {
-    "sum": partial(_total, np.add),
-    "prod": partial(_total, np.multiply),
-    "mean": _mean,
-    "var": _variance,
-    "std": lambda machine, row: compute(machine, np.sqrt, _variance(machine, row)),
     "max amax": partial(_extreme, np.maximum),
     "min amin": partial(_extreme, np.minimum),
     "argmax": partial(_place_of_extreme, 1.0),
@@ -98,13 +93,40 @@ for _names, _fold in _FOLDS.items():
     numpy_rule(*_names.split())(partial(_reduce, _fold))
 
 
+def _in_type(
+    fold: Fold, machine: Machine, a: Any, axis: Any = None, dtype: Any = None, **keywords: Any
+) -> Any:
+    """A sum, product or mean. `dtype` is the type that it is worked out in."""
+    if dtype is not None:
+        a = machine.call(np.asarray, a, dtype)
+    result = machine.each(a, lambda option: _reduce(fold, machine, option, axis, **keywords))
+    if dtype is None and type(a) is Array and not a.positions.size and fold is not _mean:
+        dtype = np.zeros(0, a.dtype).sum().dtype  # No element could tell it.
+    return result if dtype is None else machine.call(np.ndarray.astype, result, dtype)
+
+
+numpy_rule("sum")(partial(_in_type, partial(_total, np.add)))
+numpy_rule("prod")(partial(_in_type, partial(_total, np.multiply)))
+numpy_rule("mean")(partial(_in_type, _mean))
+
+
+@numpy_rule("var")
+def _var(machine: Machine, a: Any, axis: Any = None, *, ddof: Any = 0, **keywords: Any) -> Any:
+    return _reduce(partial(_variance, ddof=known(machine, ddof)), machine, a, axis, **keywords)
+
+
+@numpy_rule("std")
+def _std(machine: Machine, *arguments: Any, **keywords: Any) -> Any:
+    return machine.call(np.sqrt, _var(machine, *arguments, **keywords))
+
+
 @rule(np.linalg.norm)
 def _norm(
     machine: Machine, x: Any, ord: Any = None, axis: Any = None, keepdims: Any = False
 ) -> Any:
     order = known(machine, ord)
     of_matrix = isinstance(axis, tuple) or (axis is None and data_of(machine, x).ndim > 1)
-    if order not in ((None, "fro") if of_matrix else (None, 1, 2, np.inf)):
+    if order not in (None, "fro") and (of_matrix or order < 1):
         raise UntraceableError(f"The norm of order {order} is not covered", "Write out its formula")
 
     def fold(machine: Machine, row: list[Any]) -> Any:
@@ -112,6 +134,10 @@ def _norm(
         if order in (1, np.inf):
             sizes = [compute(machine, np.absolute, item) for item in row]
             return _extreme(np.add if order == 1 else np.maximum, machine, sizes)
+        if order not in (None, "fro", 2):
+            sizes = [compute(machine, np.absolute, item) for item in row]
+            powers = [compute(machine, np.power, size, order) for size in sizes]
+            return compute(machine, np.power, _total(np.add, machine, powers), 1 / order)
         squares = [compute(machine, np.square, item) for item in row]
         return compute(machine, np.sqrt, _total(np.add, machine, squares))
 

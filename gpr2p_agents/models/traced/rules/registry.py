@@ -13,6 +13,9 @@ RULES: dict[Any, Callable[..., Any]] = {}
 UNSETTLED: set[Callable[..., Any]] = set()
 """Rules that take choices as they are. The others are called once for each option."""
 
+PURE: set[Any] = set()
+"""Functions with neither a rule nor side effects. They are called if all arguments are known."""
+
 
 def rule(*functions: Any, settled: bool = True) -> Callable[[Function], Function]:
     def register(implementation: Function) -> Function:

@@ -2,7 +2,7 @@
 
 import itertools
 import operator
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,14 +20,14 @@ from gpr2p_agents.models.traced.symbolic.grids import (
     store,
 )
 from gpr2p_agents.models.traced.symbolic.machine import Machine
+from gpr2p_agents.models.traced.symbolic.masks import Selection, read_selected, write_selected
 from gpr2p_agents.models.traced.symbolic.merging import merge
 from gpr2p_agents.models.traced.symbolic.picking import pick
-from gpr2p_agents.models.traced.symbolic.scalars import index_node, native, node_of
+from gpr2p_agents.models.traced.symbolic.scalars import cast, index_node, native, node_of
 from gpr2p_agents.models.traced.symbolic.sequences import part_of, truth
 from gpr2p_agents.models.traced.symbolic.values import Array, List, Number, plain_number
 
-_LARGEST_MASK = 6  # a mask that selects elements is followed in each of its 2ⁿ cases
-_LONGEST_SLICED = 100  # and a slice with two unknown ends in each of its n² cases
+_LONGEST_SLICED = 100  # A slice with two unknown ends is followed in each of its n² cases.
 
 
 def position_in(machine: Machine, index: Any, size: int) -> Node:
@@ -43,7 +43,7 @@ def get_part(machine: Machine, array: Array, key: Any) -> Any:
     parts = _parts(machine, key)
     if (k := _unknown_array(machine, parts)) is not None:
         if parts[k].dtype == bool:
-            return _each_mask(machine, parts, k, lambda key: get_part(machine, array, key))
+            return read_selected(machine, array, _selection(machine, array, parts, k))
         return _gathered(machine, array, parts)
     index, selections = _selections(machine, array, parts)
     values = [_read(machine, array, positions) for positions in selections]
@@ -53,33 +53,22 @@ def get_part(machine: Machine, array: Array, key: Any) -> Any:
 def set_part(machine: Machine, array: Array, key: Any, value: Any) -> None:
     parts = _parts(machine, key)
     if (k := _unknown_array(machine, parts)) is not None:
-        mask = parts[k]
-        if mask.dtype != bool:
-            raise UntraceableError("Elements are assigned through an array of unknown indices")
-        whole = len(parts) == 1 and mask.positions.shape == array.positions.shape
-        if not whole or nested_grid(machine, value).ndim:
-            _each_mask(machine, parts, k, lambda key: set_part(machine, array, key, value))
-            return
-        conditions = [truth(machine, flag) for flag in grid_of(machine, mask).flat]
-        selections = list(array.positions.flat)
-    else:
-        index, selections = _selections(machine, array, parts)
-        if index is None:
-            store(machine, array, selections[0], value)
-            return
-        conditions = [index.equals(case) for case in range(len(selections))]
+        if parts[k].dtype == bool:
+            selection = _selection(machine, array, parts, k)
+            machine.settle([value], partial(write_selected, machine, array, selection))
+        else:
+            machine.settle([value], partial(_scatter, machine, array, parts))
+        return
+    index, selections = _selections(machine, array, parts)
+    if index is None:
+        store(machine, array, selections[0], value)
+        return
+    conditions = [index.equals(case) for case in range(len(selections))]
     items = list(machine.read(array.cell))
     for condition, positions in zip(conditions, selections, strict=True):
         for position, item in fitted(machine, array, np.asarray(positions), value):
             items[position] = merge(condition, item, items[position])
     machine.write(array.cell, tuple(items))
-
-
-def each_selection(machine: Machine, key: Any, use: Callable[[Any], Any]) -> Any:
-    """`use(key)`, once for each value of a mask in the key that depends on the state."""
-    parts = _parts(machine, key)
-    k = _unknown_array(machine, parts)
-    return use(key) if k is None or parts[k].dtype != bool else _each_mask(machine, parts, k, use)
 
 
 def _parts(machine: Machine, key: Any) -> list[Any]:
@@ -99,35 +88,47 @@ def _unknown_array(machine: Machine, parts: list[Any]) -> int | None:
     return next(unknown, None)
 
 
-def _each_mask(machine: Machine, parts: list[Any], k: int, use: Any) -> Any:
+def _selection(machine: Machine, array: Array, parts: list[Any], k: int) -> Selection:
+    """By the mask that is part `k` of the key."""
+    before, after = known(machine, (tuple(parts[:k]), tuple(parts[k + 1 :])))
+    if any(isinstance(part, np.ndarray | list | tuple) for part in before + after):
+        raise UntraceableError("A mask that depends on the state is mixed with other arrays")
+
+    def selected(flag: bool) -> np.ndarray:
+        key = (*before, np.full(parts[k].positions.shape, flag), *after)
+        return native(machine, operator.getitem, array.positions, key)
+
+    every = selected(True)
+    axis = int(np.argmax(np.not_equal(every.shape, selected(False).shape)))
     flags = [truth(machine, flag) for flag in grid_of(machine, parts[k]).flat]
-    if len(flags) > _LARGEST_MASK:
-        raise UntraceableError(
-            f"A mask of over {_LARGEST_MASK} elements depends on the state",
-            "Use `np.where`, which keeps the shape",
-        )
+    return Selection(flags, every, axis)
 
-    def follow(chosen: tuple[np.bool_, ...]) -> Any:
-        if len(chosen) == len(flags):
-            mask = new_array(chosen, parts[k].positions.shape, bool)
-            return use((*parts[:k], mask, *parts[k + 1 :]))
-        return machine.branch(
-            flags[len(chosen)],
-            lambda: follow((*chosen, np.True_)),
-            lambda: follow((*chosen, np.False_)),
-        )
 
-    return follow(())
+def _single_keys(machine: Machine, parts: list[Any]) -> Any:
+    """Arrays of integers, as one key of scalars after another."""
+    while isinstance(parts[-1], slice) and parts[-1] == slice(None):
+        parts = parts[:-1]
+    if not all(type(part) in (Array, Number, int) for part in parts):
+        raise UntraceableError("An array of unknown indices is mixed with slices")
+    if any(type(part) is Array and part.dtype == bool for part in parts):
+        raise UntraceableError("An array of unknown indices is mixed with a mask")
+    return native(machine, np.broadcast, *(grid_of(machine, part) for part in parts))
 
 
 def _gathered(machine: Machine, array: Array, parts: list[Any]) -> Array:
-    """Indexing by arrays of integers."""
-    if not all(type(part) in (Array, Number, int) for part in parts):
-        raise UntraceableError("An array of unknown indices is mixed with slices")
-    indices = native(machine, np.broadcast, *(grid_of(machine, part) for part in parts))
-    rows = [grid_of(machine, get_part(machine, array, key)) for key in indices]
+    keys = _single_keys(machine, parts)
+    rows = [grid_of(machine, get_part(machine, array, key)) for key in keys]
     items = [item for row in rows for item in row.flat]
-    return new_array(items, indices.shape + rows[0].shape, array.dtype)
+    return new_array(items, keys.shape + rows[0].shape, array.dtype)
+
+
+def _scatter(machine: Machine, array: Array, parts: list[Any], value: Any) -> None:
+    keys = _single_keys(machine, parts)
+    row_shape = array.positions.shape[keys.numiter :]
+    spread = native(machine, np.broadcast_to, nested_grid(machine, value), keys.shape + row_shape)
+    for key, row in zip(keys, spread.reshape(keys.size, -1), strict=True):
+        items = [cast(machine, item, array.dtype.type) for item in row]
+        set_part(machine, array, key, new_array(items, row_shape, array.dtype))
 
 
 def _selections(machine: Machine, array: Array, parts: list[Any]) -> tuple[Node | None, list[Any]]:

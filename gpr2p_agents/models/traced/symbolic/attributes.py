@@ -2,7 +2,7 @@
 
 import enum
 import types
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -105,6 +105,9 @@ def _of_instance(machine: Machine, instance: Instance, name: str) -> Any:
 def _inherited(machine: Machine, instance: Instance, name: str, member: Any, own: Any) -> Any:
     if own is not ABSENT:
         return own
+    if type(member) is Descriptor and member.cls is cached_property:
+        machine.write(instance.cell(name), value := machine.call(member.function, instance))
+        return value
     if member is not ABSENT and not isinstance(member, types.MemberDescriptorType):
         return _bound(machine, member, instance, instance.cls)
     fallback = machine.class_attribute(instance.cls, "__getattr__")

@@ -77,6 +77,7 @@ FORMULAS: dict[Any, Callable[..., Node]] = {
     np.power: _power,
     np.float_power: _power,
     np.square: lambda a: a * a,
+    np.reciprocal: lambda a: a.graph.true / a,
     np.positive: lambda a: a,
     np.fabs: abs,
     np.exp2: _two_to_the,

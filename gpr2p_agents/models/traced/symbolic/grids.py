@@ -105,7 +105,9 @@ def converted(machine: Machine, grid: np.ndarray, dtype: Any) -> Array:
 
 def elementwise(machine: Machine, ufunc: Any, *operands: Any) -> Any:
     grids = [grid_of(machine, operand) for operand in operands]
-    native(machine, np.broadcast, *grids)
+    if not native(machine, np.broadcast, *grids).size:  # No element can tell the result's type.
+        samples = [_sample_of(machine, operand) for operand in operands]
+        return symbolic(native(machine, ufunc, *samples))
     return pack(machine, mapped(lambda *items: _apply(machine, ufunc, items), *grids))
 
 
@@ -151,7 +153,8 @@ def known(machine: Machine, value: Any) -> Any:
         items = [known(machine, item) for item in grid_of(machine, value).flat]
         return np.array(items, value.dtype).reshape(value.positions.shape)
     if type(value) is List:
-        return list(known(machine, machine.read(value.cell)))
+        items = known(machine, machine.read(value.cell))
+        return frozenset(items) if value.cls is set else list(items)
     if type(value) is Choice:
         return known(machine, next(x for when, x in value.options if machine.pin(when)))
     if isinstance(value, tuple):
@@ -188,6 +191,15 @@ def symbolic(value: Any) -> Any:
     if isinstance(value, tuple):
         return tuple.__new__(type(value), map(symbolic, value))
     return value
+
+
+def _sample_of(machine: Machine, value: Any) -> Any:
+    """A real value of the same type and shape."""
+    if type(value) is Choice:
+        return _sample_of(machine, value.options[0][1])
+    if type(value) is Array:
+        return np.ones(value.positions.shape, value.dtype)
+    return next(iter(value.kinds))(1) if type(value) is Number else known(machine, value)
 
 
 def _apply(machine: Machine, ufunc: Any, items: tuple[Any, ...]) -> Any:

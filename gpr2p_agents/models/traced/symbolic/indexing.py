@@ -30,7 +30,9 @@ from gpr2p_agents.models.traced.symbolic.values import (
     Array,
     Dict,
     List,
+    Log,
     Number,
+    Untracked,
     is_number,
     new_list,
 )
@@ -75,6 +77,8 @@ def _get_item(machine: Machine, container: Any, key: Any) -> Any:
         return machine.each(part, new_list) if isinstance(key, slice) else part
     if isinstance(container, tuple | range | str | bytes):
         return _get_from_sequence(machine, container, key)
+    if type(container) is Log and isinstance(key, slice):
+        return Untracked(container.description)
     if isinstance(container, enum.EnumMeta):
         return native(machine, operator.getitem, container, known(machine, key))
     if container is None or (is_number(container) and type(key) is int):

@@ -9,6 +9,7 @@ from gpr2p_agents.models.traced.symbolic.values import (
     Choice,
     Number,
     Opaque,
+    Untracked,
     as_number,
     is_constant,
     is_number,
@@ -56,7 +57,7 @@ def _are_alike(a: Any, b: Any) -> bool:
         return False
     if isinstance(a, tuple):
         return len(a) == len(b)
-    return type(a) in (dict, Opaque) or (is_constant(a) and a == b)
+    return type(a) in (dict, Opaque, Untracked) or (is_constant(a) and a == b)
 
 
 def _merge_alike(condition: Node, a: Any, b: Any) -> Any:

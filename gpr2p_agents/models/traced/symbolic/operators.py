@@ -28,8 +28,10 @@ from gpr2p_agents.models.traced.symbolic.values import (
     Dict,
     Instance,
     List,
+    Log,
     Number,
     Opaque,
+    Untracked,
     describe,
     is_constant,
     is_number,
@@ -69,7 +71,7 @@ def operate_in_place(machine: Machine, operation: Operator, target: Any, value: 
     if type(target) is List and operation.ufunc is np.add and target.cls is list:
         machine.settle([target, value], partial(_extend, machine))
         return target
-    if type(target) in (List, Dict, frozenset):
+    if type(target) in (List, Log, Dict, frozenset):
         raise UntraceableError(f"{describe(target)} is changed by an operator", "Use its methods")
     name = f"__i{operation.name}__"
     if type(target) is Instance and machine.class_attribute(target.cls, name) is not ABSENT:
@@ -138,6 +140,10 @@ def _is_array_arithmetic(operands: tuple[Any, ...]) -> bool:
 
 def _operate_on_objects(machine: Machine, operation: Operator, *operands: Any) -> Any:
     kinds = [type(operand) for operand in operands]
+    if Untracked in kinds and Instance not in kinds:
+        return operands[kinds.index(Untracked)]
+    if any(type(x) is List and x.cls is set for x in operands):
+        return native(machine, operation.spelled, *known(machine, operands))
     if Instance in kinds:
         return _operate_on_instance(machine, operation, *operands)
     if operation.ufunc is np.matmul:

@@ -133,6 +133,8 @@ def _typed(
 def _whole_result(
     machine: Machine, ufunc: Any, nodes: list[Node], value: Node, kind: type, when: Node
 ) -> Node:
+    if ufunc is np.reciprocal:
+        raise UntraceableError("`reciprocal` is given an integer", "Divide 1.0 by it")
     if ufunc is np.power or ufunc in _SHIFTS:
         machine.fail_if(when & (nodes[1] < 0))
     if ufunc in _DIVISIONS and kind is not int:

@@ -76,7 +76,7 @@ class Array:
 
 @dataclass(eq=False, slots=True)
 class List:
-    """A list or a deque. The cell holds a tuple, or a choice of tuples of several lengths."""
+    """A list, deque or set. The cell holds a tuple, or a choice of tuples of several lengths."""
 
     cell: Cell
     cls: type = list
@@ -135,7 +135,7 @@ class Rule:
 
 @dataclass(eq=False, slots=True)
 class Descriptor:
-    """A property, static method or class method."""
+    """A property, cached or not, a static method or a class method."""
 
     cls: type
     function: Any
@@ -175,6 +175,18 @@ class Opaque:
     """Something that may be stored or printed, but not looked into."""
 
     description: str
+
+
+@dataclass(eq=False, slots=True)
+class Untracked(Opaque):
+    """Numbers that the trace does not know. They may be added up for the info, and no more."""
+
+
+@dataclass(eq=False, slots=True)
+class Log(Untracked):
+    """A list of the env's that each step may append to."""
+
+    cell: Cell
 
 
 def is_number(value: Any) -> bool:

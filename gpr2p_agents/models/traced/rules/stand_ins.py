@@ -1,0 +1,142 @@
+"""Library functions, written out in the NumPy that has rules. They are traced like a user's."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+
+def average(a: Any, axis: Any = None, weights: Any = None) -> Any:
+    if weights is None:
+        return np.mean(a, axis)
+    a, weights = np.asarray(a), np.asarray(weights)
+    if weights.shape != a.shape:
+        weights = np.moveaxis(np.broadcast_to(weights, np.moveaxis(a, axis, -1).shape), -1, axis)
+    assert np.all(np.sum(weights, axis) != 0)
+    return np.sum(a * weights, axis) / np.sum(weights, axis)
+
+
+def ptp(a: Any, axis: Any = None) -> Any:
+    return np.max(a, axis) - np.min(a, axis)
+
+
+def median(a: Any) -> Any:
+    ordered = np.sort(np.ravel(a))
+    middle = np.mean(ordered[(len(ordered) - 1) // 2 : len(ordered) // 2 + 1])
+    return ordered[-1] if np.isnan(ordered[-1]) else middle
+
+
+def argsort(a: Any, *, kind: Any = None) -> Any:
+    """Stable, which is one of the orders that NumPy may give to equal items."""
+    (size,) = np.shape(a)
+    return np.array(sorted(range(size), key=lambda k: np.inf if np.isnan(a[k]) else a[k]), int)
+
+
+def gradient(f: Any, spacing: Any = 1.0) -> Any:
+    (_,), f = np.shape(f), np.asarray(f)
+    inner = (f[2:] - f[:-2]) / (2.0 * spacing)
+    return np.concatenate([(f[1:2] - f[:1]) / spacing, inner, (f[-1:] - f[-2:-1]) / spacing])
+
+
+def select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    result = default
+    for k in reversed(range(len(condlist))):
+        result = np.where(condlist[k], choicelist[k], result)
+    return result
+
+
+def sinc(x: Any) -> Any:
+    angle = np.pi * np.where(np.equal(x, 0), 1e-20, x)
+    return np.sin(angle) / angle
+
+
+def isin(element: Any, test_elements: Any) -> Any:
+    return np.any(np.asarray(element)[..., None] == np.ravel(test_elements), -1)
+
+
+def flatnonzero(a: Any) -> Any:
+    return np.arange(np.size(a))[np.ravel(a) != 0]
+
+
+def argwhere(a: Any) -> Any:
+    return np.indices(np.shape(a)).reshape(np.ndim(a), -1).T[np.ravel(a) != 0]
+
+
+def nonzero(a: Any) -> Any:
+    return tuple(argwhere(a).T)
+
+
+def unravel_index(indices: Any, shape: Any) -> Any:
+    rest, places = np.asarray(indices, np.intp)[()], []
+    assert np.all((rest >= 0) & (rest < math.prod(shape)))
+    for size in reversed(shape):
+        places.append(rest % size)
+        rest = rest // size
+    return tuple(reversed(places))
+
+
+def ravel_multi_index(multi_index: Any, dims: Any) -> Any:
+    flat = np.intp(0)
+    for index, size in zip(multi_index, dims, strict=True):
+        assert np.all((np.asarray(index) >= 0) & (np.asarray(index) < size))
+        flat = flat * size + np.asarray(index)
+    return flat
+
+
+def fill_diagonal(a: Any, val: Any) -> None:
+    n_rows, n_columns = a.shape
+    places = np.arange(min(n_rows, n_columns))
+    a[places, places] = val
+
+
+def insert(arr: Any, obj: Any, values: Any) -> Any:
+    flat = np.ravel(arr)
+    assert -len(flat) <= obj <= len(flat)
+    return np.concatenate([flat[:obj], np.ravel(values).astype(flat.dtype), flat[obj:]])
+
+
+def pad(array: Any, pad_width: Any, mode: str = "constant", constant_values: Any = 0) -> Any:
+    array = np.asarray(array)
+    items = np.concatenate([np.full(1, constant_values, array.dtype), array.ravel()])
+    return items[padded_places(array.shape, pad_width, mode)]
+
+
+def padded_places(shape: Any, pad_width: Any, mode: Any) -> Any:
+    """Counted from 1, so that 0 is the constant. It is really called, on known arguments."""
+    if mode not in ("constant", "edge", "wrap", "reflect", "symmetric"):
+        raise NotImplementedError(f"padding with the mode {mode}")
+    return np.pad(np.arange(math.prod(shape)).reshape(shape) + 1, pad_width, mode)
+
+
+def outer(ufunc: Any, a: Any, b: Any) -> Any:
+    return ufunc(np.reshape(a, np.shape(a) + (1,) * np.ndim(b)), b)
+
+
+def expit(x: Any) -> Any:
+    return 1 / (1 + np.exp(np.negative(x)))
+
+
+def softmax(x: Any, axis: Any = None) -> Any:
+    weights = np.exp(x - np.max(x, axis, keepdims=True))
+    return weights / np.sum(weights, axis, keepdims=True)
+
+
+def fsum(items: Any) -> float:
+    """Neumaier's summation."""
+    total = error = 0.0
+    for item in map(float, items):
+        larger, smaller = (total, item) if abs(total) >= abs(item) else (item, total)
+        total = total + item
+        error += (larger - total) + smaller
+    return total + error if math.isfinite(total) else total
+
+
+def filtered(function: Any, items: Any) -> Any:
+    return [item for item in items if (item if function is None else function(item))]
+
+
+def reduce(function: Any, items: Any, *initial: Any) -> Any:
+    result, *others = [*initial, *items]
+    for item in others:
+        result = function(result, item)
+    return result
