@@ -174,7 +174,8 @@ CLOSE = [
     "m = self.table * a\nout = m.mean(), m.std(), *m.max(axis=1), *m.sum(0), np.prod(action)",
     "out = np.interp(a, [-1, 0, 1.5], [3, -1, 2]), np.deg2rad(b), math.erf(a)",
     "out = np.average(action, weights=[1, 3]), action.std(ddof=1), np.linalg.norm(action, 3)",
-    "out = *special.softmax(action), special.expit(a), np.sinc(b), *linalg.expm(np.eye(2)) @ action",
+    "out = *special.softmax(action), special.expit(a), np.sinc(b)",
+    "out = linalg.expm(np.eye(2)) @ action",
 ]
 
 

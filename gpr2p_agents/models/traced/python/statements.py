@@ -17,7 +17,7 @@ from gpr2p_agents.models.traced.python.frames import Frame
 from gpr2p_agents.models.traced.python.loops import Loop
 from gpr2p_agents.models.traced.rules import stand_ins
 from gpr2p_agents.models.traced.symbolic.attributes import get_attribute, set_attribute
-from gpr2p_agents.models.traced.symbolic.indexing import get_item, set_item
+from gpr2p_agents.models.traced.symbolic.indexing import get_item, set_item, settle_subscript
 from gpr2p_agents.models.traced.symbolic.machine import PathEndedError
 from gpr2p_agents.models.traced.symbolic.operators import (
     ADD,
@@ -101,7 +101,8 @@ class Statements(Expressions):
             value = updated(get_attribute(machine, owner, target.attr))
             set_attribute(machine, owner, target.attr, value)
         else:
-            machine.settle([self.evaluate(target.value), self.evaluate(target.slice)], update_item)
+            owner, key = self.evaluate(target.value), self.evaluate(target.slice)
+            settle_subscript(machine, owner, key, update_item)
 
     def _Delete(self, node: ast.Delete) -> None:
         for target in node.targets:

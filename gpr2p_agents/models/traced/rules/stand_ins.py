@@ -136,7 +136,8 @@ def filtered(function: Any, items: Any) -> Any:
 
 
 def reduce(function: Any, items: Any, *initial: Any) -> Any:
-    result, *others = [*initial, *items]
-    for item in others:
+    items = [*initial, *items]
+    result = items[0]
+    for item in items[1:]:
         result = function(result, item)
     return result

@@ -2,6 +2,7 @@
 
 import enum
 import operator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -39,11 +40,22 @@ from gpr2p_agents.models.traced.symbolic.values import (
 
 
 def get_item(machine: Machine, container: Any, key: Any) -> Any:
-    return machine.settle([container, key], partial(_get_item, machine))
+    return settle_subscript(machine, container, key, partial(_get_item, machine))
 
 
 def set_item(machine: Machine, container: Any, key: Any, value: Any) -> None:
-    machine.settle([container, key], partial(_set_item, machine, value=value))
+    settle_subscript(machine, container, key, partial(_set_item, machine, value=value))
+
+
+def settle_subscript(machine: Machine, container: Any, key: Any, use: Callable[..., Any]) -> Any:
+    """The parts of an array's key may be choices too, as those of `np.nonzero` are."""
+
+    def settle_parts(container: Any, key: Any) -> Any:
+        if type(container) is Array and isinstance(key, tuple):
+            return machine.settle(key, lambda *parts: use(container, parts))
+        return use(container, key)
+
+    return machine.settle([container, key], settle_parts)
 
 
 def look_up(machine: Machine, mapping: Dict, key: Any) -> Any:
