@@ -13,6 +13,7 @@ from gpr2p_agents.errors import InputError
 from gpr2p_agents.models.clone import CloneError, CloneModel, fidelity, layers, observers
 from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.differences import ROUNDING
+from gpr2p_agents.models.clone.engines.base import caveat_of
 from gpr2p_agents.models.clone.first_masks import mask_after_reset
 from gpr2p_agents.models.clone.generators import GlobalGenerators, Slot
 from gpr2p_agents.models.clone.loans import Lender
@@ -37,6 +38,7 @@ class ModelReport:
     step_seconds: float | None = None
     restore_seconds: float | None = None
     snapshot_seconds: float | None = None
+    tolerated: bool = False  # The problem is the simulator's own, so the agent only warns of it.
 
     @property
     def faithful(self) -> bool:
@@ -45,7 +47,8 @@ class ModelReport:
     def __str__(self) -> str:
         exact = f"faithful: exact over {self.n_steps} steps"
         lines = {"env": self.env, "model": self.model}
-        lines["clone"] = exact if self.faithful else f"refused. {self.problem}"
+        verdict = "inexact" if self.tolerated else "refused"
+        lines["clone"] = exact if self.faithful else f"{verdict}. {self.problem}"
         if self.stochastic is not None:
             lines["stochastic"] = "yes" if self.stochastic else "no"
         for name in ("step", "restore", "snapshot"):
@@ -91,7 +94,7 @@ def _check(env: Any, n_steps: int, seed: int, ours: bool) -> ModelReport:
             return ModelReport(name, model, str(finding.refusal), n_steps, error)
         simulator, replay = clone.replay(capture, 0, n_steps)
         actions = fidelity.sample_actions(subject.action_space, n_steps)
-        costs = _costs(simulator, capture.state._replace(mask=mask), actions)
+        step, restore, snapshot = _costs(simulator, capture.state._replace(mask=mask), actions)
         error = max(replay.error, finding.error)
         # The env can be given the clone's random numbers only where it is known how it draws them.
         is_known = observers.is_stock(simulator) or not replay.stochastic
@@ -101,12 +104,23 @@ def _check(env: Any, n_steps: int, seed: int, ours: bool) -> ModelReport:
         return ModelReport(name, model, str(refusal))
     finally:
         caller.give_back()
-    problem = None
+    problem = caveat = None
     if replay.error > 0 or error > ROUNDING:
-        caveats = (finding.caveat, *(engine.caveat() for engine in simulator.engines))
-        problem = next(filter(None, caveats), str(fidelity.unfaithful(error)))
+        caveat = replay.caveat if replay.error else finding.caveat or caveat_of(simulator.engines)
+        problem = caveat or str(fidelity.unfaithful(error))
     model = clone.name if model == "clone" else model
-    return ModelReport(name, model, problem, n_steps, error, replay.stochastic, *costs)
+    return ModelReport(
+        name,
+        model,
+        problem,
+        n_steps,
+        error,
+        replay.stochastic,
+        step,
+        restore,
+        snapshot,
+        tolerated=bool(caveat),
+    )
 
 
 def _copy_before_reset(env: gym.Env) -> gym.Env:

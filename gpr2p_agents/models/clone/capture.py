@@ -8,10 +8,11 @@ from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import EzPickle
 
-from gpr2p_agents.models.clone import layers, own_pickling, tables
+from gpr2p_agents.models.clone import layers, own_pickling, references, tables
 from gpr2p_agents.models.clone.constructing import Constructor
 from gpr2p_agents.models.clone.differences import Difference, differences
 from gpr2p_agents.models.clone.engines import engine_for
@@ -149,6 +150,7 @@ class Capture:
             isinstance(obj, gym.Space | EnvSpec)
             or _is(obj, "mujoco", "MjModel")
             or _is(obj, "torch.nn", "Module")
+            or _is(obj, "dm_control.mjcf.base", "Element")  # the source of a compiled model
             or any(engine.reduce(obj) for engine in self.engines)
         ):
             return self.add(obj)
@@ -197,9 +199,10 @@ class Capture:
         for layer, row in zip(self.layers, self._rows, strict=True):
             names = [*layers.declared_names(layer, "plan_constants"), *constants * (layer is base)]
             for name in names:
-                is_lent = self._lender and getattr(row.get(name), "nbytes", 0) >= tables.MIN_BYTES
-                if name in row and not is_lent:
-                    self.add(row[name])
+                value = row.get(name)
+                is_table = isinstance(value, np.ndarray) and value.nbytes >= tables.MIN_BYTES
+                if name in row and not (self._lender and is_table):
+                    self.add(value)
 
     def _adopt_native(self, layer: Any, name: str) -> None:
         try:
@@ -352,6 +355,8 @@ class _PartsPacker(Packer):
         self._capture = capture
 
     def reducer_override(self, obj: Any) -> Any:
+        if type(obj) in references.KINDS:  # A proxy would pass for its target.
+            return references.recipe(obj)
         return self._capture.reduce_part(obj) or super().reducer_override(obj)
 
 

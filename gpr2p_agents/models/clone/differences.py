@@ -10,7 +10,7 @@ import numpy as np
 from gpr2p_agents.models.clone.layers import attributes
 from gpr2p_agents.models.clone.members import ATOMS, role_of
 from gpr2p_agents.models.clone.rows import StandIn
-from gpr2p_agents.models.clone.tables import Table
+from gpr2p_agents.models.clone.tables import MIN_BYTES, Table
 
 ROUNDING = 1e-9  # Sums over a set differ by this little, since their order does.
 _NUMBERS = (int, float, complex, np.number, np.bool_, np.ndarray)
@@ -68,6 +68,9 @@ def _close(a: Any, b: Any) -> bool:
     a, b = np.asarray(a), np.asarray(b)
     if a.shape != b.shape:
         return False
+    is_large = a.nbytes >= MIN_BYTES
+    if is_large and (a.ctypes.data, a.strides) == (b.ctypes.data, b.strides):  # a view of a table
+        return True
     if a.dtype.kind not in "fc" or b.dtype.kind not in "fc":
         return a.dtype.hasobject or a.tobytes() == b.tobytes() or np.array_equal(a, b)
     return a.tobytes() == b.tobytes() or np.allclose(a, b, ROUNDING, ROUNDING, equal_nan=True)

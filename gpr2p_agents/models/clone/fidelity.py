@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpr2p_agents.errors import Gpr2pError
+from gpr2p_agents.models.clone.engines.base import caveat_of
 from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
 from gpr2p_agents.models.clone.masks import allowed
 from gpr2p_agents.models.clone.masks import sample_actions as sample_actions
@@ -20,6 +21,7 @@ class Replay:
     error: float  # the largest difference in an observation, a reward or an end flag
     stochastic: bool
     visited: list[tuple[State, Any]]  # each step's state, with its observation
+    caveat: str | None  # an engine's known reason for all of the error
 
 
 def difference(a: Any, b: Any) -> float:
@@ -68,11 +70,13 @@ def replay(simulator: CloneSimulator, root: State, actions: list[Any]) -> Replay
             steps.append((state, seed, action, outcome))
             state, ended = simulator.snapshot(), outcome[2] or outcome[3]
             visited.append((state, outcome[0]))
-        error = 0.0
+        error, caveats = 0.0, []
         for state, seed, action, outcome in reversed(steps):
             simulator.restore(state, seed)
-            error = max(error, difference(simulator.step(action), outcome))
-            if not stochastic:  # It may have a generator that only its `reseed` hook knows.
+            if gap := difference(simulator.step(action), outcome):
+                error = max(error, gap)
+                caveats.append(caveat_of(simulator.engines))
+            elif not stochastic:  # It may have a generator that only its `reseed` hook knows.
                 simulator.restore(state, seed + len(steps))
                 stochastic = difference(simulator.step(action), outcome) > 0
     except (AttributeError, TypeError, AssertionError) as cause:
@@ -86,7 +90,7 @@ def replay(simulator: CloneSimulator, root: State, actions: list[Any]) -> Replay
         ) from cause
     finally:
         simulator.release()
-    return Replay(error, stochastic, visited)
+    return Replay(error, stochastic, visited, caveats[0] if caveats and all(caveats) else None)
 
 
 def unfaithful(error: float) -> CloneError:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from gpr2p_agents.models.clone.members import ATOMS
 from gpr2p_agents.models.clone.rows import Rows, Survey
 from gpr2p_agents.models.clone.tables import Table
 
@@ -22,7 +23,10 @@ class Lender:
         self._before, self._now = self._now, {}
 
     def table(self, array: np.ndarray) -> Table | None:
-        table = self._record(array) or Table(array)
+        if (table := self._record(array)) is None:
+            table = Table(array)
+            # Texts, as in a data frame. Other objects could be changed through a read-only view.
+            table.withdrawn = array.dtype.hasobject and not ATOMS.issuperset(map(type, array.flat))
         self._now[id(array)] = array, table
         can_be_viewed = np.asarray(table).dtype == array.dtype  # not so a record with padding
         return table if self.lends_arrays and can_be_viewed and not table.withdrawn else None

@@ -20,6 +20,8 @@ _IMMUTABLE = (type, types.ModuleType, types.CodeType, bytes, enum.Enum, np.numbe
 _DISPLAYS = ("pygame", "matplotlib", "glfw", "gymnasium.envs.mujoco.mujoco_rendering")
 _PICKLING = ("__reduce_ex__", "__reduce__", "__getstate__", "__setstate__", "__getnewargs__")
 _HEAP_TYPE = 1 << 9  # the flag of a class that is not built in
+_MOST_FROZEN = 256
+_frozen: dict[int, Any] = {}  # by id, so that each is looked through once
 
 
 class _Plain:
@@ -56,13 +58,19 @@ def picklers_of(cls: type) -> tuple[type, ...]:
     return tuple(base for base in cls.__mro__[:-1] if any(x in vars(base) for x in _PICKLING))
 
 
+def is_python(cls: type) -> bool:
+    """Whether it and its bases keep nothing but attributes and slots."""
+    bases = cls.__mro__[:-1]
+    return cls.__new__ is object.__new__ and all(base.__flags__ & _HEAP_TYPE for base in bases)
+
+
 @per_class
 def is_only_attributes(cls: type) -> bool:
     """Whether `vars(obj)` is all there is to its objects."""
-    is_python = all(base.__flags__ & _HEAP_TYPE for base in cls.__mro__[:-1])
+    is_on_heap = all(base.__flags__ & _HEAP_TYPE for base in cls.__mro__[:-1])
     has_slots = any(vars(base).get("__slots__") for base in cls.__mro__)
     is_plain = cls.__basicsize__ == _Plain.__basicsize__ and cls.__dictoffset__ != 0
-    return is_python and is_plain and not has_slots
+    return is_on_heap and is_plain and not has_slots
 
 
 def members(value: Any) -> Iterator[tuple[str, Any]]:
@@ -108,6 +116,18 @@ def mutables_in(value: Any) -> dict[int, Any] | None:
         else:
             return None
     return found
+
+
+def is_frozen(collection: Any) -> bool:
+    """Whether it is a tuple or a frozen set with nothing inside that can change."""
+    if _frozen.get(id(collection)) is collection:
+        return True
+    if type(collection) not in (tuple, frozenset) or mutables_in(tuple(collection)) != {}:
+        return False
+    if len(_frozen) >= _MOST_FROZEN:
+        _frozen.clear()
+    _frozen[id(collection)] = collection
+    return True
 
 
 @per_class

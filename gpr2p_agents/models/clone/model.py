@@ -241,7 +241,9 @@ class CloneModel:
 
     def _replay_or_refuse(self, capture: Capture, index: int, n: int) -> fidelity.Replay:
         _, replay = self.replay(capture, index, n)
-        if replay.error > 0:
+        if replay.caveat:
+            self._warn(replay.caveat)
+        elif replay.error > 0:
             raise fidelity.unfaithful(replay.error)
         return replay
 

@@ -16,7 +16,7 @@ from typing import Any
 
 from gpr2p_agents.models.clone.differences import differs
 from gpr2p_agents.models.clone.engines.base import Recipe
-from gpr2p_agents.models.clone.members import is_only_attributes, picklers_of
+from gpr2p_agents.models.clone.members import is_only_attributes, is_python, picklers_of
 from gpr2p_agents.models.clone.per_class import per_class
 
 _FAITHFUL = frozenset(
@@ -40,6 +40,25 @@ def needs_care(cls: type) -> bool:
     if hasattr(cls, "__del__"):
         return not picklers_of(cls)  # One that pickles itself answers for what it frees.
     return any(base.__module__.partition(".")[0] not in _FAITHFUL for base in picklers_of(cls))
+
+
+@per_class
+def forwards(cls: type) -> bool:
+    """Whether pickle would call its `__getattr__` on an empty object, where most recurse."""
+    is_special = picklers_of(cls) or hasattr(cls, "__del__")
+    return hasattr(cls, "__getattr__") and is_python(cls) and not is_special
+
+
+def without_lookups(obj: Any) -> Recipe:
+    return blank, (type(obj),), object.__getstate__(obj), None, None, _fill_with_slots
+
+
+def _fill_with_slots(obj: Any, state: Any) -> None:
+    attributes, slots = state if isinstance(state, tuple) else (state, {})
+    if attributes:
+        fill(obj, attributes)
+    for name, value in slots.items():
+        object.__setattr__(obj, name, value)
 
 
 def recipe(obj: Any, copier: Copier) -> Recipe | None:

@@ -10,6 +10,7 @@ import io
 import pickle
 import sys
 import types
+from collections import deque
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,16 +18,17 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 
-from gpr2p_agents.models.clone import own_pickling, rows, tables
+from gpr2p_agents.models.clone import own_pickling, references, rows, tables
 from gpr2p_agents.models.clone.engines.base import Engine, Recipe, Shared
 from gpr2p_agents.models.clone.generators import UNBORN, Generators, Slot
 from gpr2p_agents.models.clone.globals_used import global_reads, is_library
 from gpr2p_agents.models.clone.layers import attributes
 from gpr2p_agents.models.clone.loans import Lender, Loan
-from gpr2p_agents.models.clone.members import ATOMS, CONTAINERS, Role, role_of
+from gpr2p_agents.models.clone.members import ATOMS, CONTAINERS, Role, is_frozen, role_of
 from gpr2p_agents.models.clone.own_pickling import blank, fill
 from gpr2p_agents.models.clone.per_class import per_class
 
+_COLLECTIONS = CONTAINERS | {deque, frozenset}
 # These pickle well, but the copy is the same connection or memory as the original.
 _HANDLES = (
     ("multiprocessing.connection", "_ConnectionBase"),
@@ -121,19 +123,18 @@ class Packer(pickle.Pickler):
         if index is not None:
             return index
         kept: Any
-        if cls in CONTAINERS:
-            if self.lender is None or len(obj) < rows.MIN_ROWS or cls not in (list, dict):
-                return None
-            if (kept := self.lender.rows(obj)) is None:
+        if cls in _COLLECTIONS:
+            if len(obj) < rows.MIN_ROWS or (kept := self._uncopied(obj)) is None:
                 return None
         elif cls is np.ndarray or (cls is np.memmap and self.lender):
-            if obj.dtype.hasobject or (obj.base is not None and self._as_view(obj)):
+            if obj.base is not None and self._as_view(obj):
                 return None
-            kept = self._array(obj)
+            if (kept := self._array(obj)) is None:
+                return None
         elif cls is rows.Rows:
             kept = obj
         elif (role := role_of(cls)) is None:
-            return self.adopt(obj)
+            return None if cls in references.KINDS else self.adopt(obj)
         elif role is Role.GENERATOR:
             kept = Slot.of(obj, len(self.generators))
             self.generators.append(obj)
@@ -166,7 +167,9 @@ class Packer(pickle.Pickler):
                 return _cell, ()
         if cls is types.MethodType:
             return types.MethodType, (obj.__func__, obj.__self__)
-        if cls is rows.LentList or cls is rows.LentDict:
+        if cls in references.KINDS:
+            return references.recipe(obj)
+        if issubclass(cls, rows.StandIn):
             return obj.recipe()
         if isinstance(obj, gym.Space):
             self.spaces.append(obj)
@@ -179,6 +182,8 @@ class Packer(pickle.Pickler):
                 return recipe
         if _is_handle(cls):
             raise pickle.PicklingError(f"a copy of a {cls.__name__} would reach the same thing")
+        if own_pickling.forwards(cls):
+            return own_pickling.without_lookups(obj)
         if own_pickling.needs_care(cls):
             return own_pickling.recipe(obj, self._trial_copy) or NotImplemented
         return NotImplemented
@@ -191,13 +196,20 @@ class Packer(pickle.Pickler):
     def _another(self) -> "Packer":
         return Packer(self._parts, self.engines)
 
+    def _uncopied(self, collection: Any) -> Any:
+        """What a state holds in place of a long collection, or None if it is to be copied."""
+        if type(collection) in rows.STAND_INS:
+            return self.lender and self.lender.rows(collection)
+        return collection if is_frozen(collection) else None
+
     def _array(self, array: np.ndarray) -> Any:
+        """Its table or a copy. None leaves an array of objects to pickle."""
         if type(array.base) is tables.Table:
             return array.base
         self.copied_foreign_memory |= array.base is not None
         is_large = array.nbytes >= tables.MIN_BYTES
         table = self.lender.table(array) if self.lender and is_large else None
-        return table or np.array(array, order="K")
+        return table or (None if array.dtype.hasobject else np.array(array, order="K"))
 
     def _as_view(self, array: np.ndarray) -> Recipe | None:
         """Keep `self.position = self.state[:2]` a view, which pickle and deepcopy do not."""

@@ -21,6 +21,7 @@ from gpr2p_agents.models.clone import sandbox
 from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.constructing import Constructor
 from gpr2p_agents.models.clone.differences import ROUNDING, Difference, differs
+from gpr2p_agents.models.clone.engines.base import caveat_of
 from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
 from gpr2p_agents.models.clone.fidelity import difference, unfaithful
 from gpr2p_agents.models.clone.generators import UNBORN, GlobalGenerators, Slot, position
@@ -98,7 +99,7 @@ def _rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
     if hooks and hasattr(base, "reseed"):
         drew = True
     hides_noise = any(engine.hides_noise for engine in capture.engines)
-    if (drew and has_unknown_noise) or hides_noise or sandbox.shares_memory():
+    if (drew and has_unknown_noise) or hides_noise:
         return Finding(compared=False)
     if not capture.engines:  # A copy may free something when it ends. Engines take long to build.
         del simulator
@@ -134,21 +135,21 @@ def _play(simulator: CloneSimulator, state: State, actions: list[Any]) -> _Run:
 
 def _against_real(capture: Capture, simulator: CloneSimulator, state: State, run: _Run) -> Finding:
     """The real env changes here. What it lent to `state` does not, unless a step writes to it."""
+    render_mode = capture.layers[-1].render_mode
     real = _with_clones_numbers(capture)
     wrong: list[str] = []
     error, caveat, n_steps = 0.0, None, 0
     try:
         for action, cloned in zip_longest(run.actions, run.outcomes):
-            caveats = [engine.caveat() for engine in capture.engines]
+            caveat = caveat or caveat_of(capture.engines)
             outcome = _step_real(real, action)
             if cloned is None:
-                return Finding(refusal=departs([f"that its step raises {run.failure!r}"]))
+                return Finding(refusal=_fails_alone(render_mode, run.failure))
             n_steps += 1
             errors = list(map(difference, outcome, cloned))
             error = max(error, *errors)
             wrong = [name for name, x in zip(_PARTS_OF_A_STEP, errors, strict=True) if x > ROUNDING]
-            caveats += [engine.caveat() for engine in capture.engines]
-            caveat = next(filter(None, caveats), caveat)
+            caveat = caveat or caveat_of(capture.engines)
             if wrong:
                 break
     except (sandbox.Blocked, OSError):
@@ -157,11 +158,13 @@ def _against_real(capture: Capture, simulator: CloneSimulator, state: State, run
         clone_failed_too = n_steps == len(run.outcomes)
         failed_on = [] if clone_failed_too else run.actions[: n_steps + 1]
         return Finding(compared=False, failed_on=failed_on)
-    if wrong and caveat:
-        return Finding(error=error, caveat=caveat)
 
     moved = Capture(real, own=capture.blueprint.handles[-1])
     found = _repeatable(moved, simulator, state, run.actions[:n_steps])
+    readings = tuple(name for engine in capture.engines for name in engine.readings())
+    is_in_physics = any(x.path.startswith(readings) for x in found) if found else bool(wrong)
+    if caveat and is_in_physics:
+        return Finding(error=error, caveat=caveat)
     if wrong:
         return Finding(refusal=departs([x.path for x in found[:3]] + wrong), error=error)
     return Finding(error=error, astray=tuple(x.path for x in found if x.in_numbers))
@@ -236,6 +239,16 @@ def _shared(capture: Capture, what: str) -> Finding:
         "there ever changes, `get_state()` can return None."
     )
     return Finding(refusal=refusal)
+
+
+def _fails_alone(render_mode: str | None, failure: Exception | None) -> CloneError:
+    if render_mode is None:
+        return departs([f"that its step raises {failure!r}"])
+    return CloneError(
+        f"A clone's step raises {failure!r}, and the env's own does not. A clone has "
+        f"`render_mode=None` where the env has {render_mode!r}, so it cannot observe rendered "
+        f"frames. Make the env observe its state instead. If it does already, {USE_HOOKS}."
+    )
 
 
 def shared_generator(name: str) -> CloneError:

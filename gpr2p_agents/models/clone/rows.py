@@ -1,4 +1,4 @@
-"""Long lists and dicts of plain data, of which a clone copies only the rows that it reads.
+"""Long lists, deques and dicts of plain data, of which a clone copies only the rows that it reads.
 
 A history that a step appends to, or a table that it looks up, then costs a restore nothing. The
 clone holds a stand-in, which turns into a whole copy when it is used in any other way.
@@ -7,8 +7,9 @@ clone holds a stand-in, which turns into a whole copy when it is used in any oth
 import copy
 import itertools
 import pickle
+from collections import deque
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Survey:
 
     def update(self, source: Any) -> None:
         is_dict = type(source) is dict
-        keys, rows = (list(source), list(source.values())) if is_dict else ([], source.copy())
+        keys, rows = (list(source), list(source.values())) if is_dict else ([], list(source))
         if not (_begins_with(rows, self._rows) and _begins_with(keys, self._keys)):
             self._start()
         known, self._keys, self._rows = len(self._rows), keys, rows
@@ -101,13 +102,13 @@ class Rows:
             survey.withdrawn = True
         if survey.withdrawn:
             return self.copy_all()
-        return (LentDict if type(self.rows) is dict else LentList)(self)
+        return STAND_INS[type(self.rows)](self)
 
     def aliased(self, ids: Iterable[int]) -> dict[Any, Any]:
         """The rows that must be copied with the rest of the state, whose objects have these ids."""
         holders = self._survey.holders
         keys = [key for identity in ids for key in holders.get(identity, ())]
-        if self._entangled and type(self.rows) is list:
+        if self._entangled and type(self.rows) is not dict:
             keys += range(len(self.rows) - _NEWEST, len(self.rows))
         return {key: self.rows[key] for key in sorted(keys, key=repr)}
 
@@ -173,12 +174,11 @@ class StandIn:
         return getattr(self.become_whole(), name)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:  # for the env's own copying
-        return type(self.loan.rows), (self.become_whole(),)
+        return copy.copy, (self.become_whole(),)
 
 
-class LentList(StandIn):
+class _LentSequence(StandIn):
     __slots__ = ()
-    __class__ = property(lambda _: list)
 
     def append(self, row: Any) -> None:
         if self.whole is None:
@@ -191,9 +191,14 @@ class LentList(StandIn):
         for row in list(rows):
             self.append(row)
 
-    def __iadd__(self, rows: Iterable[Any]) -> "LentList":
+    def __iadd__(self, rows: Iterable[Any]) -> Self:
         self.extend(rows)
         return self
+
+
+class LentList(_LentSequence):
+    __slots__ = ()
+    __class__ = property(lambda _: list)
 
     def __getitem__(self, index: Any) -> Any:
         if self.whole is not None:
@@ -209,6 +214,29 @@ class LentList(StandIn):
 
     def __radd__(self, other: Any) -> Any:
         return other + self.become_whole()
+
+
+class LentDeque(_LentSequence):
+    """Its keys go on counting the rows that a full deque has dropped."""
+
+    __slots__ = ()
+    __class__ = property(lambda _: deque)
+    maxlen = property(lambda self: self.loan.rows.maxlen)
+
+    def __len__(self) -> int:
+        return min(self.size, self.maxlen or self.size) if self.whole is None else len(self.whole)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._read(self._key(index)) if self.whole is None else self.whole[index]
+
+    def __setitem__(self, index: Any, row: Any) -> None:
+        if self.whole is None:
+            self.own[self._key(index)] = row
+        else:
+            self.whole[index] = row
+
+    def _key(self, index: int) -> int:
+        return range(self.size - len(self), self.size)[index]
 
 
 class LentDict(StandIn):
@@ -235,14 +263,17 @@ class LentDict(StandIn):
         return other | self.become_whole()
 
 
+STAND_INS: dict[type, type[StandIn]] = {list: LentList, deque: LentDeque, dict: LentDict}
+
+
 def overwrite(target: Any, rows: dict[Any, Any]) -> None:
-    """Put these rows into a list, a dict or a stand-in. A list's new rows come in their order."""
-    is_list = isinstance(target, list)
-    for key, row in rows.items():
-        if is_list and key == len(target):
-            target.append(row)
+    """Put these rows into a new copy of the lent rows, or a new stand-in for them."""
+    is_dict, size = isinstance(target, dict), len(target)
+    for key in rows if is_dict else sorted(rows):
+        if is_dict or key < size:
+            target[key] = rows[key]
         else:
-            target[key] = row
+            target.append(rows[key])
 
 
 def _same(obj: Any) -> Any:
@@ -260,7 +291,7 @@ def _on_whole(name: str) -> Callable[..., Any]:
 # Python looks for operators on the class, and not through `__getattr__`.
 for _stand_in, _operators in (
     (StandIn, "iter reversed contains delitem repr eq ne"),
-    (LentList, "add mul rmul imul lt le gt ge"),
+    (_LentSequence, "add mul rmul imul lt le gt ge"),
     (LentDict, "or ior"),
 ):
     for _name in _operators.split():

@@ -1,30 +1,38 @@
 """Runs a function in a forked copy of this process, where it can do the original no harm.
 
-The fork has its own copy of every native simulator. It is cut off from the open files, pipes and
-sockets that it inherits, and `confined` keeps it from reaching others.
+The fork has its own copy of every native simulator. It is cut off from the open files, pipes,
+sockets and shared memory that it inherits, and `confined` keeps it from reaching others.
 """
 
+import builtins
 import contextlib
 import faulthandler
 import gc
+import io
 import os
 import pickle
 import select
 import signal
 import sys
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import Any, TypeVar
 
 import psutil
+
+from gpr2p_agents.models.clone.mappings import unshare_memory
 
 T = TypeVar("T")
 
 _IDLE_SECONDS = 2.0  # A fork that waits this long needs a thread, and threads are not forked.
 _MOST_SECONDS = 120.0
 _WRITING = os.O_WRONLY | os.O_RDWR
-_ACTS = ("subprocess.Popen", "os.system", "os.posix_spawn", "os.kill", "os.rename", "socket.sendto")
+_STARTS = ("subprocess.Popen", "os.system", "os.posix_spawn")
+_ACTS = ("os.kill", "os.rename", "os.remove", "socket.sendto")
+_open = io.open
 
 
 class Blocked(BaseException):
@@ -38,9 +46,12 @@ class _Guard:
     def __init__(self) -> None:
         self.on = False
         self.read: set[str] = set()
+        self.discarded: set[str] = set()  # files whose writes went nowhere
+        self.temporary: set[str] = set()
 
     def __call__(self, event: str, arguments: tuple[Any, ...]) -> None:
-        if not self.on or (event in ("open", "os.rename") and _is_cache(arguments[0])):
+        is_on_file = event in ("open", "os.rename", "os.remove")
+        if not self.on or (is_on_file and self._is_scratch(arguments[0])):
             return
         if event == "open" and not isinstance(arguments[0], int):
             self._open(os.fsdecode(arguments[0]), flags=arguments[2])
@@ -50,19 +61,46 @@ class _Guard:
             name = os.fsdecode(arguments[0])
             if name and "memory" not in name and "mode=ro" not in name:
                 raise Blocked(f"the database {name}", holds_state=True)
+        elif event in _STARTS:
+            raise Blocked("another program", holds_state=not _is_importing())
         elif event in _ACTS:
             raise Blocked(event, holds_state=False)
 
+    def open(self, file: Any, mode: str = "r", *args: Any, **kwargs: Any) -> Any:
+        """Python's `open`, but a log is written nowhere, so that the rest of the step is seen."""
+        only_writes = mode.strip("bt") in ("w", "a") and not isinstance(file, int)
+        if self.on and only_writes and not self._is_scratch(file):
+            path = os.fsdecode(file)
+            if path not in self.read:
+                self.discarded.add(path)
+                file = os.devnull
+        return _open(file, mode, *args, **kwargs)
+
+    def on_stall(self, number: int, frame: FrameType | None) -> None:
+        if self.on and frame and frame.f_globals.get("__name__") in ("threading", "queue"):
+            raise Blocked("another thread", holds_state=True)
+
+    def _is_scratch(self, path: Any) -> bool:
+        """Whether it is a new file of the fork's own, or compiled code, as a first step writes."""
+        is_cache = any(part in str(path) for part in ("__pycache__", ".nbi", ".nbc"))
+        return is_cache or str(path) in self.temporary
+
     def _open(self, path: str, flags: int) -> None:
-        if not flags & _WRITING:
+        if flags & os.O_EXCL:
+            if not os.path.exists(path):
+                self.temporary.add(path)
+        elif not flags & _WRITING:
+            if path in self.discarded:
+                raise Blocked(f"the file {path}", holds_state=False)
             self.read.add(path)
-        elif not (flags & os.O_EXCL or os.path.isdir(path) or path == os.devnull):  # not temporary
+        elif not (os.path.isdir(path) or path == os.devnull):
             raise Blocked(f"the file {path}", path in self.read or bool(flags & os.O_RDWR))
 
 
-def _is_cache(path: Any) -> bool:
-    """Of compiled code, which a first step may well write."""
-    return any(part in str(path) for part in ("__pycache__", ".nbi", ".nbc"))
+def _is_importing() -> bool:
+    """An import may run a program to find a library, which says nothing of the env's state."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    return any(frame.f_code.co_name == "_find_and_load" for frame in frames)
 
 
 _guard = _Guard()
@@ -76,12 +114,6 @@ def confined() -> Iterator[None]:
         yield
     finally:
         _guard.on = False
-
-
-def shares_memory() -> bool:
-    """Whether a fork can write to memory that the original sees."""
-    with open("/proc/self/maps") as maps:
-        return any(" rw-s " in line and "/sem." not in line for line in maps)
 
 
 def run_in_fork(function: Callable[[], T]) -> T | None:
@@ -117,9 +149,12 @@ def _serve(function: Callable[[], Any], writer: int) -> None:
         gc.freeze()  # A collection would free the original's garbage, temporary folders included.
         faulthandler.disable()
         _cut_off(keep=writer)
+        unshare_memory()
         warnings.simplefilter("ignore")
         sys.dont_write_bytecode = True
         sys.addaudithook(_guard)
+        builtins.open = io.open = _guard.open
+        signal.signal(signal.SIGUSR1, _guard.on_stall)
         if torch := sys.modules.get("torch"):
             torch.set_num_threads(1)
         with open(writer, "wb") as results:
@@ -149,6 +184,9 @@ def _wait(reader: int, pid: int) -> bool:
         with contextlib.suppress(psutil.Error):
             if psutil.Process(pid).status() != psutil.STATUS_SLEEPING:
                 last_busy = now
-        if now - last_busy > _IDLE_SECONDS or now - started > _MOST_SECONDS:
+        if now - last_busy > _IDLE_SECONDS:
+            os.kill(pid, signal.SIGUSR1)  # It answers only if it waits for a Python thread.
+            return bool(waiting.poll(1000))
+        if now - started > _MOST_SECONDS:
             return False
     return True

@@ -43,10 +43,10 @@ class Table:
     def fingerprint(self) -> bytes:
         """Of a sample only: reading all of it is what lending saves."""
         stride = self.array.size // _SAMPLES | 1
-        return self.array.flat[::stride].tobytes()
+        return _bytes_of(self.array.flat[::stride]).tobytes()
 
     def checksum(self) -> int:
-        return zlib.crc32(self.array.ravel("K").view(np.uint8).data)
+        return zlib.crc32(_bytes_of(self.array))
 
     def begin_decision(self, in_blueprint: bool) -> None:
         self.in_blueprint, self.missed_by_blueprint, self._checksum = in_blueprint, False, None
@@ -79,6 +79,12 @@ class Parcel:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _receive, (self._name, self._array)
+
+
+def _bytes_of(array: np.ndarray) -> memoryview:
+    if array.dtype.hasobject:
+        return memoryview(repr(array.tolist()).encode())
+    return array.ravel("K").view(np.uint8).data
 
 
 def _receive(name: str, array: np.ndarray) -> Table:

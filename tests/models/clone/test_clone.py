@@ -1,4 +1,7 @@
-"""The clone model and its simulators, without a search."""
+"""The clone model and its simulators, without a search.
+
+Worker processes import this file, so Stable-Baselines3 is imported only where it is used.
+"""
 
 import contextlib
 import copy
@@ -13,8 +16,6 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import wrappers
-from stable_baselines3.common import vec_env
-from stable_baselines3.common.monitor import Monitor
 
 from gpr2p_agents.models.clone import CloneError, CloneModel, WrongObservationError
 
@@ -255,6 +256,8 @@ def test_time_limit_truncates_inside_the_plan():
 
 
 def test_recorders_never_fire_from_a_plan(tmp_path):
+    from stable_baselines3.common.monitor import Monitor
+
     env = gym.make("Pendulum-v1", render_mode="rgb_array", max_episode_steps=3)
     video = wrappers.RecordVideo(env, str(tmp_path / "video"), lambda _: True)
     statistics = wrappers.RecordEpisodeStatistics(video)
@@ -444,6 +447,9 @@ def test_hooks_that_lose_state_are_refused():
 
 @pytest.mark.parametrize("wrap", [lambda env: env, WRAPPERS["dict"]])
 def test_each_row_of_a_normalized_vec_env_is_planned_from_its_own_state(wrap):
+    from stable_baselines3.common import vec_env
+    from stable_baselines3.common.monitor import Monitor
+
     makers = [lambda g=g: Monitor(wrap(gym.make("Pendulum-v1", g=g))) for g in (2.0, 10.0, 20.0)]
     env = vec_env.VecNormalize(vec_env.VecCheckNan(vec_env.DummyVecEnv(makers)))
     model, actions = CloneModel(env), np.tile(PUSH, (3, 1))
@@ -472,6 +478,8 @@ def test_each_row_of_a_normalized_vec_env_is_planned_from_its_own_state(wrap):
 
 
 def test_vector_envs_out_of_reach_are_refused():
+    from stable_baselines3.common import vec_env
+
     def make():
         return gym.make("Pendulum-v1")
 
@@ -487,6 +495,8 @@ def test_vector_envs_out_of_reach_are_refused():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_envs_in_other_processes_are_refused():
+    from stable_baselines3.common import vec_env
+
     with (
         contextlib.closing(gym.vector.AsyncVectorEnv([Walk], context="fork")) as env,
         pytest.raises(CloneError, match=r"AsyncVectorEnv.*SyncVectorEnv"),

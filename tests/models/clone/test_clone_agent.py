@@ -1,4 +1,7 @@
-"""Clones as the agent uses them, on every backend."""
+"""Clones as the agent uses them, on every backend.
+
+Worker processes import this file, so Stable-Baselines3 is imported only where it is used.
+"""
 
 import random
 import subprocess
@@ -7,9 +10,6 @@ import sys
 import gymnasium as gym
 import numpy as np
 import pytest
-from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from gpr2p_agents import RootParallelMCTSAgent
 
@@ -75,6 +75,8 @@ def test_a_reward_wrapper_turns_the_plan_round():
 
 
 def test_the_real_episode_keeps_its_time_limit_and_log(tmp_path):
+    from stable_baselines3.common.monitor import Monitor
+
     env = Monitor(gym.make("Pendulum-v1", max_episode_steps=6), str(tmp_path / "log"))
     _, outcomes = play(env, 6, model="clone")
     assert [outcome[3] for outcome in outcomes] == [False] * 5 + [True]
@@ -83,6 +85,9 @@ def test_the_real_episode_keeps_its_time_limit_and_log(tmp_path):
 
 
 def test_evaluate_policy_on_another_env_is_refused_until_it_is_bound():
+    from stable_baselines3.common.evaluation import evaluate_policy
+    from stable_baselines3.common.monitor import Monitor
+
     env, other = (Monitor(gym.make("Acrobot-v1", max_episode_steps=5)) for _ in range(2))
     env.reset(seed=0)
     with RootParallelMCTSAgent(env, **SMALL) as agent:
@@ -93,6 +98,8 @@ def test_evaluate_policy_on_another_env_is_refused_until_it_is_bound():
 
 
 def test_each_env_of_a_normalized_vec_env_gets_its_own_plan():
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
     makers = [lambda side=side: Coin(lambda _: side) for side in (0, 1, 0)]
     env = VecNormalize(DummyVecEnv(makers), norm_obs=False)
     with RootParallelMCTSAgent(env, **SMALL | {"horizon": 1, "aggregator": "max"}) as agent:
@@ -112,10 +119,11 @@ def test_every_backend_gives_the_same_actions_also_after_a_change():
             Coin(lambda _: np.random.randint(2)),
         ]
         actions = []
-        for env in envs:
-            np.random.seed(0)
-            options = SMALL | {"backend": backend, "n_workers": 2, "model": "clone"}
-            with RootParallelMCTSAgent(env, **options) as agent:
+        options = SMALL | {"backend": backend, "n_workers": 2, "model": "clone"}
+        with RootParallelMCTSAgent(envs[0], **options) as agent:
+            for env in envs:
+                np.random.seed(0)
+                agent.set_env(env)
                 observation, _ = env.reset(seed=0)
                 for _ in range(3):
                     actions.append(agent.predict(observation)[0])

@@ -6,9 +6,11 @@ import itertools
 import json
 import pickle
 import tracemalloc
+from collections import deque
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 import pytest
 from test_clone import PUSH, Walk, bind, rewards
 
@@ -23,7 +25,25 @@ def stocked(pay):
     env.favourite, env.window = env.log[7], env.table[5:9]
     steps = [np.full(2, float(i)) for i in range(301)]
     env.chain = list(itertools.pairwise(steps))
+    env.recent = deque(([float(i)] for i in range(290)), maxlen=300)
+    env.dates = np.array(["day"] * 40_000, object)
     return env
+
+
+def slide(env):
+    env.recent.extend([[env.x[0]], [1.0], [2.0]])
+    env.recent[0][0] += 1
+    env.recent[-5] = [7.0]
+    return env.recent[0][0] + env.recent[-4][0] + env.recent[-8][0] + len(env.recent)
+
+
+def slide_and_pop(env):
+    return slide(env) + (env.t % 7 == 0 and env.recent.popleft()[0] + np.sum(env.recent))
+
+
+def write_text(env):
+    env.dates[3] += "s"
+    return len(env.dates[3])
 
 
 def write(env):
@@ -74,7 +94,7 @@ def copy_list(env):
 
 
 USES = [write, write_unchecked, append, edit_row, edit_alias, edit_shared_array]
-USES += [reorder, need_true_list, copy_list]
+USES += [reorder, need_true_list, copy_list, slide, slide_and_pop, write_text]
 
 
 @pytest.mark.parametrize("use", USES)
@@ -116,6 +136,9 @@ def test_changes_in_place_between_decisions_reach_the_plan(backend):
 
 def test_tables_and_histories_are_not_copied():
     env = Walk(lambda self: append(self) + self.table[self.t], table=np.ones(2_000_000))
+    env.frame = pd.DataFrame({"price": np.ones(200_000), "day": ["Monday"] * 200_000})
+    env.frozen = tuple((float(i), i) for i in range(10_000))
+    env.recent = deque(({"seen": np.zeros(200)} for _ in range(1000)), maxlen=1000)
     env.log = [{"seen": np.zeros(200), "count": i} for i in range(2000)]
     model = CloneModel(env)
     model.root(env.reset(seed=0)[0])

@@ -1,11 +1,16 @@
 """What a copy can lose, or share with the real env. The plan is right or refused, and harmless."""
 
+import ctypes
 import gc
+import mmap
 import os
+import subprocess
 import sys
 import threading
 import time
 import warnings
+import weakref
+from concurrent.futures import ThreadPoolExecutor
 from multiprocessing import shared_memory
 
 import mujoco
@@ -15,10 +20,11 @@ from gymnasium.utils import EzPickle
 from test_clone import PUSH, Walk, assert_clone_follows, bind, rewards
 
 from gpr2p_agents import check_model
-from gpr2p_agents.models.clone import CloneError, CloneModel
+from gpr2p_agents.models.clone import CloneError, CloneModel, sandbox
 
 needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="rehearsals need a fork")
 WORLDS = {}  # as a native library keeps them
+SERVER = ThreadPoolExecutor(1)
 
 
 def play(env, n_steps, act=lambda env: env.step(PUSH)[0]):
@@ -106,6 +112,69 @@ def test_state_in_a_file_is_refused_and_unharmed(by, tmp_path):
     assert path.read_text() == "0"
 
 
+@needs_fork
+@pytest.mark.parametrize("kind", ["anonymous", "file"])
+def test_mapped_memory_behind_an_address_is_refused_and_unharmed(kind, tmp_path):
+    def count(env):
+        ctypes.c_double.from_address(env.address).value += 1
+        return ctypes.c_double.from_address(env.address).value
+
+    memory = (
+        mmap.mmap(-1, 8) if kind == "anonymous" else np.memmap(tmp_path / "m", "u1", "w+", 0, 8)
+    )
+    cell = np.frombuffer(memory)
+    with pytest.raises(CloneError, match="get_state"):
+        bind(Walk(count, address=cell.ctypes.data))
+    assert cell[0] == 0
+
+
+@needs_fork
+def test_a_step_that_runs_a_program_is_refused_unless_it_is_declared_stateless(tmp_path):
+    def run(env):
+        return subprocess.call(["touch", tmp_path / "ran"])
+
+    class Stateless(Walk):
+        def get_state(self):
+            return None
+
+        def set_state(self, state):
+            pass
+
+    with pytest.raises(CloneError, match=r"another program.*can return None"):
+        bind(Walk(run))
+    assert not (tmp_path / "ran").exists()
+    _, simulator, state = bind(Stateless(lambda _: subprocess.call(["false"])))
+    assert rewards(simulator, state, 0, 1) == [1]
+
+
+def served(env):
+    return SERVER.submit(pushed, env).result()
+
+
+@needs_fork
+def test_a_simulator_in_a_thread_is_refused_and_unharmed(monkeypatch):
+    monkeypatch.setattr(sandbox, "_IDLE_SECONDS", 0.3)
+    env = Walk(served, client=Client())
+    env.reset(seed=0)
+    env.step(PUSH)
+    with pytest.raises(CloneError, match="another thread"):
+        bind(env)
+    assert WORLDS[env.client.number] == 1
+
+
+@needs_fork
+def test_a_log_does_not_hide_what_the_step_shares(tmp_path):
+    def log_and_push(env):
+        with open(tmp_path / "log", "a") as log:
+            print("step", file=log)
+        return pushed(env)
+
+    env = Walk(log_and_push, client=Client())
+    with pytest.raises(CloneError, match="get_state"):
+        bind(env)
+    assert WORLDS[env.client.number] == 0 and not (tmp_path / "log").exists()
+
+
 def test_shared_memory_is_refused():
     block = shared_memory.SharedMemory(create=True, size=8)
     try:
@@ -148,6 +217,27 @@ def test_what_a_parts_own_pickling_drops_is_copied(kind):
 
     env = Walk(pay, task=kind())
     env.task.goal = 5
+    assert_clone_follows(env, CloneModel(env), env.reset(seed=0)[0], [PUSH] * 3)
+
+
+class Forwarder:
+    def __init__(self, inner):
+        self.inner = inner
+
+    def __getattr__(self, name):
+        return getattr(self.inner, name)
+
+
+@pytest.mark.parametrize("refer", [weakref.ref, weakref.proxy, Forwarder])
+def test_references_and_views_lead_to_the_clones_own_objects(refer):
+    def pay(env):
+        env.task.visits += 1
+        env.counts[env.t] = 10
+        task = env.link() if isinstance(env.link, weakref.ref) else env.link
+        return task.visits + sum(env.view)
+
+    task, counts = ByReduce(), {}
+    env = Walk(pay, task=task, link=refer(task), counts=counts, view=counts.values())
     assert_clone_follows(env, CloneModel(env), env.reset(seed=0)[0], [PUSH] * 3)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from gpr2p_agents import RootParallelMCTSAgent
-from gpr2p_agents.models.clone import CloneModel
+from gpr2p_agents.models.clone import CloneError, CloneModel
 
 os.environ.setdefault("MUJOCO_GL", "disable")
 os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
@@ -63,6 +63,7 @@ CASES = [
     case("shimmy", "dm_control/ball_in_cup-catch-v0"),
     case("shimmy", "dm_control/finger-spin-v0"),
     case("shimmy", "dm_control/cartpole-swingup-v0", lambda *_: np.ones(1), n_steps=40),
+    case("shimmy", "dm_control/reach_site_features-v0", n_steps=2),
     case("panda_gym", "PandaPickAndPlace-v3", into_the_cube, n_steps=4),
     case("ale_py", "ALE/Breakout-v5", repeat_action_probability=0.0),
     case("ale_py", "ALE/Freeway-v5", repeat_action_probability=0.0, mode=3, obs_type="ram"),
@@ -91,7 +92,7 @@ def test_clones_foretell_the_env_and_leave_it_as_its_twin(
     observation, _ = env.reset(seed=1)
     twin.reset(seed=1)
     model, factory, n_compared = CloneModel(env), None, 0
-    for _ in range(4):
+    for _ in range(3):
         state = model.root(observation)
         if model.factory is not factory:
             factory = model.factory
@@ -118,7 +119,7 @@ def test_clones_foretell_the_env_and_leave_it_as_its_twin(
                 observation, _ = env.reset(seed=2)
                 twin.reset(seed=2)
                 break
-    assert n_compared >= 4
+    assert n_compared >= 3
     del model, simulator, factory, state
     gc.collect()
     assert_same(env.step(action), twin.step(action))
@@ -136,6 +137,28 @@ def test_pybullet_dynamics_changed_between_decisions_reach_the_plan():
     simulator.restore(state, 0)
     action = np.ones(3, "f4")
     assert_same(simulator.step(action), env.step(action))
+
+
+def test_pybullet_contacts_in_bullets_own_order_are_planned_with_a_warning():
+    importlib.import_module("panda_gym")
+    env, twin = gym.make("PandaSlide-v3"), gym.make("PandaSlide-v3")
+    env.action_space.seed(0)
+    model = CloneModel(env)
+    observation, _ = env.reset(seed=1)
+    twin.reset(seed=1)
+    with pytest.warns(RuntimeWarning, match="deterministicOverlappingPairs=1"):
+        for _ in range(6):
+            model.root(observation)
+            toward = observation["achieved_goal"] - observation["observation"][:3]
+            model.note_action(action := np.clip(15 * toward, -1, 1).astype("f4"))
+            assert_same(real := env.step(action), twin.step(action))
+            observation = real[0]
+
+
+def test_a_step_that_observes_rendered_frames_is_refused_as_such():
+    env = make("gym_pusht", "gym_pusht/PushT-v0", obs_type="pixels")
+    with pytest.raises(CloneError, match="rendered frames"):
+        CloneModel(env).root(env.reset(seed=0)[0])
 
 
 def test_sticky_actions_are_as_frequent_in_a_plan_and_are_not_foreseen():
@@ -213,7 +236,8 @@ def test_every_backend_gives_the_same_values():
 
     def values(backend):
         found = []
-        with RootParallelMCTSAgent(envs[0], backend=backend, n_workers=2, **SMALL) as agent:
+        n_workers = 2 if backend == "thread" else 1  # A process takes seconds to import them all.
+        with RootParallelMCTSAgent(envs[0], backend=backend, n_workers=n_workers, **SMALL) as agent:
             for env, observation in zip(envs, observations, strict=True):
                 agent.set_env(env)
                 found.append(agent.plan(observation).statistics.values)

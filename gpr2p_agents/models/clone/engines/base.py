@@ -64,3 +64,7 @@ class Engine:
     def caveat(self) -> str | None:
         """Why a twin may depart from the present state though nothing is lost, with the remedy."""
         return None
+
+
+def caveat_of(engines: list[Engine]) -> str | None:
+    return next(filter(None, (engine.caveat() for engine in engines)), None)

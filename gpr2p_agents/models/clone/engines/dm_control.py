@@ -3,6 +3,8 @@
 from typing import Any
 
 import mujoco
+import numpy as np
+from dm_control.mjcf.physics import Binding, SynchronizingArrayWrapper
 from dm_control.mujoco import wrapper
 
 from gpr2p_agents.models.clone.engines.base import Recipe
@@ -30,6 +32,16 @@ class DmControlEngine(MujocoEngine):
             if obj is getattr(self.physics, name):
                 return getattr, (self.physics, name)
         return super().reduce(obj)
+
+    def rebuild(self, obj: Any) -> Recipe | None:
+        if isinstance(obj, Binding):  # without its caches, which point into this simulation
+            return Binding, (obj._physics, obj._namespace, obj._named_index)
+        if isinstance(obj, SynchronizingArrayWrapper):  # a reading, which refuses to be pickled
+            return np.array, (np.array(obj),)
+        return None
+
+    def owns(self, obj: Any) -> bool:
+        return isinstance(obj, Binding) or super().owns(obj)
 
     def get(self) -> Any:
         attributes = {name: x for name, x in vars(self.physics).items() if name not in _OWN}

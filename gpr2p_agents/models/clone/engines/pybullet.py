@@ -8,6 +8,7 @@ import os
 import tempfile
 from dataclasses import dataclass
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 import pybullet
@@ -29,6 +30,8 @@ _DYNAMICS = {
 }
 _PARAMETERS = ("fixedTimeStep", "numSubSteps", "numSolverIterations")
 _MOVES_LINKS = ("stepSimulation", "resetJointState", "resetBasePosition", "restoreState")
+_NEAR = 0.05  # metres
+_REMOTE = (pybullet.SHARED_MEMORY, pybullet.TCP, pybullet.UDP)
 _Link = tuple[int, int]
 
 
@@ -90,6 +93,11 @@ class BulletEngine(Engine):
         self._counts = client.getNumBodies(), client.getNumConstraints()
 
     def __reduce__(self) -> Recipe:
+        if self.client.getConnectionInfo()["connectionMethod"] in _REMOTE:
+            raise CloneError(
+                "The env's PyBullet client is connected to a server in another process, which its "
+                "clones would step too. Connect with `pybullet.DIRECT` or `pybullet.GUI`."
+            )
         clients = (x for x in reachable(self._env) if isinstance(x, BulletClient))
         number = next((i for i, client in enumerate(clients) if client is self.client), None)
         if number is None:
@@ -102,7 +110,7 @@ class BulletEngine(Engine):
     def structure(self) -> str:
         """What a state does not hold, and a twin must have from its constructor."""
         client = self.client
-        shapes = [client.getCollisionShapeData(*link) for link in self._links]
+        shapes = list(map(self._shapes, self._links))
         ids = map(client.getConstraintUniqueId, range(client.getNumConstraints()))
         return repr((self._links, shapes, [client.getConstraintInfo(i) for i in ids]))
 
@@ -161,14 +169,32 @@ class BulletEngine(Engine):
         return found
 
     def caveat(self) -> str | None:
-        touching = {point[1:5] for point in self.client.getContactPoints()}
-        if len(touching) < 2:
+        if not self._may_touch():
             return None
         return (
-            "Where several PyBullet bodies touch, plans depart from the env: by default Bullet "
-            "solves contacts in an order that cannot be saved. For exact plans, call "
-            "`setPhysicsEngineParameter(deterministicOverlappingPairs=1)` on the env's client."
+            "Where PyBullet bodies touch, plans depart from the env: Bullet cannot save the order "
+            "in which it finds and solves contacts. Call "
+            "`setPhysicsEngineParameter(deterministicOverlappingPairs=1)` on the env's client, "
+            "which fixes that order and makes such steps rare."
         )
+
+    def _may_touch(self) -> bool:
+        """Near counts too, since a contact may begin and end within one step of the env."""
+        client = self.client
+        near = (
+            point
+            for first, second in combinations(self._bodies, 2)
+            for point in client.getClosestPoints(first, second, _NEAR)
+        )
+        links = (link for point in near for link in ((point[1], point[3]), (point[2], point[4])))
+        has_mass = (client.getDynamicsInfo(*link)[0] > 0 for link in links)
+        return bool(client.getContactPoints()) or any(has_mass)
+
+    def _shapes(self, link: _Link) -> Any:
+        try:
+            return self.client.getCollisionShapeData(*link)
+        except pybullet.error:  # a body in maximal coordinates
+            return None
 
 
 def _twin(constructor: Constructor, number: int, structure: str) -> BulletEngine:
