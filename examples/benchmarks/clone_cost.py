@@ -1,8 +1,9 @@
 """Print the cost tables of docs/clones.md. All times are CPU times from one run.
 
-    python examples/benchmarks/clone_cost.py [NAME ...] [--decisions N] [--n-trees N] [--n-trials N]
+    python examples/benchmarks/clone_cost.py [NAME ...] [--decisions N] [--step-budget N]
 
-A simulator that is not installed is left out.
+These are routine decisions: settings are the defaults, but for `look_ahead=False`, since looking
+ahead can take minutes. A simulator that is not installed is left out.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import tempfile
 import time
 import tracemalloc
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +23,7 @@ import gymnasium as gym
 import numpy as np
 
 from gpr2p_agents import RootParallelMCTSAgent
+from gpr2p_agents.models.clone import CloneModel
 from gpr2p_agents.models.clone.simulator import CloneSimulator
 
 os.environ.setdefault("MUJOCO_GL", "disable")
@@ -95,25 +98,31 @@ def make(name: str) -> gym.Env:
     return wrappers.GymWrapper(module.make(name, robots="Panda", **blind))
 
 
-class StepTimer:
-    """Sums the time that the search's clones spend inside the env's own `step`."""
+class Timer:
+    """Sums the time that trials spend in the env's own `step`, and the time that cloning takes."""
 
     def __init__(self) -> None:
-        self.seconds = 0.0
-        restore = CloneSimulator.restore
+        self.seconds = Counter[str]()
+        self._is_running = False
+        restore = self.timed("cloning", CloneSimulator.restore)
 
         def restore_timed(simulator: Any, state: Any, seed: int) -> None:
             restore(simulator, state, seed)
-            simulator._advance = self.timed(simulator._advance)
+            simulator._advance = self.timed("step", simulator._advance)
 
-        CloneSimulator.restore = restore_timed  # type: ignore[method-assign]
+        CloneSimulator.restore = restore_timed
+        for cls, name in (CloneSimulator, "snapshot"), (CloneModel, "root"):
+            setattr(cls, name, self.timed("cloning", getattr(cls, name)))
 
-    def timed(self, step: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        def call(action: Any) -> Any:
-            start = time.thread_time()
-            outcome = step(action)
-            self.seconds += time.thread_time() - start
-            return outcome
+    def timed(self, account: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            if self._is_running:  # The steps of a check count as cloning.
+                return function(*arguments)
+            self._is_running, start = True, time.thread_time()
+            result = function(*arguments)
+            self.seconds[account] += time.thread_time() - start
+            self._is_running = False
+            return result
 
         return call
 
@@ -150,28 +159,29 @@ def print_loads(names: list[str], n_decisions: int, settings: dict[str, Any]) ->
 
 
 def print_shares(names: list[str], n_decisions: int, settings: dict[str, Any]) -> None:
-    print("| Env | Steps a decision | Decision, ms | In the env's `step` |")
-    print("|---|---:|---:|---:|")
-    timer = StepTimer()
+    print("| Env | Steps a decision | Decision, ms | Env's `step` | Cloning | Search |")
+    print("|---|---:|---:|---:|---:|---:|")
+    timer = Timer()
     for name in names:
         try:
             player = Player(make(name), settings)
         except ImportError:
             continue
-        timer.seconds = 0.0
+        timer.seconds.clear()
         seconds, n_steps = np.mean([player.decide() for _ in range(n_decisions)], axis=0)
-        share = timer.seconds / n_decisions / seconds
-        print(f"| {name} | {n_steps:.0f} | {1e3 * seconds:.0f} | {share:.0%} |", flush=True)
+        step, cloning = (timer.seconds[x] / n_decisions / seconds for x in ("step", "cloning"))
+        shares = " | ".join(f"{share:.0%}" for share in (step, cloning, 1 - step - cloning))
+        print(f"| {name} | {n_steps:.0f} | {1e3 * seconds:.0f} | {shares} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=[*LOADS, *SIMULATORS])
     parser.add_argument("--decisions", type=int, default=3)
-    for setting in ("--n-trees", "--n-trials", "--horizon"):
-        parser.add_argument(setting, type=int)
-    settings = vars(parser.parse_args())
-    names, n_decisions = settings.pop("names"), settings.pop("decisions")
+    parser.add_argument("--step-budget", type=int)
+    arguments = parser.parse_args()
+    names, n_decisions = arguments.names, arguments.decisions
+    settings = {"look_ahead": False, "step_budget": arguments.step_budget}
     warnings.simplefilter("ignore")
     print_loads([name for name in names if name in LOADS], n_decisions, settings)
     print()
