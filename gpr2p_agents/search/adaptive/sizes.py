@@ -44,7 +44,7 @@ class RoundSizes:
         length = max(trial_length, horizon / _SHORTEST)
         wanted = min(steps_left / length, self._trials_left * n_trees)
         planned = (_NOISY_ROUNDS if bench.noisy or bench.batched else _EXACT_ROUNDS) * self._shares
-        if bench.compiled and bench.noisy:
+        if bench.compiled and bench.noisy and bench.purse.share > 16_000:
             planned *= 2
         rounds_left = max(round(planned) - self._rounds + 1, 1)
         if self._rounds > round(planned) and self._steps < math.inf:
