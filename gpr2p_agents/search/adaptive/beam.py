@@ -66,13 +66,16 @@ def grow_beam(
 
 def route_to(levels: list[Level], row: int) -> Route:
     """From the root to a child of the last level."""
-    pieces = []
+    pieces, features = [], []
     for level in reversed(levels):
-        pieces.append(Route.of(level.played, row))
+        pieces.insert(0, Route.of(level.played, row))
+        features.insert(0, level.played.features[row, : pieces[0].length])
         row = level.parents[row]
-    actions = np.concatenate([piece.actions for piece in reversed(pieces)])
     return Route(
-        actions, np.concatenate([piece.rewards for piece in reversed(pieces)]), pieces[0].end
+        actions=np.concatenate([piece.actions for piece in pieces]),
+        rewards=np.concatenate([piece.rewards for piece in pieces]),
+        end=pieces[-1].end,
+        features=np.concatenate(features),
     )
 
 

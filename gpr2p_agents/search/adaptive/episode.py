@@ -7,10 +7,8 @@ import numpy as np
 from gpr2p_agents.aggregators import RootStatistics
 from gpr2p_agents.search.adaptive.bench import Bench, OutOfTimeError
 from gpr2p_agents.search.adaptive.budget import Purse
-from gpr2p_agents.search.adaptive.learning.pathfinder import Pathfinder
-from gpr2p_agents.search.adaptive.race import Race
+from gpr2p_agents.search.adaptive.race import Learner, Race
 from gpr2p_agents.search.adaptive.refining.refiner import Refiner
-from gpr2p_agents.search.adaptive.roots import root_statistics
 from gpr2p_agents.search.adaptive.routes import Route
 from gpr2p_agents.search.adaptive.sizes import RoundSizes
 from gpr2p_agents.search.protocols import RUNNING
@@ -26,7 +24,7 @@ class Episode:
         self.purse = purse
         self._has_policy, self._uses_gp, self._may_borrow = has_policy, uses_gp, may_borrow
         self._refiner: Refiner | None = None
-        self._pathfinder: Pathfinder | None = None
+        self._learner: Learner | None = None
         self._steps_taken = 0  # since the last decision
         self._reach = 0  # steps of a long plan that the refiner has taken over
         self._effort = _FIRST_EFFORT if may_borrow else 1.0
@@ -46,22 +44,21 @@ class Episode:
     def decide(self, bench: Bench) -> RootStatistics:
         self.purse.earn()
         steps, self._steps_taken = self._steps_taken, 0
-        if self._pathfinder is not None:
-            self._pathfinder.move_on(steps)
+        if self._learner is not None:
             with contextlib.suppress(OutOfTimeError):
-                self._pathfinder.extend(bench, self._pathfinder.check(bench))
-            if self._pathfinder.route.length:
-                return self._follow(bench, self._pathfinder.route)
+                self._learner.move_on(bench, steps)
+            if self._learner.route.length:
+                return self._follow(bench, self._learner)
         refiner = self._refiner = self._refiner or Refiner(bench, self._has_policy, self._uses_gp)
         refiner.move_on(steps, self._horizon(bench))
-        races = bench.settings.look_ahead and not self._has_policy and self._pathfinder is None
+        races = bench.settings.look_ahead and not self._has_policy and self._learner is None
         is_due = races and self.age >= self._next_race
         trials = self._refine(bench, refiner, time_share=0.5 if is_due else 1.0)
         if races and (is_due or self._is_in_trouble(bench, refiner)):
             trials += self._race(bench, refiner)
-            if self._pathfinder is not None:
+            if self._learner is not None:
                 self._refiner = None
-                return self._follow(bench, self._pathfinder.route)
+                return self._follow(bench, self._learner)
         self.route, self.value = refiner.best.route, refiner.best.value
         self.is_flat = refiner.is_flat
         return refiner.statistics(trials, exact=not (bench.random or bench.noisy))
@@ -70,7 +67,7 @@ class Episode:
         if self._refiner is not None:
             self._refiner.settle_on(action)
             self.route, self.value = self._refiner.best.route, self._refiner.best.value
-            if self._pathfinder is not None:
+            if self._learner is not None:  # it had nothing to offer this once
                 self._refiner = None
 
     def _horizon(self, bench: Bench) -> int:
@@ -112,13 +109,13 @@ class Episode:
         race = Race(bench, refiner, may_learn=self._may_learn or is_failing)
         winner = race.run()
         self._may_learn &= not race.learned
-        self._pathfinder = winner.pathfinder
+        self._learner = winner.learner
         self._pause = 3 * self._pause if winner.route is None else _FIRST_PAUSE
         self._next_race = self.age + self._pause
         if winner.route is None:
             if refiner.best.route.end == RUNNING:
                 self._reach = 0
-            return 0
+            return self._refine(bench, refiner) if race.changed_plan else 0
         if winner.route.end == RUNNING:
             self._next_race = self.age + max(winner.route.length - _SHORTEST_LEAD, _FIRST_PAUSE)
         slack = 2 + winner.route.length // 16 if winner.route.is_success(bench.gamma) else 0
@@ -126,15 +123,7 @@ class Episode:
         refiner.adopt(winner.route, self._horizon(bench))
         return self._refine(bench, refiner)
 
-    def _follow(self, bench: Bench, route: Route) -> RootStatistics:
-        """The route's first action is the one root action: its rivals were pruned steps ago."""
-        self.route, self.value, self.is_flat = route, route.value(bench.gamma), False
-        bench.trials += 1
-        return root_statistics(
-            actions=route.actions[:1],
-            values=np.array([self.value]),
-            trees=np.zeros(1, np.int64),
-            confirmed=np.ones(1, np.bool_),
-            trials=np.array([bench.trials]),
-            exact=not bench.random,
-        )
+    def _follow(self, bench: Bench, learner: Learner) -> RootStatistics:
+        self.route, self.value = learner.route, learner.route.value(bench.gamma)
+        self.is_flat = False
+        return learner.statistics(bench)

@@ -8,25 +8,34 @@ from gpr2p_agents.jit import kernel
 from gpr2p_agents.search.adaptive.beam import Level, best_ending, grow_beam, route_to
 from gpr2p_agents.search.adaptive.bench import Bench
 from gpr2p_agents.search.adaptive.engine import AdaptiveEngine
+from gpr2p_agents.search.adaptive.refining.plans import MAX_FEEDBACK_SIZE
 from gpr2p_agents.search.adaptive.routes import Route
 from gpr2p_agents.search.adaptive.trials import NO_ACTOR, Spots
-from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW
+from gpr2p_agents.search.layout import CHOICE, KIND
 from gpr2p_agents.search.protocols import RUNNING, TERMINATED
 
 _HOLDS = (4, 1, 8, 2, 4, 1, 6, 3)  # tree by tree: no one time scale suits every env
+_FINE_HOLDS = 1, 1
 _CHILDREN = 4
+_HEIRS, _NUDGE = 0.6, 0.15  # their share of children that act one step; in widths of the box
 _MOST_LISTED = 8  # a single choice with no more options than this is tried in full
-_WIDTHS = 16, 192  # children of a level: the fewest and the most
+_LEVELS = 128, 1536  # children of a level in all trees together: the fewest and the most
+_NARROWEST = 16  # in one tree
 
 
-def explore(bench: Bench, depth: int, idle: np.ndarray, reach: np.ndarray) -> list[Route]:
-    """Each tree's best route that ends, and its best that is still running at `depth`."""
-    n_trees = bench.settings.n_trees
-    width = int(np.clip(bench.purse.share // (10 * n_trees), *_WIDTHS))
+def explore(bench: Bench, depth: int, box: np.ndarray, finely: bool = False) -> list[Route]:
+    """Each tree's best route that ends, and its best that is still running at `depth`.
+
+    `finely` gives all the effort to two trees that change their action often.
+    """
+    holds = _FINE_HOLDS if finely else _HOLDS
+    n_trees = min(bench.settings.n_trees, len(holds)) if finely else bench.settings.n_trees
+    level = int(np.clip(bench.purse.share // 10, *_LEVELS)) * (2 if finely else 1)
+    width = max(level // n_trees, _NARROWEST)
     size = n_trees * width * depth
     bench.require_time(size)
-    box = np.clip([idle - 2 * reach, idle + 2 * reach], *bench.layout[[LOW, HIGH]])
-    work = _Expedition(bench.root, depth, width, box, bench.scenarios(n_trees), bench.new_seed())
+    scenarios, seed = bench.scenarios(n_trees), bench.new_seed()
+    work = _Expedition(bench.root, depth, width, holds, box, scenarios, seed)
     bench.trials += n_trees * width
     return [route for share in bench.grow(work, n_trees, size) for route in share]
 
@@ -35,6 +44,7 @@ class _Expedition(NamedTuple):
     start: Spots
     depth: int
     width: int
+    holds: tuple[int, ...]
     box: np.ndarray
     scenarios: np.ndarray
     seed: int
@@ -44,12 +54,15 @@ class _Expedition(NamedTuple):
 
     def _grow(self, engine: AdaptiveEngine, tree: int) -> list[Route]:
         rng = np.random.default_rng([self.seed, tree])
-        spreading = _Spreading(engine.layout, self.box, _HOLDS[tree % len(_HOLDS)], self.width, rng)
+        hold = self.holds[tree % len(self.holds)]
+        spreading = _Spreading(engine.layout, self.box, hold, self.width, rng)
         levels: list[Level] = []
         finished, last_depth = -np.inf, self.depth
         for level in grow_beam(engine, self.start, self.depth, spreading, self.scenarios[tree]):
             played = level.played
-            levels.append(level._replace(played=played._replace(features=played.features[:0])))
+            spreading.parent_actions = played.actions[level.kept, -1]
+            few = played.features[:, :, :MAX_FEEDBACK_SIZE].copy()  # all that a plan can react to
+            levels.append(level._replace(played=played._replace(features=few)))
             finished = level.returns[played.ends == TERMINATED].max(initial=finished)
             if finished > level.returns[played.ends == RUNNING].max(initial=-np.inf):
                 last_depth = min(last_depth, level.depth + level.depth // 4 + 4)
@@ -76,6 +89,7 @@ class _Spreading:
         if self._is_choice.tolist() == [True] and np.ptp(box) < _MOST_LISTED:
             self._options = np.arange(box[0, 0], box[1, 0] + 1)[:, None]
         self._children = _CHILDREN if self._options is None else len(self._options)
+        self.parent_actions: np.ndarray | None = None  # (n, D) that led to the frontier
         self._best_visits: dict[int, float] = {}  # by the hash of the features
 
     def segments(self, n_parents: int, room: int) -> tuple[np.ndarray, np.ndarray]:
@@ -85,6 +99,8 @@ class _Spreading:
         else:
             origins = np.arange(self._width) % n_parents
             actions = self._random_actions()
+            if self.parent_actions is not None:
+                actions = self._inherited(self.parent_actions[origins], actions)
         return origins, np.repeat(actions[:, None], min(self._hold, room), axis=1)
 
     def survivors(self, features: np.ndarray, returns: np.ndarray) -> np.ndarray:
@@ -102,6 +118,12 @@ class _Spreading:
         if is_better:
             self._best_visits[key] = value
         return is_better
+
+    def _inherited(self, parents: np.ndarray, fresh: np.ndarray) -> np.ndarray:
+        """Some children go on much as their parents did: a narrow way is rarely hit twice."""
+        nudges = _NUDGE * np.ptp(self._box, axis=0) * self._rng.standard_normal(parents.shape)
+        heirs = self._rng.random((len(parents), 1)) < _HEIRS / self._hold
+        return np.where(heirs & ~self._is_choice, np.clip(parents + nudges, *self._box), fresh)
 
     def _random_actions(self) -> np.ndarray:
         """Often at a bound, which moves a system fastest; sometimes gentle."""

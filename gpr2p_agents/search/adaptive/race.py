@@ -10,72 +10,99 @@ from typing import NamedTuple
 import numpy as np
 
 from gpr2p_agents.search.adaptive.bench import Bench, OutOfTimeError
+from gpr2p_agents.search.adaptive.budget import STEP_BUDGET
+from gpr2p_agents.search.adaptive.evolver import Evolver
 from gpr2p_agents.search.adaptive.explorer import explore
 from gpr2p_agents.search.adaptive.learning.pathfinder import Pathfinder
+from gpr2p_agents.search.adaptive.refining.paths import keeping_to
 from gpr2p_agents.search.adaptive.refining.plans import idle_action, reach_of
 from gpr2p_agents.search.adaptive.refining.refiner import Refiner
 from gpr2p_agents.search.adaptive.routes import Route
 from gpr2p_agents.search.layout import HIGH, LOW
-from gpr2p_agents.search.protocols import RUNNING, TERMINATED
+from gpr2p_agents.search.protocols import RUNNING, TERMINATED, TRUNCATED
 
 _EXPEDITIONS = 32, 160, 512  # depths. A short one first: a near goal leaves few steps to pay
 _SAFE_RACE, _WARY_RACE = 120, 240  # steps; the longer where trials end early
 _WORTH_LEARNING = 300  # steps of an episode that must be left
-_LOUD_NOISE = 0.1  # how far noise moves the env, relative to how far actions do
+_LOUD_NOISE = 0.05  # how far noise moves the env, relative to how far actions do
 _SETTLED = 0.02  # the rewards' recent range, relative to their whole range
 _PROBE_STEPS, _PROBES = 8, 6
+_FORESIGHT = 0.3  # of the return: what seeing far ahead is worth where the env can end early
+_EVOLVING = 70  # decisions' shares that a linear law gets to prove itself
+
+Learner = Evolver | Pathfinder
+"""A strategy that decides in the refiner's place once it has won."""
 
 
 class Winner(NamedTuple):
-    """Both are None if the refiner is to go on as it is."""
+    """Both are None if the refiner is to go on."""
 
     route: Route | None = None  # for the refiner to take over
-    pathfinder: Pathfinder | None = None
+    learner: Learner | None = None
 
 
 class Race:
     def __init__(self, bench: Bench, refiner: Refiner, may_learn: bool) -> None:
         self._bench, self._refiner, self._may_learn = bench, refiner, may_learn
         self._gamma = bench.gamma
-        self._idle = idle_action(bench.layout)
+        idle = idle_action(bench.layout)
         self._reach = reach_of(bench.layout, refiner.plan.actions)
+        limits = bench.layout[[LOW, HIGH]]
+        self._box = np.clip([idle - 2 * self._reach, idle + 2 * self._reach], *limits)
         self._leader, self._winner = refiner.best.route, Winner()
-        self.learned = False  # whether a pathfinder took part
+        self._is_dangerous = refiner.early_ends > 0  # whether trials have been seen to terminate
+        self.learned = False  # whether a learner took part
+        self.changed_plan = False  # whether the refiner has another plan than before
 
     def run(self) -> Winner:
         with contextlib.suppress(OutOfTimeError):
-            self._run()
+            is_loud = self._bench.noisy and self._noise() > _LOUD_NOISE
+            if is_loud and not self._refiner.is_flat:
+                self._find_path()
+                if self._bench.steps_left < _WORTH_LEARNING:
+                    return self._winner  # nothing else suits such noise
+            if not self._leader.is_success(self._gamma):
+                self._look_further(can_learn=self._may_learn)
+            elif self._leader.length > 4 and not is_loud:
+                self._explore(self._leader.length)  # for a quicker way
         return self._winner
 
-    def _run(self) -> None:
+    def _find_path(self) -> None:
+        """Under loud noise no sequence of actions holds for long, unless feedback keeps to it."""
+        bench, refiner = self._bench, self._refiner
+        if refiner.plan.gains.size:
+            depth = min(bench.settings.horizon, bench.steps_left)
+            routes = explore(bench, depth, self._box, finely=True)
+            routes.sort(key=lambda route: self._rank(route, depth))
+            self.changed_plan = refiner.try_plans(bench, keeping_to(bench, routes[-2:], self._box))
+            self._leader = refiner.best.route
+
+    def _look_further(self, can_learn: bool) -> None:
         bench, refiner, gamma = self._bench, self._refiner, self._gamma
-        is_loud = bench.noisy and self._noise() > _LOUD_NOISE
-        if self._leader.is_success(gamma):
-            if not is_loud and self._leader.length > 4:
-                self._explore(self._leader.length)  # for a quicker way
-            return
-        if is_loud and not refiner.is_flat:
-            return
         self._explore(_EXPEDITIONS[0])
         if self._leader.is_success(gamma) or bench.steps_left <= _EXPEDITIONS[0]:
             return
-        is_dangerous = refiner.early_ends > 0 or self._saw_endings
-        length = min(_WARY_RACE if is_dangerous else _SAFE_RACE, bench.steps_left)
         if not refiner.is_flat and self._leader.end == RUNNING:
-            self._leader, self._winner = self._rehearse(length), Winner()
-            if self._leader.is_success(gamma):
-                return
+            self._leader, self._winner = self._rehearse(), Winner()
+        can_learn &= bench.steps_left >= _WORTH_LEARNING and self._leader.end != TRUNCATED
+        # A rehearsal under noise is one sample: a landing that it just makes is not to be trusted.
+        if self._leader.is_success(gamma) and not (bench.noisy and can_learn):
+            return
         has_room = not (refiner.is_flat or _has_settled(self._leader))
-        can_learn = self._may_learn and not is_loud and bench.steps_left >= _WORTH_LEARNING
-        is_long = self._leader.end == TERMINATED or self._leader.end == RUNNING
-        if can_learn and has_room and is_long and not bench.compiled:
-            self._learn(length)
+        if can_learn and has_room and not bench.compiled:
+            self._learn()
             return
         for depth in _EXPEDITIONS[1:]:
             if self._leader.is_success(gamma) or not self._explore(depth):
                 break
-        if can_learn and self._leader.is_failure(gamma) and is_dangerous:
-            self._learn(length)
+        is_open = has_room and not self._leader.is_success(gamma)
+        if can_learn and (is_open or (self._leader.is_failure(gamma) and self._is_dangerous)):
+            self._learn()
+
+    @property
+    def _length(self) -> int:
+        is_long = self._is_dangerous or (self._may_learn and self._refiner.plan.gains.size)
+        return min(_WARY_RACE if is_long else _SAFE_RACE, self._bench.steps_left)
 
     def _noise(self) -> float:
         """How far noise scatters the features, relative to how far random actions do."""
@@ -95,8 +122,8 @@ class Race:
     def _explore(self, depth: int) -> bool:
         """Returns whether a deeper expedition could find more."""
         bench = self._bench
-        routes = explore(bench, min(depth, bench.steps_left), self._idle, self._reach)
-        self._saw_endings = any(route.end == TERMINATED for route in routes)
+        routes = explore(bench, min(depth, bench.steps_left), self._box)
+        self._is_dangerous |= any(route.end == TERMINATED for route in routes)
         until = max(route.length for route in [*routes, self._leader])
         best = max(routes, key=lambda route: self._rank(route, until))
         goes_on = any(route.end == RUNNING for route in routes)
@@ -104,39 +131,50 @@ class Race:
             played, _ = bench.play(best.actions, seeds=bench.scenarios(_PROBES))
             replays = [Route.of(played, b) for b in range(_PROBES)]
             replays.sort(key=lambda route: route.value(self._gamma, until))
-            replay = replays[-2]  # the refiner will have a try at the other scenarios
+            # The refiner can mend a near miss, but not a crash.
+            crashes = any(route.is_failure(self._gamma) for route in replays)
+            replay = replays[1 if crashes else -2]
             best = replay if replay.end != RUNNING else replay._replace(actions=best.actions)
         if self._rank(best, until) > self._rank(self._leader, until):
             self._leader, self._winner = best, Winner(route=best)
         return goes_on
 
-    def _rehearse(self, length: int) -> Route:
+    def _rehearse(self) -> Route:
         """What the refiner would do, on a fraction of its budget."""
         bench, refiner = self._bench, copy.deepcopy(self._refiner)
         horizon, n_trees = bench.settings.horizon, bench.settings.n_trees
         stride = max(horizon // 3, 1)
         n_trials = max(min(bench.purse.share, 16_000) // (2 * n_trees * horizon), 3)
-        route, spot = Route.empty(len(self._idle)), bench.root
+        route, spot = Route.empty(len(self._reach)), bench.root
         refiner.move_on(0, horizon)
-        while route.end == RUNNING and route.length < length:
+        while route.end == RUNNING and route.length < self._length:
             for _ in range(2):
                 bench.require_time(n_trees * n_trials * horizon)
                 refiner.improve(bench, spot, n_trees, n_trials)
+                self._is_dangerous |= refiner.early_ends > 0
             offsets, gains = refiner.plan.offsets[:stride], refiner.plan.gains
             played, spot = bench.play(offsets, start=spot, gains=gains, keep_ends=True)
             route = route.then(Route.of(played, 0))
             refiner.move_on(stride, horizon)
         return route
 
-    def _learn(self, length: int) -> None:
-        bench = self._bench
-        box = [self._idle - 2 * self._reach, self._idle + 2 * self._reach]
-        pathfinder = Pathfinder(bench, np.clip(box, *bench.layout[[LOW, HIGH]]))
-        self.learned = True
-        pathfinder.extend(bench, bench.root, lead=length)
-        until = min(4 * length, bench.steps_left)  # the rate counts most: it is still learning
-        if self._rank(pathfinder.route, until) > self._rank(self._leader, until):
-            self._leader, self._winner = pathfinder.route, Winner(pathfinder=pathfinder)
+    def _learn(self) -> None:
+        """A linear law needs few features. Where it may fall, a checked route is safer."""
+        bench, self.learned = self._bench, True
+        learner: Learner
+        if self._refiner.plan.gains.size and (bench.noisy or not self._is_dangerous):
+            learner = Evolver(bench, self._box)
+            learner.evolve(bench, _EVOLVING * min(bench.purse.share, 2 * STEP_BUDGET))
+            until = max(learner.route.length, self._leader.length)
+        else:
+            learner = Pathfinder(bench, self._box)
+            learner.extend(bench, bench.root, lead=self._length)
+            until = min(4 * self._length, bench.steps_left)  # its rate counts: it is still learning
+        value, rival = (x.value(self._gamma, until) for x in (learner.route, self._leader))
+        if self._is_dangerous and not learner.route.is_failure(self._gamma):
+            rival -= _FORESIGHT * abs(rival)
+        if value > rival:
+            self._leader, self._winner = learner.route, Winner(learner=learner)
 
     def _rank(self, route: Route, until: int) -> tuple[float, bool, int]:
         """Of equal routes, one that is still open is better, and then one that sees further."""

@@ -16,6 +16,7 @@ class Route(NamedTuple):
     actions: np.ndarray  # (L, D)
     rewards: np.ndarray  # (L,)
     end: int  # RUNNING, TERMINATED or TRUNCATED
+    features: np.ndarray | None = None  # (L, F) before each action, where feedback needs them
 
     @classmethod
     def empty(cls, action_size: int) -> "Route":

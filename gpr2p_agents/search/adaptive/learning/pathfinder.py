@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from gpr2p_agents.aggregators import RootStatistics
 from gpr2p_agents.search.adaptive.bench import Bench
 from gpr2p_agents.search.adaptive.learning.critic import Learner
 from gpr2p_agents.search.adaptive.learning.legs import Finding, Leg
+from gpr2p_agents.search.adaptive.roots import root_statistics
 from gpr2p_agents.search.adaptive.routes import Route
 from gpr2p_agents.search.adaptive.trials import Spots, joined
 from gpr2p_agents.search.protocols import RUNNING, TRUNCATED
@@ -25,12 +27,25 @@ class Pathfinder:
         self._lead = _SAFE_LEAD
         self._farthest, self._retreat = 0, _ADVANCE
 
-    def move_on(self, steps: int) -> None:
+    def move_on(self, bench: Bench, steps: int) -> None:
         route = self.route
         self.route = Route(route.actions[steps:], route.rewards[steps:], route.end)
         self._farthest = max(self._farthest - steps, 0)
+        self.extend(bench, self._check(bench))
 
-    def check(self, bench: Bench) -> Spots:
+    def statistics(self, bench: Bench) -> RootStatistics:
+        """The route's first action is the one root action: its rivals were pruned steps ago."""
+        bench.trials += 1
+        return root_statistics(
+            actions=self.route.actions[:1],
+            values=np.array([self.route.value(bench.gamma)]),
+            trees=np.zeros(1, np.int64),
+            confirmed=np.ones(1, np.bool_),
+            trials=np.array([bench.trials]),
+            exact=not bench.random,
+        )
+
+    def _check(self, bench: Bench) -> Spots:
         """Play the route again, keep the part that still holds, and give the spot at its end."""
         expected = self.route
         self.route, end = bench.follow(expected.actions)

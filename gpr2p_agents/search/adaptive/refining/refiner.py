@@ -65,6 +65,18 @@ class Refiner:
         self.plan, self._pending, self._regulated = plan.window(0, horizon), [], []
         self.trial_length = route.length
 
+    def try_plans(self, bench: Bench, rivals: list[Plan]) -> bool:
+        """Whether one of them replaced the plan, in a contest."""
+        plans = [self.plan, *(rival.window(0, len(self.plan.offsets)) for rival in rivals)]
+        n_trees = min(bench.settings.n_trees, 2 * _MANY_SCENARIOS)
+        roster = Roster.contest(n_trees, 2 * _MANY_SCENARIOS, len(plans))
+        bench.require_time(len(roster.trees) * len(self.plan.offsets))
+        result = self._play(bench, bench.root, plans, roster)
+        means = result.outcome.values.reshape(-1, len(plans)).mean(axis=0)
+        winner = int(np.argmax(means))
+        self._keep(result, np.flatnonzero(roster.candidates == winner))
+        return winner > 0
+
     def improve(self, bench: Bench, start: Spots, n_trees: int, n_trials: int) -> np.ndarray:
         """Play about `n_trials` trials in each tree, exactly so if the user has set their number.
 

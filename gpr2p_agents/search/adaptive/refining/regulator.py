@@ -4,53 +4,86 @@ The fit is only a guess, so its plans are candidates like any other, and are pla
 count. Where the guess is good they beat any number of random variations.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gpr2p_agents.search.adaptive.refining.plans import Plan
 from gpr2p_agents.search.adaptive.refining.rounds import Result
+from gpr2p_agents.search.adaptive.trials import Played
 
 _SAMPLES = 1500  # steps, at most
 _SOLVED_STEPS = 30
+_EFFORT_COSTS = 0.01, 0.2  # of an action's deviation, relative to a feature's
 _SHARED = 0.9  # of what the trials of one scenario have in common at a step: mostly its noise
 
 
+class Transitions(NamedTuple):
+    """A row for each simulated step."""
+
+    inputs: np.ndarray  # features, then the action
+    rewards: np.ndarray
+    following: np.ndarray  # the next features
+    groups: np.ndarray  # equal where scenario and step are
+
+    @classmethod
+    def of(cls, played: Played, scenarios: np.ndarray, rows: np.ndarray) -> "Transitions":
+        rows = rows[np.cumsum(played.lengths[rows]) <= _SAMPLES]
+        horizon = played.rewards.shape[1]
+        ordinary = played.lengths[rows] - (played.ends[rows] != 0)  # a last step may hold a bonus
+        which, t = np.nonzero(np.arange(horizon) < ordinary[:, None])
+        b = rows[which]
+        return cls(
+            inputs=np.concatenate([played.features[b, t], played.actions[b, t]], axis=1),
+            rewards=played.rewards[b, t],
+            following=played.features[b, t + 1],
+            groups=scenarios[b] * horizon + t,
+        )
+
+
 def regulated(plan: Plan, result: Result, advantages: np.ndarray, gamma: float) -> list[Plan]:
-    """The fitted problem's own policy, and the plan with that policy's feedback."""
-    n_action, n_features = plan.gains.shape
-    inputs, rewards, following, groups = _transitions(result, advantages)
-    size = n_action + n_features
-    if not n_features or len(rewards) < (size + 1) * (size + 2):
+    """The policy for what the better trials have shown, and the plan with its feedback."""
+    better = np.flatnonzero(advantages >= np.quantile(advantages, 0.3))
+    steps = Transitions.of(result.played, result.roster.scenarios, better)
+    policy = _fitted_policy(steps, gamma, effort_cost=None)
+    if policy is None:
         return []
+    offset, gains = policy
+    tracking = plan.with_gains(gains)
+    return [tracking.moved(offset - tracking.offsets), tracking]
+
+
+def path_keeping_gains(steps: Transitions) -> list[np.ndarray]:
+    """Stiff and soft feedback that steers back to a path, whatever the reward."""
+    policies = (_fitted_policy(steps, 1.0, cost) for cost in _EFFORT_COSTS)
+    return [policy[1] for policy in policies if policy is not None]
+
+
+def _fitted_policy(
+    steps: Transitions, gamma: float, effort_cost: float | None
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """(offset, gains). With an `effort_cost`, any deviation is a cost, in place of the reward."""
+    inputs, rewards, following, groups = steps
+    size, n_features = inputs.shape[1], following.shape[1]
+    if not n_features or len(rewards) < (size + 1) * (size + 2):
+        return None
     centre, spread = inputs.mean(axis=0), inputs.std(axis=0)
     spread = np.where(spread > 1e-12 * np.abs(centre), spread, 1.0) + 1e-300
     with np.errstate(all="ignore"):
         scores = (inputs - centre) / spread
         following = (following - centre[:n_features]) / spread[:n_features]
         try:
-            dynamics = _regress(scores, following, groups)
-            policy = _solve(dynamics, _quadratic(scores, rewards, groups), n_features, gamma)
+            if effort_cost is None:
+                reward = _quadratic(scores, rewards, groups)
+            else:
+                reward = -np.diag([0.0] + [1.0] * n_features + [effort_cost] * (size - n_features))
+            policy = _solve(_regress(scores, following, groups), reward, n_features, gamma)
         except np.linalg.LinAlgError:
-            return []
+            return None
         gains = spread[n_features:, None] * policy[:, 1:] / spread[:n_features]
         offset = centre[n_features:] + spread[n_features:] * policy[:, 0]
         offset -= gains @ centre[:n_features]
-    if not (np.isfinite(gains).all() and np.isfinite(offset).all()):
-        return []
-    tracking = plan.with_gains(gains)
-    return [tracking.moved(offset - tracking.offsets), tracking]
-
-
-def _transitions(result: Result, advantages: np.ndarray) -> tuple[np.ndarray, ...]:
-    """(features and action, reward, next features, scenario and step), from the better trials."""
-    played, scenarios = result.played, result.roster.scenarios
-    rows = np.flatnonzero(advantages >= np.quantile(advantages, 0.3))
-    rows = rows[np.cumsum(played.lengths[rows]) <= _SAMPLES]
-    horizon = played.rewards.shape[1]
-    ordinary = played.lengths[rows] - (played.ends[rows] != 0)  # a last step may hold a bonus
-    which, t = np.nonzero(np.arange(horizon) < ordinary[:, None])
-    b = rows[which]
-    inputs = np.concatenate([played.features[b, t], played.actions[b, t]], axis=1)
-    return inputs, played.rewards[b, t], played.features[b, t + 1], scenarios[b] * horizon + t
+    return (offset, gains) if np.isfinite(gains).all() and np.isfinite(offset).all() else None
 
 
 def _regress(inputs: np.ndarray, outputs: np.ndarray, groups: np.ndarray) -> np.ndarray:
