@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SIMULATORS := requirements-simulators.txt requirements-simulators-no-deps.txt
+HEAVY ?= .venv/heavy
 
 .PHONY: demo test test-simulators lint setup
 
@@ -12,8 +13,8 @@ test: .venv/.dev
 	$(BIN)/pytest -q $(ARGS)
 
 # The clone tests on MuJoCo 3.3, with the simulators that need it.
-test-simulators: .venv/.dev .venv/heavy
-	GPR2P_HEAVY_SIMULATORS=1 PYTHONPATH=.venv/heavy $(BIN)/pytest -q $(ARGS) \
+test-simulators: .venv/.dev $(HEAVY)
+	GPR2P_HEAVY_SIMULATORS=1 PYTHONPATH=$(HEAVY):. $(BIN)/pytest -q $(ARGS) \
 		tests/models/clone/test_simulators.py tests/models/clone/test_clone_contract.py \
 		-k "not dm_control and not backend"
 
@@ -39,6 +40,6 @@ $(BIN)/pip:
 	$(BIN)/pip install -q --no-deps -r requirements-simulators-no-deps.txt
 	touch $@ .venv/.planner
 
-.venv/heavy: requirements-simulators-heavy.txt | $(BIN)/pip
+$(HEAVY): requirements-simulators-heavy.txt | $(BIN)/pip
 	rm -rf $@
 	$(BIN)/pip install -q --no-deps --target $@ -r $<
