@@ -1,4 +1,4 @@
-"""Print the table of docs/your-env.md: clones of the envs that Gymnasium registers."""
+"""Print the table of docs/clones.md: clones of the envs that Gymnasium registers."""
 
 import warnings
 
