@@ -1,0 +1,110 @@
+"""Which envs compile unchanged, what their steps cost, and how long the first action takes.
+
+All times are processor time on one core, so that other work on the machine counts for little.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from small_envs import ENVS, hidden
+from timing import row
+
+from gpr2p_agents import RootParallelMCTSAgent
+
+TASKS = ENVS | {"teleporter": hidden("gpr2p_envs:GPR2P/RandomTeleporter-v0")}
+HAND_WRITTEN = ("pendulum", "car-continuous", "teleporter", "wide", "narrow")
+TIMED = ("cartpole", "acrobot", "car", *HAND_WRITTEN, "linear-stable", "battery", "inventory")
+STARTED = ("pendulum", "cartpole", "acrobot", "car", "car-continuous", "narrow")
+TURNS = 5
+
+
+class Player:
+    """An agent in its own running episode."""
+
+    def __init__(self, env: Any, decisions: int, **options: Any) -> None:
+        self.env, self.decisions = env, decisions
+        self.agent = RootParallelMCTSAgent(env, backend="serial", seed=0, **options)
+        self.observation, _ = env.reset(seed=0)
+        self.turn()  # traces, compiles or loads
+
+    def turn(self) -> float:
+        """The nanoseconds of whole decisions, for each step that they simulate."""
+        seconds, steps = 0.0, 0
+        for _ in range(self.decisions):
+            start = time.process_time()
+            decision = self.agent.plan(self.observation)
+            seconds, steps = seconds + time.process_time() - start, steps + decision.n_steps
+            self.observation, _, terminated, truncated, _ = self.env.step(decision.action)
+            if terminated or truncated:
+                self.observation, _ = self.env.reset()
+        return 1e9 * seconds / steps
+
+
+def coverage() -> None:
+    models: dict[str, list[str]] = {}
+    for name, make in TASKS.items():
+        env = make()
+        with RootParallelMCTSAgent(env, n_trials=2, horizon=2, backend="serial") as agent:
+            agent.predict(env.reset(seed=0)[0])
+            models.setdefault(agent.model_name, []).append(name)
+    for model, names in models.items():
+        print(f"{model}: {', '.join(names)}")
+
+
+def step_costs() -> None:
+    row("Env", "Traced, ns", "Clone, ns", "Clone / traced", "Traced / hand-written")
+    for name in TIMED:
+        make = TASKS[name]
+        players = [Player(make(), 8), Player(make(), 1, model="clone", horizon=30)]
+        if name in HAND_WRITTEN:
+            players.append(Player(make().env, 8))
+        turns = [[player.turn() for player in players] for _ in range(TURNS)]
+        traced, clone, *by_hand = map(median, zip(*turns, strict=True))
+        slowdown = f"{traced / by_hand[0]:.1f}" if by_hand else ""
+        row(name, f"{traced:.0f}", f"{clone:,.0f}", f"{clone / traced:.0f}", slowdown)
+
+
+def first_actions() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        print(f"With nothing cached, as after installing: {seconds_to_act('narrow', cache):.1f} s")
+        row("Env", "Cold, s", "Warm, s")
+        for name in STARTED:
+            for file in Path(cache).rglob("native.advance_*"):  # the traced steps
+                file.unlink()
+            row(name, *(f"{seconds_to_act(name, cache):.1f}" for _ in range(2)))
+
+
+def seconds_to_act(name: str, cache: str) -> float:
+    """In a new process, imports included."""
+    variables = os.environ | {"NUMBA_CACHE_DIR": cache, "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, __file__, "--act", name]
+    return float(subprocess.run(command, env=variables, capture_output=True, check=True).stdout)
+
+
+def act(name: str) -> None:
+    env = TASKS[name]()
+    with RootParallelMCTSAgent(env, seed=0) as agent:
+        agent.predict(env.reset(seed=0)[0])
+        print(time.process_time())
+
+
+PARTS = {"coverage": coverage, "steps": step_costs, "start": first_actions}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--act", choices=TASKS, help="only take a first action in this env")
+    arguments = parser.parse_args()
+    if arguments.act:
+        act(arguments.act)
+    else:
+        for part in arguments.parts:
+            PARTS[part]()
+            print()
