@@ -3,6 +3,7 @@
 import functools
 import math
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from gymnasium import spaces
 
 from gpr2p_agents.actions import flatten
 from gpr2p_agents.jit import kernel
-from gpr2p_agents.models.traced.graph.native import advance_source
+from gpr2p_agents.models.traced.graph.native import advance_source, emitter_digest
 from gpr2p_agents.models.traced.graph.program import Program
 from gpr2p_agents.models.traced.inputs.forms import Form
 from gpr2p_agents.models.traced.trials import trial_source
@@ -28,6 +29,7 @@ class TracedFactory:
     """Holds only numbers and plain classes, so that it travels to other processes."""
 
     program: Program  # gives the block's rows, all but those of the action
+    blind: Program  # gives the state, reward and end alone
     observing: Program  # gives the state, reward and end, and the numbers of `observation_form`
     observation_form: Form
     state_size: int
@@ -52,16 +54,15 @@ class TracedFactory:
         )
 
     def simulate(self, state: State) -> Any:
-        sizes = self.state_size, self.action_size, self.n_rows(self.program)
-        source = trial_source(self.advance(self.program), sizes, self.program.is_random)
-        name = f"simulate_{self._name(self.program)}"
-        return _pointer(_compiled(name, source, SIMULATE), SIMULATE)
+        source = functools.partial(trial_source, self.blind, self.state_size, self.action_size)
+        return _pointer(_compiled(f"simulate_{self._name(self.blind)}", source, SIMULATE), SIMULATE)
 
     def advance(self, program: Program) -> Any:
         """The machine code of one of the two programs."""
         after_action = self.state_size + self.action_size
         rows = [*range(self.state_size), *range(after_action, self.n_rows(program))]
-        return _compiled(f"advance_{self._name(program)}", advance_source(program, rows), ADVANCE)
+        source = functools.partial(advance_source, program, rows)
+        return _compiled(f"advance_{self._name(program)}", source, ADVANCE)
 
     def outcome(self, results: list[float]) -> tuple[Any, float, bool, bool]:
         """What a simulator's step gives, from the outputs of `observing` that follow the state."""
@@ -74,7 +75,7 @@ class TracedFactory:
         return self.action_size + len(program.outputs)
 
     def _name(self, program: Program) -> str:
-        return f"{program.digest}_{self.state_size}_{self.action_size}"
+        return f"{program.digest}_{self.state_size}_{self.action_size}_{emitter_digest()}"
 
 
 class TracedSimulator:
@@ -119,10 +120,11 @@ _dispatchers: dict[str, Any] = {}
 _lock = threading.RLock()
 
 
-def _compiled(name: str, source: Any, signature: Any) -> Any:
+def _compiled(name: str, make_source: Callable[[], Any], signature: Any) -> Any:
     """The name stands for all that the source depends on, here and in the cache on disk."""
     with _lock:
         if name not in _dispatchers:
+            source = make_source()
             source.__qualname__ = name
             dispatcher = kernel(source)
             dispatcher.compile(signature)

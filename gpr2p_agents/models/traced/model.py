@@ -32,6 +32,11 @@ class TracedModel:
     def stochastic(self) -> bool:
         return self.trace.factory.program.is_random if self.trace else self._clone.stochastic
 
+    @stochastic.setter
+    def stochastic(self, value: bool) -> None:
+        """A search of the clone may reach a draw that no check had. A trace knows all its draws."""
+        self._clone.stochastic = value
+
     @property
     def thread_safe(self) -> bool:
         return self.trace is not None or self._clone.thread_safe

@@ -175,6 +175,7 @@ class _Pass:
         _check_size("step", len(program.instructions), MAX_INSTRUCTIONS, "operations")
         factory = TracedFactory(
             program=program,
+            blind=program_of([*rows, reward, outcome.end], layout),
             observing=program_of([*rows, reward, outcome.end, *observation], layout),
             observation_form=observation_form,
             state_size=self._state_size,

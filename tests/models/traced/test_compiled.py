@@ -169,3 +169,13 @@ def test_another_process_loads_the_code_from_disk(snippet):
     worker = subprocess.run([sys.executable, "-c", WORKER], input=message, capture_output=True)
     assert worker.stderr == b"", "it has not had to compile"
     assert cloudpickle.loads(worker.stdout).tolist() == expected.ravel().tolist()
+
+
+def test_the_tree_search_gives_each_trial_its_own_noise(snippet):
+    env = snippet("reward = self.np_random.normal(3, 2) + self.np_random.uniform(0, 12)")
+    options = {"preset": "paper", "n_trees": 400, "n_trials": 1, "horizon": 4, "gamma": 1.0}
+    with RootParallelMCTSAgent(env, aggregator="max", seed=0, **options) as agent:
+        returns = agent.plan(np.zeros(1)).statistics.values
+        assert agent.model_name == "traced"
+    assert returns.mean() == pytest.approx(4 * 9, abs=1.5)
+    assert returns.std() == pytest.approx((4 * (4 + 12)) ** 0.5, rel=0.15)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from gymnasium import wrappers
 
-from gpr2p_agents import WrongObservationError, check_model
+from gpr2p_agents import RootParallelMCTSAgent, WrongObservationError, check_model
 from gpr2p_agents.models.traced.model import TracedModel
 from gpr2p_agents.models.traced.rules import RULES
 from gpr2p_agents.spaces import numbers_in
@@ -236,3 +236,10 @@ def test_the_check_names_the_line_and_the_remedy(snippet):
     assert "`self.np_random.zipf(2)`. Use one of beta" in str(report)
     report = check_model("Acrobot-v1", n_steps=5)
     assert report.traced and report.model == "traced"
+
+
+def test_a_draw_that_only_the_search_of_a_clone_reaches_is_noted(snippet):
+    env = snippet("if self.t > 40: reward = self.np_random.zipf(2) * a")
+    with RootParallelMCTSAgent(env, horizon=50, n_trials=2, n_trees=1, seed=0) as agent:
+        agent.predict(np.zeros(1))
+        assert agent.model_name.startswith("clone") and agent.stochastic

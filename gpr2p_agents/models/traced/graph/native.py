@@ -4,7 +4,10 @@ The instructions go straight to LLVM. Numba's type inference would take seconds 
 of them, and there is nothing to infer: every value is a float64.
 """
 
+import functools
+import hashlib
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +19,7 @@ from numba.extending import intrinsic
 from gpr2p_agents.jit import inline
 from gpr2p_agents.models.traced.graph.operations import OPERATIONS
 from gpr2p_agents.models.traced.graph.program import Instruction, Program
+from gpr2p_agents.search import streams
 from gpr2p_agents.search.protocols import ADVANCE, WIDTH
 from gpr2p_agents.search.streams import bits_at, normal, uniform
 
@@ -38,16 +42,30 @@ def _normal_at(seed: Any, position: int) -> float:
     return normal(bits_at(seed, position))
 
 
-def advance_source(program: Program, output_rows: Sequence[int]) -> Callable[..., None]:
-    """A function for Numba that runs the program on each column, and stores its outputs."""
+@functools.cache
+def emitter_digest() -> str:
+    """Stands for the code that makes machine code of a program, which Numba's cache cannot see."""
+    files = [*sorted(Path(__file__).parent.glob("*.py")), Path(streams.__file__)]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
+
+
+def columns_of(program: Program, output_rows: Sequence[int], width: int) -> Any:
+    """For compiled callers: runs the program on a block's first n columns, in place."""
 
     @intrinsic
     def run(_: Any, block: Any, n: Any, seed: Any, params: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            _Emitter(context, builder, arguments).emit(program, output_rows)
+            _Emitter(context, builder, arguments, width).emit(program, output_rows)
             return context.get_dummy_value()
 
         return ADVANCE, emit
+
+    return run
+
+
+def advance_source(program: Program, output_rows: Sequence[int]) -> Callable[..., None]:
+    """A function for Numba to compile."""
+    run = columns_of(program, output_rows, WIDTH)
 
     def advance(block: np.ndarray, n: int, seed: int, params: np.ndarray) -> None:
         run(block, min(n, WIDTH), seed, params)
@@ -56,8 +74,8 @@ def advance_source(program: Program, output_rows: Sequence[int]) -> Callable[...
 
 
 class _Emitter:
-    def __init__(self, context: Any, builder: Any, arguments: Any) -> None:
-        self._context, self._builder = context, builder
+    def __init__(self, context: Any, builder: Any, arguments: Any, width: int) -> None:
+        self._context, self._builder, self._width = context, builder, width
         block, self._n, self._seed, params = arguments
         array = context.make_array(ADVANCE.args[0])
         self._block = array(context, builder, block).data
@@ -75,7 +93,7 @@ class _Emitter:
                 if program.per_column[place]:
                     self._values[place] = self._value_of(instruction)
             for row, place in zip(output_rows, program.outputs, strict=True):
-                address = self._address(self._column, _INDEX(row * WIDTH))
+                address = self._address(self._column, _INDEX(row * self._width))
                 self._builder.store(self._number(place), address)
 
     def _value_of(self, instruction: Instruction) -> Any:
@@ -83,7 +101,7 @@ class _Emitter:
         if operation == "constant":
             return _DOUBLE(float.fromhex(detail))
         if operation == "row":
-            return builder.load(self._address(self._column, _INDEX(detail * WIDTH)))
+            return builder.load(self._address(self._column, _INDEX(detail * self._width)))
         if operation == "param":
             return builder.load(self._address(self._params, _INDEX(detail)))
         if operation in ("uniform", "normal"):

@@ -71,6 +71,6 @@ def defaults(function: Any, _: Any) -> dict[str, Any]:
 
 def _plain(value: Any) -> Any:
     """The list or dict for which the clone holds a stand-in, without making it copy the rows."""
-    if "become_whole" not in dir(type(value).__base__):
+    if not hasattr(type(value).__base__, "become_whole"):
         return value
     return value.become_whole()
