@@ -25,6 +25,7 @@ class Library:
         self._traces: list[Trace] = []  # the one in use comes first
         self._n_traced = self._n_decisions = self._n_restored = 0
         self._max_rounds = _FEWEST_ROUNDS
+        self._varying: frozenset[str] | None = frozenset()  # None once it has stopped a trace
 
     def root(self, simulator: Any, cloned: Any) -> tuple[Trace, State]:
         """The trace that holds for a state of the clone, and that state in its terms."""
@@ -34,7 +35,12 @@ class Library:
                 try:
                     return self._checked(simulator, cloned)
                 except LongLoopError:
-                    self._unroll_further()
+                    if not self.unroll_further():
+                        raise UntraceableError(
+                            f"A loop whose length depends on the state takes over "
+                            f"{_MOST_ROUNDS // SAFETY_FACTOR} rounds",
+                            "Write it as `for ... in range(n)`, with `break`",
+                        ) from None
         except UntraceableError:
             raise
         except Exception as cause:  # If it is the env's own, the clone will raise it again.
@@ -80,29 +86,41 @@ class Library:
                 "The env keeps changing in ways that each need a trace of their own",
                 "Change only numbers between decisions, and no sizes or types",
             )
-        new = trace(simulator.layers[0], self.space, self._max_rounds)
+        new = self._trace(simulator.layers[0])
         # Unless the clone knows of them, a comparison would draw the user's own next numbers.
         if new.draws_globally and not simulator.blueprint.global_random:
             raise UntraceableError("The step draws from a global generator", "Use `self.np_random`")
         self._traces = [new, *self._traces][:MAX_TRACES]
         return _read(new, simulator)
 
-    def _unroll_further(self) -> None:
+    def _trace(self, env: Any) -> Trace:
+        """Where it can, both sides of a branch on numbers that have changed, and so may again."""
+        if self._varying is not None and self._traces:
+            last = self._traces[0]
+            self._varying |= last.reader.changes(env, last.inputs)
+        if self._varying:
+            try:
+                return trace(env, self.space, self._max_rounds, self._varying)
+            except UntraceableError:
+                self._varying = None
+        return trace(env, self.space, self._max_rounds)
+
+    def unroll_further(self) -> bool:
+        """Allow loops more rounds from the next trace on. False if that can change nothing."""
+        has_loop = bool(self._traces) and self._traces[0].has_open_loop
+        if not has_loop or self._max_rounds >= _MOST_ROUNDS:
+            return False
         self._max_rounds *= SAFETY_FACTOR
         self._traces.clear()
-        if self._max_rounds > _MOST_ROUNDS:
-            raise UntraceableError(
-                f"A loop whose length depends on the state takes over "
-                f"{_MOST_ROUNDS // SAFETY_FACTOR} rounds",
-                "Write it as `for ... in range(n)`, with `break`",
-            )
+        return True
 
 
 def _read(current: Trace, simulator: Any) -> tuple[Reading, np.ndarray]:
-    """For a state that the trace was made from, which only aliases can keep from being read."""
+    """For the state that the trace was made from: only aliases or strides can misfit."""
     if (found := current.read(simulator.layers[0])) is None:
         raise UntraceableError(
-            "The step changes an array or a list in place that is also known by another name",
+            "The step changes an array or a list in place that is also known by another name, or "
+            "that is not in C's order",
             "Store a copy",
         )
     return found

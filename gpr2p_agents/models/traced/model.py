@@ -65,14 +65,16 @@ class TracedModel:
         return state
 
     def fall_back(self) -> bool:
-        """Plan on the clone from the next `root` on. False if the last one did so already.
+        """Give up the trace of the last `root`. False if that was for the clone already.
 
-        For a search that meets a reward of NaN: the clone then raises the env's own exception, or
-        copes with what the trace could not, such as a very long loop.
+        For a search that meets a reward of NaN, and then starts again. The next `root` unrolls any
+        loop further, or else is for the clone, which raises the env's own exception or copes with
+        what the trace could not.
         """
-        if self.trace is None:
+        if self.trace is None or self._library is None:
             return False
-        self._refuse("A traced step failed in a plan.")
+        if not self._library.unroll_further():
+            self._refuse("A traced step failed in a plan.")
         return True
 
     def _refuse(self, reason: str) -> None:

@@ -26,6 +26,8 @@ from gpr2p_agents.models.traced.symbolic.values import (
     Dict,
     Instance,
     List,
+    Tally,
+    Untracked,
     is_number,
     number,
 )
@@ -111,7 +113,8 @@ def _mask(machine: Machine, env: Any, info: Any, size: int, end: Node) -> list[N
             return method
         if method is not ABSENT:
             return machine.call(method)
-        return machine.call(dict.get, info, "action_mask")
+        is_summary = isinstance(info, Untracked | Tally)
+        return None if is_summary else machine.call(dict.get, info, "action_mask")
 
     def flags(mask: Any) -> Any:
         if mask is None:

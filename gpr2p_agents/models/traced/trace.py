@@ -7,7 +7,7 @@ in the next pass, where it may open branches that change more.
 import contextlib
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from gpr2p_agents.models.traced.factory import TracedFactory
 from gpr2p_agents.models.traced.graph.nodes import Graph
 from gpr2p_agents.models.traced.graph.program import ParamLayout, Program, program_of
 from gpr2p_agents.models.traced.inputs import state
+from gpr2p_agents.models.traced.inputs.findings import Findings
 from gpr2p_agents.models.traced.inputs.forms import Form
 from gpr2p_agents.models.traced.inputs.mirror import Mirror
 from gpr2p_agents.models.traced.inputs.reader import Reader, Reading, Spot
@@ -25,13 +26,16 @@ from gpr2p_agents.models.traced.outputs import Outcome, run_step
 from gpr2p_agents.models.traced.python.interpreter import Budget, Interpreter
 from gpr2p_agents.models.traced.rules.compounds import cover_scipy
 from gpr2p_agents.models.traced.rules.draws import Draw
+from gpr2p_agents.models.traced.symbolic.logs import KEEP_BOUNDED, Tail
 from gpr2p_agents.models.traced.symbolic.machine import PathEndedError
 from gpr2p_agents.models.traced.symbolic.values import UNREAD, Cell, List, Location, Role
 
 MAX_STATE = 1000  # numbers
 MAX_OBSERVATION = 1000
 MAX_INSTRUCTIONS = 20_000
-MAX_PASSES = 24
+MAX_PASSES = 32
+# A state that still grows after the usual passes is given up once they have done this much work.
+_USUAL_PASSES, _MAX_GROWTH_WORK = 6, 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +44,12 @@ class Trace:
     audit: Program  # the factory's outputs from real draws, and whether a loop was long
     draws: list[Draw]
     reader: Reader
+    inputs: np.ndarray  # as they were when it was traced
     gather: Callable[[np.ndarray], np.ndarray]
     guards: Program  # the params, and the conditions on them, that the trace has relied on
     guarded_values: np.ndarray
     draws_globally: bool
+    has_open_loop: bool  # one that the trace may not have unrolled far enough
 
     def read(self, env: Any) -> tuple[Reading, np.ndarray] | None:
         """The env's reading and params; None if the trace does not hold for it."""
@@ -54,46 +60,43 @@ class Trace:
         return (reading, params) if values.tobytes() == self.guarded_values.tobytes() else None
 
 
-@dataclass
-class _Findings:
-    """What one pass leaves to the next."""
+def trace(env: Any, space: Any, max_rounds: int, varying: frozenset[str] = frozenset()) -> Trace:
+    """Only reads the env. `max_rounds` is the limit on a loop whose length is not known.
 
-    allows_logs: bool
-    forms: dict[Location, Form] = field(default_factory=dict)
-    logs: set[Location] = field(default_factory=set)  # lists whose items are not followed
-    mask_size: int = 0
-
-
-def trace(env: Any, space: Any, max_rounds: int) -> Trace:
-    """Only reads the env. `max_rounds` is the limit on a loop whose length is not known."""
+    A branch that hangs on params alone is followed on its present side only, unless they are in
+    one of the `varying` attributes.
+    """
     cover_scipy()
-    budget, findings = Budget(), _Findings(allows_logs=True)
+    budget, findings = Budget(), Findings(allows_logs=True, varying=varying)
     try:
         return _settled(env, space, findings, budget, max_rounds)
     except UntraceableError:
-        if not findings.logs:
+        if not (findings.logs or findings.tails):
             raise
     # More than the info depends on some list, which may yet turn out to have a limit.
-    return _settled(env, space, _Findings(allows_logs=False), budget, max_rounds)
+    return _settled(env, space, Findings(allows_logs=False, varying=varying), budget, max_rounds)
 
 
-def _settled(env: Any, space: Any, findings: _Findings, budget: Budget, max_rounds: int) -> Trace:
+def _settled(env: Any, space: Any, findings: Findings, budget: Budget, max_rounds: int) -> Trace:
     growing: set[str] = set()
+    work = 0
     with np.errstate(all="ignore"):
         try:
-            for _ in range(MAX_PASSES):
+            for n_passes in range(1, MAX_PASSES + 1):
                 attempt = _Pass(env, space, findings, budget, max_rounds)
                 try:
                     outcome = attempt.run()
+                    growing = attempt.widen_forms() | attempt.find_state()
+                    if not growing and findings.mask_size == len(outcome.mask):
+                        return attempt.finish(outcome)
                 except (PathEndedError, UntraceableError):
                     # It may have read a list that it had appended to, and so lacked the item.
-                    if growing := attempt.find_state():
+                    if growing := attempt.find_state() or attempt.find_tails():
                         continue
                     raise
-                growing = attempt.widen_forms() | attempt.find_state()
-                if not growing and findings.mask_size == len(outcome.mask):
-                    return attempt.finish(outcome)
-                findings.mask_size = len(outcome.mask)
+                findings.mask_size, work = len(outcome.mask), work + attempt.work
+                if growing and n_passes > _USUAL_PASSES and work > _MAX_GROWTH_WORK:
+                    break
         except PathEndedError:
             raise UntraceableError("The step raises for every action", "Reset the env") from None
         except UntraceableError:
@@ -102,7 +105,7 @@ def _settled(env: Any, space: Any, findings: _Findings, budget: Budget, max_roun
             raise UntraceableError(f"The step's results are not covered ({cause!r})") from cause
     raise UntraceableError(
         f"`{min(growing, default='')}` grows with every step, and the step reads it",
-        "Keep it in an array of one size",
+        KEEP_BOUNDED,
     )
 
 
@@ -110,13 +113,17 @@ class _Pass:
     """The block's state is the numbers of the forms, and then the mask or else one spare row."""
 
     def __init__(
-        self, env: Any, space: Any, findings: _Findings, budget: Budget, max_rounds: int
+        self, env: Any, space: Any, findings: Findings, budget: Budget, max_rounds: int
     ) -> None:
         self._findings, self._forms, self._space = findings, findings.forms, space
-        self._mirror = mirror = Mirror(Graph(), env, findings.forms, findings.logs)
+        self._mirror = mirror = Mirror(Graph(), env, findings)
         self._machine = Interpreter(mirror, budget, max_rounds)
         self._state_size = max(mirror.state_size + findings.mask_size, 1)
         _check_size("state", self._state_size, MAX_STATE)
+
+    @property
+    def work(self) -> int:
+        return self._machine.graph.n_applied
 
     def run(self) -> Outcome:
         return run_step(self._machine, self._mirror.env, self._space, self._state_size)
@@ -129,6 +136,8 @@ class _Pass:
             before = form.n_layouts
             with _naming(location):
                 state.admit(self._machine, form, value)
+            if location in self._findings.tails and form.has_tag:
+                raise UntraceableError(f"The growing `{location[1]}` is replaced", KEEP_BOUNDED)
             if form.n_layouts > before:
                 grown.add(location[1])
         return grown
@@ -149,6 +158,19 @@ class _Pass:
                 self._forms[location].admit_real(self._mirror.attributes[location][1])
         return {name for _, name in changed}
 
+    def find_tails(self) -> set[str]:
+        """Make state of those last items of logs that the pass has asked for in vain."""
+        findings, names = self._findings, set()
+        for location, size in self._machine.tails.items():
+            if size > findings.tails.get(location, -1):
+                findings.logs.discard(location)
+                findings.tails[location], self._forms[location] = size, Form()
+                with _naming(location):
+                    tail = Tail(self._mirror.attributes[location][1], size)
+                    self._forms[location].admit_real(tail)
+                names.add(location[1])
+        return names
+
     def _is_new_log(self, location: Location, changed: list[Cell]) -> bool:
         """Whether the attribute is a list, and its only change is to be appended to."""
         twin, findings = self._mirror.attributes[location][0].initial, self._findings
@@ -159,6 +181,11 @@ class _Pass:
         machine, mirror = self._machine, self._mirror
         graph, next_state = machine.graph, self._next_state()
         _check_size("observation", len(outcome.numbers), MAX_OBSERVATION)
+        if machine.relies_on_order and machine.has_transposed:
+            raise UntraceableError(
+                "An array is changed after `reshape` or `ravel`, and may have been transposed",
+                "Use `flatten`, which always copies",
+            )
         rows = [graph.false] * (self._state_size - len(outcome.mask)) + outcome.mask
         for location, value in next_state.items():
             nodes = state.flatten(machine, self._forms[location], value)
@@ -191,11 +218,19 @@ class _Pass:
                 [*outputs, machine.long_loop], layout, [x.node for x in machine.draws]
             ),
             draws=machine.draws,
-            reader=Reader(mirror.reads, mirror.n_inputs, self._state_size, in_place),
+            reader=Reader(
+                reads=mirror.reads,
+                input_names=mirror.input_names,
+                state_size=self._state_size,
+                changed_in_place=in_place,
+                needs_c_order=machine.relies_on_order,
+            ),
+            inputs=np.array(mirror.inputs, float),
             guards=program_of(list(machine.guards), layout),
             guarded_values=np.array(list(machine.guards.values()), float),
             gather=layout.gatherer(),
             draws_globally=mirror.draws_globally,
+            has_open_loop=machine.long_loop is not graph.false,
         )
 
     def _was_read(self, cell: Cell) -> bool:
@@ -233,7 +268,7 @@ class _Pass:
                         f"`{spot[0][1]}` is changed in place, and is also known by another name",
                         "Store a copy",
                     )
-        return frozenset(changed)
+        return frozenset(changed | {_spot_of(x) for x in self._machine.copied if x.location})
 
 
 def _spot_of(mutable: Any) -> Spot:

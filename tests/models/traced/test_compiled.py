@@ -94,6 +94,7 @@ DRAWS = {
     "np.random.randint(3)": stats.randint(0, 3),
     "random.randint(1, 6)": stats.randint(1, 7),
     "random.gauss(1, 2)": stats.norm(1, 2),
+    "random.expovariate(4)": stats.expon(0, 0.25),
 }
 
 

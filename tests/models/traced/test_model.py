@@ -139,7 +139,9 @@ def test_a_change_between_decisions_reaches_the_next_plan(first_step, snippet, c
         ("if a > 5: type(self).seen = 1", "attribute `seen`"),
         ("if a > 5: open('never', 'w')", "`open`"),
         ("if a > 5: self.np_random.zipf(2)", "`zipf`"),
-        ("self.log.append(a)\nout = len(self.log)", "`log` grows"),
+        ("self.log.append(a)\nout = self.log[0]", "`log` grows"),
+        ("if a > 5: c = copy.deepcopy(self.rows); c[0][0] = a; out = c[1][0]", "another name"),
+        ("if a > 5: self.columns.ravel()[0] = a\nout = self.columns[0, 0]", "C's order"),
         ("self.old = self.x if a > 5 else self.old\nself.x += self.old", "another name"),
         ("try: out = 1 / float(a)\nexcept ZeroDivisionError: out = 0", "inside `try`"),
         ("out = any(self.x.fill(v) or v > 0 for v in action)", "generator expression"),
@@ -150,6 +152,7 @@ def test_a_change_between_decisions_reaches_the_next_plan(first_step, snippet, c
 )
 def test_what_cannot_be_traced_gets_the_clone(first_step, snippet, body, cause):
     setup = "self.log, self.old, self.seed, self.big = [], self.x + 1, 77, np.zeros(2000)"
+    setup += "\nself.rows, self.columns = [[0.0, 0.0]] * 2, np.zeros((2, 3), order='F')"
     env = snippet(body, setup, prelude="LOG = []")
     model = TracedModel(env)
     expected = first_step(model)
@@ -243,3 +246,45 @@ def test_a_draw_that_only_the_search_of_a_clone_reaches_is_noted(snippet):
     with RootParallelMCTSAgent(env, horizon=50, n_trials=2, n_trees=1, seed=0) as agent:
         agent.predict(np.zeros(1))
         assert agent.model_name.startswith("clone") and agent.stochastic
+
+
+@pytest.mark.parametrize(
+    ("body", "change"),
+    [
+        ("for w in self.x: reward += w * a if w > 0 else 1", "env.x = rng.normal(size=3)"),
+        ("reward = {n: n * a for n in range(9)}[self.n]", "env.n = int(rng.integers(9))"),
+        ("reward = self.maze[k][3] * a", "env.maze = rng.random((20, 20)).tolist()"),
+    ],
+)
+def test_what_changes_at_every_reset_needs_only_one_more_trace(first_step, snippet, body, change):
+    env = snippet(body, "self.n, self.maze = 0, np.ones((20, 20)).tolist()")
+    model, rng, factories = TracedModel(env), np.random.default_rng(0), set()
+    for _ in range(12):
+        exec(change, {"env": env, "rng": rng})
+        assert first_step(model)[1] == pytest.approx(env.step(ACTION)[1])
+        factories.add(model.factory)
+    assert model.name == "traced" and len(factories) == 2
+
+
+def test_a_changed_flag_that_guards_untraceable_code_is_still_followed(first_step, snippet):
+    env = snippet("if self.gain > 9: open('never')\nreward = a if self.gain > 2 else b")
+    model = TracedModel(env)
+    first_step(model)
+    env.gain = 3.0
+    assert first_step(model)[1] == ACTION[0] and model.name == "traced"
+
+
+def test_a_long_log_is_read_from_its_end(first_step, snippet):
+    env = snippet("reward = self.log[-2] + len(self.log)\nself.log.append(a)", "self.log = [1, 2]")
+    model = TracedModel(env)
+    env.log *= 3000
+    for _ in range(4):
+        assert first_step(model)[1] == pytest.approx(env.step(ACTION)[1])
+    assert model.name == "traced"
+
+
+def test_falling_back_first_unrolls_a_rare_long_loop(first_step, snippet):
+    model = TracedModel(snippet("for _ in range(40 if a == 0.5 else 1): reward += 1"))
+    assert np.isnan(first_step(model)[1])
+    assert model.fall_back()
+    assert first_step(model)[1] == 40 and model.name == "traced"

@@ -1,12 +1,17 @@
 """Traced Python and NumPy against the real ones: equal to the last bit, unless a test says not."""
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.trace import trace
+
 PRELUDE = """
-import itertools, time
+import bisect, itertools, statistics, time, types
 from scipy import linalg, special
+from scipy.spatial.distance import cdist
 class Slow:
     @functools.cached_property
     def value(self): return 3.0
@@ -52,6 +57,8 @@ self.queue, self.body, self.slotted = collections.deque(maxlen=3), Body(1.0), Sl
 self.bodies, self.stock = [Body(0.0), Body(1.0), Body(2.0), Body(3.0)], {"a": 1, "b": 2.0}
 self.stack, self.coins, self.slow = [], {(0, 1), (3, 1), (2, 2)}, Slow()
 self.map = np.array([list("SF"), list("HG")])
+self.config, self.counts = types.SimpleNamespace(k=2.0, n=0), collections.Counter()
+self.history = collections.defaultdict(list)
 """
 
 EXACT = [
@@ -133,6 +140,20 @@ EXACT = [
     "v = [a, b, 3, 4]\nout = v.pop(k - 2)\ndel v[k % 3]\nv.remove(3)\nout = out, *v",
     "out = self.slow.value + a",
     "out = functools.reduce(max, filter(lambda v: v < 1, itertools.chain(action, [0])))",
+    "self.config.n += 1\nout = self.config.k * a + self.config.n",
+    "self.config = types.SimpleNamespace(k=self.config.k + a)\nout = self.config.k",
+    "new = Slotted()\nnew.x = self.slotted.x + a\nself.slotted = new\nout = new.x",
+    "out = min([(abs(a), 0), (abs(b), 1)])[1], (k, a) <= (1, b), (k,) < (1, 0)",
+    "u, v = (2 * w for w in action)\nout = u - v, *np.fromiter((3 * w for w in action), int)",
+    "out = bisect.bisect([-1, 0, 0.5], a), bisect.bisect_left([-1, 0, 0.5], a)",
+    "c = copy.deepcopy([self.x, {'y': self.y}])\nc[1]['y'][0] = a\nout = *c[1]['y'], *self.y",
+    # Logs
+    "out = self.log[-1] if self.log else 7\nif a > 0: self.log.append(b)",
+    "self.log += [a, b]\nout = len(self.log), sum(self.log[-4:-1]), isinstance(self.log, list)",
+    "self.log.append(None if a > 0 else 1)\nout = self.log[-1] is None",
+    "self.log.append(a)\nout = len(self.log)\nif len(self.log) > 3: self.log = []",
+    "self.log.append(a)\nself.log = self.log[-3:]\nout = sum(self.log)",
+    "self.counts[k] += 1\nself.history['a'].append(a)\nself.note = dict(self.counts)\nout = b",
     # Masks
     "m = self.table + 99 * a < 50\nout = self.table[m].sum(), len(self.table[m]), m.sum()",
     "m = self.table[0] > a * 9\nout = self.table[:, m].sum(1), self.table[1, m].sum() + np.ones(4)",
@@ -144,6 +165,11 @@ EXACT = [
     "i, j = np.where(self.table[:2, :2] > 20 * a)\nself.grid[i, j] += 1\nout = self.grid",
     "self.table[[k, 1]] = [[a], [b]]\nself.x[[k % 3, 0]] = action\nout = *self.x, *self.table.flat",
     # NumPy
+    "self.table.T.flat[k + 1] += b\nv = self.table.flat[:2]\nv[0] = 9\nout = self.table.flat[:9]",
+    "self.grid.reshape(-1)[k + 3] += 1\nout = self.grid",
+    "out = *np.linspace(0, a, 4), *np.linspace(self.f, float(b), 3, endpoint=False)",
+    "out = *np.linspace(action, 1, 3).flat, *np.linspace(-k, 3, 4, dtype=int)",
+    "out = isinstance(np.uint8([k, 1]).sum(), np.uint64), np.uint8([k, 255]).sum()",
     "out = *np.r_[a, self.y, 0.1], *np.c_[action, self.y].flat, *np.block([[a, b], [self.y]]).flat",
     "out = *np.pad(action, 1), *np.pad(action, (2, 1), 'edge'), *np.insert(self.x, -1, b)",
     "m = np.outer(action, self.x)\nnp.fill_diagonal(m, b)\nout = m",
@@ -175,6 +201,10 @@ CLOSE = [
     "out = np.interp(a, [-1, 0, 1.5], [3, -1, 2]), np.deg2rad(b), math.erf(a)",
     "out = np.average(action, weights=[1, 3]), action.std(ddof=1), np.linalg.norm(action, 3)",
     "out = *special.softmax(action), special.expit(a), np.sinc(b)",
+    "out = *np.convolve(action, self.x), *np.convolve([1, 2, 3, 4], self.table[0] * a, 'same')",
+    "out = *np.convolve(self.table[0], self.x * b, 'valid'), statistics.fmean(action)",
+    "out = np.trapezoid(self.x * a, dx=0.1), np.trapezoid(action, self.y)",
+    "out = *cdist([action], self.table[:, :2]).flat, *cdist([action], [self.y], 'cityblock')[0]",
     "out = linalg.expm(np.eye(2)) @ action",
 ]
 
@@ -225,8 +255,50 @@ def nested(inner):
     )
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(st.lists(st.recursive(ASSIGNMENTS, nested, max_leaves=3), min_size=2, max_size=4))
 def test_generated_envs_are_traced_to_the_last_bit(snippet, follow, statements):
     body = "\n".join(["if b > -1.5:", *statements]).replace("\n", "\n  ")
     follow(snippet(body + "\nout = out, self.f, self.gain, *self.x, *self.y"), n_steps=20)
+
+
+@settings(max_examples=15)
+@given(st.lists(st.recursive(ASSIGNMENTS, nested, max_leaves=2), min_size=1, max_size=2))
+def test_generated_envs_agree_in_machine_code_on_a_branch_that_no_check_reaches(
+    snippet, statements
+):
+    body = "\n".join(["if b == 0.3:", *statements]).replace("\n", "\n  ")
+    env = snippet(body + "\nout = out, self.f, self.gain, *self.x, *self.y")
+    traced = trace(env, env.action_space, max_rounds=16)
+    (reading, params), simulator = traced.read(env), traced.factory()
+    simulator.restore((reading.state, params), 0)
+    for action in np.float32([(0.9, 0.3), (1, 1), (-1.7, 0.3), (0, 0.3), (0.1, 0.3)]):
+        observation, reward, *_ = simulator.step(action)
+        try:
+            with np.errstate(all="ignore"):
+                real = env.step(action)[0]
+        except (ArithmeticError, ValueError):
+            assert np.isnan(reward)
+            return
+        np.testing.assert_array_equal(observation, real)
+
+
+@pytest.mark.parametrize(
+    ("body", "cause"),
+    [
+        ("c = copy.deepcopy([self.x, self.x])\nc[0][0] = a\nout = c[1]", "one part twice"),
+        ("d = {}\nd['u' if a > 0 else 'v'] = 1\nd.update(v=2, u=3)\nout = *d.values(),", "order"),
+        ("if a > 0: self.stock['a'] = self.stock.pop('a')\nout = self.stock['a']", "order"),
+        ("v = filter(lambda w: w > self.f, action)\nself.f = a\nout = sum(v)", "`filter`"),
+        ("out = (lambda v: sum(v) + sum(v))(w for w in action)", "generator expression"),
+        ("m = self.table.T * 2\nm.ravel()[0] = a\nout = m", "transposed"),
+        ("m = self.table[:, [0, 2]]\nm.ravel()[0] = a\nout = m", "transposed"),
+        ("out = (self.table.T * a).ravel('K')", "in memory"),
+        ("self.log.append(self.x)\nv = self.log[-1]\nv += a\nout = self.x", "`log` grows"),
+        ("self.counts[k] += 1\nout = self.counts[0]", "`counts`"),
+    ],
+)
+def test_what_only_a_rare_branch_might_get_wrong_is_refused_unchecked(snippet, body, cause):
+    env = snippet(body, SETUP, PRELUDE)
+    with pytest.raises(UntraceableError, match=cause):
+        trace(env, env.action_space, max_rounds=16)

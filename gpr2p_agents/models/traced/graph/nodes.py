@@ -14,9 +14,12 @@ _SHORTEST_TABLE = 5  # below this, selecting is faster than loading
 
 
 class Node:
-    """One float64. `value` is known if it depends on params alone, and None otherwise."""
+    """One float64. `value` is known if it depends on params alone, and None otherwise.
 
-    __slots__ = ("arguments", "detail", "graph", "number", "operation", "value")
+    It `varies` if one of those params has been seen to change, as a goal does at each reset.
+    """
+
+    __slots__ = ("arguments", "detail", "graph", "number", "operation", "value", "varies")
 
     def __init__(
         self, graph: "Graph", operation: str, arguments: tuple["Node", ...], detail: Any, value: Any
@@ -24,6 +27,7 @@ class Node:
         self.graph, self.number = graph, len(graph.nodes)
         self.operation, self.arguments, self.detail = operation, arguments, detail
         self.value = value
+        self.varies: bool = value is not None and any(x.varies for x in arguments)
 
     @property
     def is_constant(self) -> bool:
@@ -100,6 +104,7 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: dict[Any, Node] = {}
         self.length_tags: dict[Node, int] = {}  # rows that tell a list's length, and their ranges
+        self.n_applied = 0  # a measure of the work done, which is the same on every machine
         self.false, self.true = self.constant(0.0), self.constant(1.0)
 
     def node(
@@ -118,6 +123,7 @@ class Graph:
         return self.node("constant", detail=float(value).hex(), value=np.float64(value))
 
     def apply(self, operation: str, *operands: Operand) -> Node:
+        self.n_applied += 1
         arguments = [x if isinstance(x, Node) else self.constant(x) for x in operands]
         if (simpler := self._simplified(operation, arguments)) is not None:
             return simpler
@@ -149,7 +155,9 @@ class Graph:
             value = None
             if index.value is not None:
                 value = entries[clamped(index.value, len(entries))].value
-            return self.node("lookup", [index], tuple(entries), value)
+            node = self.node("lookup", [index], tuple(entries), value)
+            node.varies |= value is not None and any(entry.varies for entry in entries)
+            return node
         result = first
         for position, entry in enumerate(entries):
             if entry is not first:

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections import OrderedDict, deque
+from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from gpr2p_agents.models.traced.inputs import access
 from gpr2p_agents.models.traced.inputs.forms import fits_float, is_plain_tuple
 from gpr2p_agents.models.traced.inputs.reader import Accept, Read, Reading
 from gpr2p_agents.models.traced.symbolic.grids import MAX_ELEMENTS
+from gpr2p_agents.models.traced.symbolic.logs import holds_tallies
 from gpr2p_agents.models.traced.symbolic.values import (
     NUMBER_KINDS,
     UNREAD,
@@ -24,6 +25,7 @@ from gpr2p_agents.models.traced.symbolic.values import (
     Location,
     Opaque,
     Role,
+    Tally,
     is_constant,
     number,
     tuple_like,
@@ -39,22 +41,29 @@ class Origin(NamedTuple):
     role: Role
     location: Location | None
 
+    @property
+    def name(self) -> str:
+        return self.location[1] if self.location else ""
+
     def cell(self, load: Callable[[], Any]) -> Cell:
         role = Role.SHARED if self.location is None else self.role
         return Cell(load=load, role=role, location=self.location)
 
 
 class DataMirror:
-    def __init__(self, graph: Graph, env: Any) -> None:
-        self.graph = graph
+    def __init__(self, graph: Graph, env: Any, varying: frozenset[str]) -> None:
+        self.graph, self._varying = graph, varying
         self.objects: list[Any] = [env]
         self.reads: list[Read] = []
-        self.n_inputs = 0
+        self.inputs: list[float] = []
+        self.input_names: list[str] = []
         self._containers: dict[Cell, Any] = {}  # the real one behind each cell
 
-    def note(self, parent: int, fetch: Any, key: Any, accept: Accept) -> int:
+    def note(
+        self, parent: int, fetch: Any, key: Any, accept: Accept, table: str | None = None
+    ) -> int:
         """Record a read, and give its place."""
-        self.reads.append(Read(parent, fetch, key, accept))
+        self.reads.append(Read(parent, fetch, key, accept, table))
         self.objects.append(fetch(self.objects[parent], key))
         return len(self.reads)
 
@@ -62,7 +71,7 @@ class DataMirror:
         real = fetch(self.objects[parent], key)
         note, cls = functools.partial(self.note, parent, fetch, key), type(real)
         if cls in NUMBER_KINDS and fits_float(real):
-            return self._number(real, note)
+            return self._number(real, note, origin)
         if cls in NUMBER_KINDS or is_constant(real) or isinstance(real, np.dtype | range):
             note(lambda value, _: type(value) is cls and value == real)
             return real
@@ -74,6 +83,8 @@ class DataMirror:
             return tuple_like(real, self._contents(note(lambda x, _: type(x) is cls), origin))
         if cls is np.ndarray or cls in _LISTS or cls in _DICTS:
             return self._container(real, note, origin)
+        if cls in (defaultdict, Counter) and origin.location and holds_tallies(real):
+            return self._tally(real, note, origin)
         return self.twin_of_object(real, note, origin)
 
     def twin_of_object(self, real: Any, note: Callable[..., int], origin: Origin) -> Any:
@@ -87,20 +98,21 @@ class DataMirror:
         others = (other for other, x in self._containers.items() if x is real)
         return any(other.initial is not UNREAD for other in others)
 
-    def _params(self, values: Any, kind: type) -> tuple[slice, tuple[Any, ...]]:
+    def _params(self, values: Any, kind: type, origin: Origin) -> tuple[slice, tuple[Any, ...]]:
         """Their places among the inputs, and their twins."""
         if len(values) > MAX_ELEMENTS:
             raise UntraceableError(f"A table has over {MAX_ELEMENTS:,} numbers", "Use fewer")
-        first, self.n_inputs = self.n_inputs, self.n_inputs + len(values)
-        nodes = (
-            self.graph.node("param", detail=k, value=value)
-            for k, value in enumerate(np.array(values, float), start=first)
-        )
-        return slice(first, self.n_inputs), tuple(number(node, kind) for node in nodes)
+        first, nodes = len(self.inputs), []
+        for value in np.array(values, float):
+            nodes.append(self.graph.node("param", detail=len(self.inputs), value=value))
+            nodes[-1].varies = origin.name in self._varying
+            self.inputs.append(value)
+            self.input_names.append(origin.name)
+        return slice(first, len(self.inputs)), tuple(number(node, kind) for node in nodes)
 
-    def _number(self, real: Any, note: Callable[..., int]) -> Any:
+    def _number(self, real: Any, note: Callable[..., int], origin: Origin) -> Any:
         cls = type(real)
-        places, (twin,) = self._params([real], cls)
+        places, (twin,) = self._params([real], cls, origin)
 
         def accept(value: Any, reading: Reading) -> bool:
             if type(value) is not cls or not (cls is float or fits_float(value)):
@@ -128,13 +140,26 @@ class DataMirror:
         if cls is np.ndarray:
             if real.size > MAX_ELEMENTS:
                 return Opaque(f"An array of over {MAX_ELEMENTS:,} elements")
-            cell = origin.cell(functools.partial(self._elements, place))
+            cell = origin.cell(functools.partial(self._elements, place, origin))
             return Array(cell, np.arange(real.size).reshape(real.shape), real.dtype)
         cell = origin.cell(functools.partial(self._contents, place, origin))
         self._containers[cell] = real
         return Dict(cell, cls) if cls in _DICTS else List(cell, cls, expected)
 
-    def _elements(self, place: int) -> tuple[Any, ...]:
+    def _tally(self, real: Any, note: Callable[..., int], origin: Origin) -> Tally:
+        cls, factory = type(real), getattr(real, "default_factory", int)
+
+        def accept(value: Any, reading: Reading) -> bool:
+            is_same = type(value) is cls and getattr(value, "default_factory", int) is factory
+            if is_same and factory is list:
+                reading.logs += value.values()
+            return is_same and holds_tallies(value)
+
+        note(accept)
+        cell = Cell(role=Role.TALLY, location=origin.location)
+        return Tally(f"The {cls.__name__} `{origin.name}`", cell, holds_lists=factory is list)
+
+    def _elements(self, place: int, origin: Origin) -> tuple[Any, ...]:
         real = self.objects[place]
         if real.dtype.kind in "SU":
             text = real.tobytes()
@@ -142,7 +167,7 @@ class DataMirror:
             return tuple(real.flat)
         if real.dtype.type not in NUMBER_KINDS or not fits_float(real):
             raise UntraceableError(f"An array of {real.dtype} is not covered", "Use float64")
-        places, twins = self._params(real.ravel(), real.dtype.type)
+        places, twins = self._params(real.ravel(), real.dtype.type, origin)
 
         def accept(value: Any, reading: Reading) -> bool:
             reading.inputs[places] = value.ravel()
@@ -158,10 +183,10 @@ class DataMirror:
         note, size = functools.partial(self.note, place, access.itself, None), len(real)
         kinds = set() if type(real) in _DICTS else set(map(type, real))
         if len(kinds) == 1 and kinds <= NUMBER_KINDS and all(map(fits_float, real)):
-            return self._row(real, note)
-        if (_count_plain(real) or 0) > _LARGE:
+            return self._row(real, note, origin)
+        if (_count_plain(real) or 0) > _LARGE and origin.name not in self._varying:
             saved = copy.deepcopy(real)
-            note(lambda value, _: _is_equal(value, saved))
+            note(lambda value, _: _is_equal(value, saved), origin.name)
             return _constant_contents(real, origin)
         if type(real) in _DICTS:
             keys = list(real)
@@ -172,10 +197,10 @@ class DataMirror:
         note(lambda value, _: len(value) == size)
         return tuple(self.twin(place, access.item, k, origin) for k in range(size))
 
-    def _row(self, real: Any, note: Callable[..., int]) -> tuple[Any, ...]:
+    def _row(self, real: Any, note: Callable[..., int], origin: Origin) -> tuple[Any, ...]:
         """A sequence of numbers of one type, which is read in one go."""
         kind, size = type(real[0]), len(real)
-        places, twins = self._params(real, kind)
+        places, twins = self._params(real, kind, origin)
 
         def accept(value: Any, reading: Reading) -> bool:
             if len(value) != size or set(map(type, value)) != {kind}:

@@ -1,9 +1,11 @@
 """How a value that changes from step to step is laid out as numbers."""
 
+import contextlib
 import enum
 import math
 from collections import OrderedDict, deque
 from collections.abc import Iterator, Sequence
+from types import BuiltinFunctionType, MemberDescriptorType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -147,8 +149,8 @@ def take_apart(value: Any) -> tuple[Layout | None, Sequence[Any]]:
     if cls in (dict, OrderedDict):
         return Layout(Sort.DICT, cls, tuple(value), len(value)), list(value.values())
     if is_record(cls):
-        names = tuple(sorted(vars(value)))
-        return Layout(Sort.OBJECT, cls, names, len(names)), [vars(value)[x] for x in names]
+        fields = dict(sorted(_fields_of(value).items()))
+        return Layout(Sort.OBJECT, cls, tuple(fields), len(fields)), list(fields.values())
     return None, ()
 
 
@@ -166,7 +168,22 @@ def is_plain_tuple(value: Any) -> bool:
 
 
 def is_record(cls: type) -> bool:
-    """Whether all that an instance holds is in its `__dict__`."""
-    if cls.__new__ is not object.__new__ or issubclass(cls, gym.Env) or not cls.__dictoffset__:
-        return False
-    return not any(getattr(base, "__slots__", ()) for base in cls.__mro__)
+    """Whether an instance can be carried in the state as the values of its attributes."""
+    has_fields = bool(cls.__dictoffset__) or hasattr(cls, "__slots__")
+    return is_plain_class(cls) and has_fields and not issubclass(cls, gym.Env)
+
+
+def is_plain_class(cls: type) -> bool:
+    """Whether all that an instance holds is in its `__dict__` and its slots."""
+    is_native = issubclass(cls, BuiltinFunctionType)
+    return cls is SimpleNamespace or (cls.__new__ is object.__new__ and not is_native)
+
+
+def _fields_of(record: Any) -> dict[str, Any]:
+    fields = dict(vars(record)) if type(record).__dictoffset__ else {}
+    for base in reversed(type(record).__mro__):
+        for name, member in vars(base).items() if "__slots__" in vars(base) else ():
+            if type(member) is MemberDescriptorType:
+                with contextlib.suppress(AttributeError):
+                    fields[name] = member.__get__(record)
+    return fields

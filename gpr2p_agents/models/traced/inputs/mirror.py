@@ -16,10 +16,12 @@ from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Graph
 from gpr2p_agents.models.traced.inputs import access, state
 from gpr2p_agents.models.traced.inputs.data import DataMirror, Origin
-from gpr2p_agents.models.traced.inputs.forms import Form
+from gpr2p_agents.models.traced.inputs.findings import Findings
+from gpr2p_agents.models.traced.inputs.forms import is_plain_class
 from gpr2p_agents.models.traced.inputs.reader import Reading
 from gpr2p_agents.models.traced.rules import PURE, RULES
 from gpr2p_agents.models.traced.rules.draws import method_of
+from gpr2p_agents.models.traced.symbolic.logs import Tail
 from gpr2p_agents.models.traced.symbolic.values import (
     Bound,
     Cell,
@@ -50,17 +52,15 @@ _SHARED = Origin(Role.SHARED, None)
 
 
 class Mirror(DataMirror):
-    def __init__(
-        self, graph: Graph, env: Any, forms: dict[Location, Form], logs: set[Location]
-    ) -> None:
-        super().__init__(graph, env)
-        self._forms, self._logs = forms, logs
+    def __init__(self, graph: Graph, env: Any, findings: Findings) -> None:
+        super().__init__(graph, env, findings.varying)
+        self._forms, self._logs, self._tails = findings.forms, findings.logs, findings.tails
         self._twins: dict[int, tuple[int, Any]] = {}  # by id: the place and the twin
         self._members: dict[Any, Any] = {}
         self.attributes: dict[Location, tuple[Cell, Any]] = {}  # with the real value
         self.draws_globally = False
         self.first_rows, self.state_size = {}, 0
-        for location, form in forms.items():
+        for location, form in findings.forms.items():
             self.first_rows[location] = self.state_size
             self.state_size += form.size
         self.env = self.twin(0, access.itself, None, Origin(Role.PARAM, None))
@@ -119,7 +119,7 @@ class Mirror(DataMirror):
             return Descriptor(cls, self.twin(note(is_same_type), getattr, "func", origin))
         if cls in (staticmethod, classmethod):
             return Descriptor(cls, self.twin(note(is_same_type), getattr, "__func__", origin))
-        if cls.__new__ is object.__new__ and not isinstance(real, types.BuiltinFunctionType):
+        if is_plain_class(cls):
             return self._instance(real, note, origin)
         note(is_same_type)
         is_function = isinstance(real, types.BuiltinFunctionType)
@@ -201,11 +201,14 @@ class Mirror(DataMirror):
 
     def _state(self, location: Location, parent: int, fetch: Any, key: Any) -> Any:
         form, first = self._forms[location], self.first_rows[location]
-        end = first + form.size
+        end, tail_size = first + form.size, self._tails.get(location)
 
         def accept(value: Any, reading: Reading) -> bool:
             numbers: list[float] = []
             mutables: list[Any] = []
+            if tail_size is not None and type(value) is list:
+                mutables.append(value)
+                value = Tail(value, tail_size)
             if not form.flatten(value, numbers, mutables):
                 return False
             reading.state[first:end] = numbers

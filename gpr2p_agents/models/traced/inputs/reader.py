@@ -18,6 +18,7 @@ class Reading:
     state: np.ndarray
     objects: list[Any] = field(default_factory=list)  # one for each read
     mutables: list[tuple[Location | None, Any]] = field(default_factory=list)
+    logs: list[Any] = field(default_factory=list)  # lists that grow unseen by the trace
 
 
 Accept = Callable[[Any, Reading], bool]
@@ -29,30 +30,49 @@ class Read(NamedTuple):
     fetch: Callable[[Any, Any], Any]  # of the parent's object and the key
     key: Any
     accept: Accept
+    table: str | None = None  # the attribute, if it is a table that the trace takes to be constant
 
 
 @dataclass(frozen=True)
 class Reader:
     reads: list[Read]
-    n_inputs: int
+    input_names: list[str]  # the attribute that holds each input; empty for a module or a class
     state_size: int
     changed_in_place: frozenset[Spot]
+    needs_c_order: bool  # of arrays in memory, which decides whether `reshape` gives a view
 
     def read(self, env: Any) -> Reading | None:
         """None if the env is no longer built as it was when it was traced."""
-        reading = Reading(np.empty(self.n_inputs), np.zeros(self.state_size), [env])
+        reading = Reading(np.empty(len(self.input_names)), np.zeros(self.state_size), [env])
+        if self._first_misfit(reading) or self._has_aliases(reading):
+            return None
+        arrays = (x for _, x in reading.mutables if type(x) is np.ndarray and x.ndim > 1)
+        is_in_order = not self.needs_c_order or all(x.flags.c_contiguous for x in arrays)
+        return reading if is_in_order else None
+
+    def changes(self, env: Any, inputs: np.ndarray) -> set[str]:
+        """The attributes whose numbers are no longer those inputs, as far as they can be read."""
+        reading = Reading(inputs.copy(), np.zeros(self.state_size), [env])
+        misfit = self._first_misfit(reading)
+        changed = np.flatnonzero(reading.inputs.view(np.int64) != inputs.view(np.int64))
+        names = {self.input_names[k] for k in changed}
+        return names | {misfit.table} if misfit and misfit.table is not None else names
+
+    def _first_misfit(self, reading: Reading) -> Read | None:
         objects = reading.objects
-        for parent, fetch, key, accept in self.reads:
-            value = fetch(objects[parent], key)
-            if not accept(value, reading):
-                return None
+        for read in self.reads:
+            value = read.fetch(objects[read.parent], read.key)
+            if not read.accept(value, reading):
+                return read
             objects.append(value)
-        return None if self._has_aliases(reading) else reading
+        return None
 
     def _has_aliases(self, reading: Reading) -> bool:
         """Whether a change in place would reach something that the trace holds to be separate."""
         instances = [id(x) for location, x in reading.mutables if location is None]
         if len(set(instances)) < len(instances):
+            return True
+        if reading.logs and {*map(id, reading.logs)} & {id(x) for _, x in reading.mutables}:
             return True
         for k, (location, changed) in enumerate(reading.mutables):
             if (location, type(changed) is np.ndarray) in self.changed_in_place:

@@ -18,6 +18,7 @@ from gpr2p_agents.models.traced.symbolic.scalars import node_of
 from gpr2p_agents.models.traced.symbolic.values import (
     ABSENT,
     NUMBER_KINDS,
+    UNORDERED,
     Array,
     Cell,
     Dict,
@@ -153,6 +154,8 @@ def _cases_of_option(machine: Machine, value: Any) -> list[Case]:
 
 
 def _named_case(machine: Machine, sort: Sort, cls: type, entries: Any, mutable: Any) -> Case:
+    if UNORDERED in entries:
+        raise UntraceableError("A dict's order depends on the state", "Set its keys in one order")
     entries = {name: part for name, part in entries.items() if part is not ABSENT}
     layout = Layout(sort, cls, tuple(entries), len(entries))
     return Case(machine.graph.true, layout, parts=list(entries.values()), mutable=mutable)

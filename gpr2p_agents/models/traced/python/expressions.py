@@ -1,6 +1,7 @@
 """Evaluates expressions."""
 
 import ast
+import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -11,12 +12,14 @@ import numpy as np
 
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.python.frames import Frame
+from gpr2p_agents.models.traced.rules import RULES
 from gpr2p_agents.models.traced.symbolic.attributes import get_attribute
 from gpr2p_agents.models.traced.symbolic.indexing import get_item, set_item
 from gpr2p_agents.models.traced.symbolic.operators import Operator, contains, identical, operate
 from gpr2p_agents.models.traced.symbolic.sequences import entries_of, iterate, present, truth
 from gpr2p_agents.models.traced.symbolic.values import (
     NUMBER_KINDS,
+    Bound,
     Cell,
     Choice,
     Dict,
@@ -61,6 +64,7 @@ class Expressions:
 
     def __init__(self, frame: Frame) -> None:
         self.frame, self.machine = frame, frame.machine
+        self._consumed: set[ast.expr] = set()  # arguments of which nothing is left for later
 
     def evaluate(self, node: ast.AST) -> Any:
         self.machine.spend()
@@ -209,6 +213,10 @@ class Expressions:
         machine, function = self.machine, self.evaluate(node.func)
         if function is super and not node.args:
             return Super(self.frame.get("__class__"), self.frame.first_argument)
+        if function is filter and node not in self._consumed:
+            raise UntraceableError("`filter` is not used up at once", "Make a list of it")
+        if any(function is x for x in (*_TAKE_EVERY_ITEM, any, all, next, functools.reduce)):
+            self._consumed.update(node.args)
         if node.args and isinstance(node.args[0], ast.GeneratorExp):
             arguments = (self._generated(function, node.args[0]), *self._items(node.args[1:]))
         else:
@@ -221,6 +229,8 @@ class Expressions:
 
     def _generated(self, consumer: Any, node: ast.GeneratorExp) -> List:
         """It is evaluated at once, so it must not matter where the consumer would stop."""
+        if not _is_built_in(consumer):
+            raise UntraceableError("A function is given a generator expression", "Give it a list")
         effects = self.machine.effects
         items = self._ListComp(node)
         if self.machine.effects != effects and not any(consumer is x for x in _TAKE_EVERY_ITEM):
@@ -268,3 +278,8 @@ class Expressions:
                 filtered(loops[0].ifs)
 
         self.machine.settle([source], run)
+
+
+def _is_built_in(function: Any) -> bool:
+    function = function.function if type(function) is Bound else function
+    return function in RULES

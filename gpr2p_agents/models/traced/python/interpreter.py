@@ -21,6 +21,7 @@ from gpr2p_agents.models.traced.python.statements import Statements
 from gpr2p_agents.models.traced.rules import PURE, RULES, UNSETTLED
 from gpr2p_agents.models.traced.rules.members import library_attribute
 from gpr2p_agents.models.traced.symbolic.grids import is_known, known, symbolic
+from gpr2p_agents.models.traced.symbolic.logs import as_log, is_tail
 from gpr2p_agents.models.traced.symbolic.machine import Machine, PathEndedError
 from gpr2p_agents.models.traced.symbolic.merging import merge_all
 from gpr2p_agents.models.traced.symbolic.operators import equal
@@ -29,19 +30,25 @@ from gpr2p_agents.models.traced.symbolic.sequences import call_special
 from gpr2p_agents.models.traced.symbolic.values import (
     ABSENT,
     Bound,
+    Cell,
     Choice,
     Function,
     Instance,
     Rule,
     Super,
+    Tally,
     Untracked,
     describe,
+    is_number,
 )
 
 MAX_WORK = 400_000  # expressions and statements, over all passes of one trace
 MAX_SECONDS = 6.0  # of processor time, for steps whose single expressions are huge
 _MAX_DEPTH = 40
-_SUMMARIES = (len, sum, min, max, abs, int, float, round, np.sum, np.mean, np.std, np.min, np.max)
+_SUMMARIES = (
+    *(sum, min, max, abs, int, float, round, list, tuple, dict, np.array, np.asarray),
+    *(np.sum, np.mean, np.std, np.var, np.min, np.max, np.median, np.sqrt, np.abs, np.diff),
+)
 
 
 class Budget:
@@ -85,9 +92,8 @@ class Interpreter(Machine):
             )
         if type(function) is Rule:
             return self._apply(function.function, arguments, keywords)
-        is_untracked = bool(arguments) and isinstance(arguments[0], Untracked)
-        if is_untracked and function in _SUMMARIES and not keywords:
-            return Untracked(arguments[0].description)
+        if arguments and (summary := _summary(function, arguments, keywords)):
+            return summary
         if isinstance(function, Hashable) and function in RULES:
             return self._apply(RULES[function], arguments, keywords)
         if function in PURE or isinstance(function, np.ufunc):
@@ -172,6 +178,16 @@ class Interpreter(Machine):
             self.call(setter, instance, field.name, value)
         if self.class_attribute(cls, "__post_init__") is not ABSENT:
             call_special(self, instance, "__post_init__", *values.values())
+
+
+def _summary(function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+    """What a function without side effects makes of a log or a tally, if this is such a call."""
+    first = as_log(arguments[0]) if is_tail(arguments[0]) else arguments[0]
+    if not isinstance(first, Untracked | Tally) or function not in _SUMMARIES or keywords:
+        return None
+    if not all(map(is_number, arguments[1:])):
+        return None
+    return Untracked(first.description, first.cell if function is np.asarray else Cell())
 
 
 def _call_on_known(function: Any, machine: Machine, *arguments: Any, **keywords: Any) -> Any:

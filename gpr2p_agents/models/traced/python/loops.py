@@ -24,7 +24,10 @@ class Loop:
         machine, uncertain = self._machine, 0
         while True:
             exits = self._count_exits()
-            machine.branch(test(), lambda: None, partial(machine.leave, self._exhausted))
+            goes_on = test()
+            if goes_on.value is not None:  # A loop of a known length is unrolled to just that.
+                goes_on = machine.graph.constant(machine.pin(goes_on))
+            machine.branch(goes_on, lambda: None, partial(machine.leave, self._exhausted))
             if uncertain == machine.max_rounds // SAFETY_FACTOR:
                 machine.long_loop |= machine.path
             if uncertain == machine.max_rounds:

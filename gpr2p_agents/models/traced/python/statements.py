@@ -24,6 +24,7 @@ from gpr2p_agents.models.traced.symbolic.operators import (
     LESS,
     equal,
     identical,
+    may_be_log,
     operate,
     operate_in_place,
 )
@@ -76,7 +77,11 @@ class Statements(Expressions):
         self.evaluate(node.value)
 
     def _Assign(self, node: ast.Assign) -> None:
-        value = self.evaluate(node.value)
+        is_unpacked = all(isinstance(target, ast.Tuple | ast.List) for target in node.targets)
+        if is_unpacked and isinstance(node.value, ast.GeneratorExp):
+            value = self._generated(tuple, node.value)
+        else:
+            value = self.evaluate(node.value)
         for target in node.targets:
             self.assign(target, value)
 
@@ -98,8 +103,9 @@ class Statements(Expressions):
             self.assign(target, updated(self.evaluate(target)))
         elif isinstance(target, ast.Attribute):
             owner = self.evaluate(target.value)
-            value = updated(get_attribute(machine, owner, target.attr))
-            set_attribute(machine, owner, target.attr, value)
+            value = updated(old := get_attribute(machine, owner, target.attr))
+            if value is not old or not may_be_log(old):  # `self.log += [item]` only appends.
+                set_attribute(machine, owner, target.attr, value)
         else:
             owner, key = self.evaluate(target.value), self.evaluate(target.slice)
             settle_subscript(machine, owner, key, update_item)

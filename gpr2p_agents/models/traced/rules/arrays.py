@@ -58,6 +58,11 @@ def as_array(machine: Machine, a: Any, dtype: Any = None) -> Any:
     return array(machine, a, dtype, copy=False)
 
 
+@rule(np.fromiter)
+def _from_iterable(machine: Machine, items: Any, dtype: Any) -> Any:
+    return array(machine, tuple(iterate(machine, items)), dtype)
+
+
 @rule(np.ndarray.astype)
 def _astype(machine: Machine, value: Any, dtype: Any, *, copy: Any = True) -> Any:
     result = array(machine, value, dtype, copy=copy)
@@ -98,15 +103,28 @@ def _take(machine: Machine, a: Any, indices: Any) -> Any:
 def _view(function: Any, machine: Machine, a: Any, *arguments: Any, **keywords: Any) -> Any:
     options = {name: known(machine, value) for name, value in keywords.items()}
 
+    given = known(machine, arguments)
+    if {"K", "A"} & {x.upper() for x in (*given, *options.values()) if type(x) is str}:
+        raise UntraceableError("The order of elements in memory is asked for", "Use order='C'")
+
     def rearrange(source: Array) -> Any:
-        result = native(machine, function, source.positions, *known(machine, arguments), **options)
+        result = native(machine, function, source.positions, *given, **options)
         if isinstance(result, list):
             return new_list(arranged(machine, source, part) for part in result)
-        return arranged(machine, source, result)
+        view = arranged(machine, source, result)
+        machine.has_transposed |= _is_transposed(result)
+        if function.__name__ in ("reshape", "ravel") and np.squeeze(source.positions).ndim > 1:
+            machine.reshaped |= {source.cell, view.cell}
+        return view
 
     if function in (np.atleast_1d, np.atleast_2d) and arguments:
         raise UntraceableError(f"`{function.__name__}` is given several arrays", "Pass one")
     return machine.each(as_array(machine, a), rearrange)
+
+
+def _is_transposed(positions: np.ndarray) -> bool:
+    strides = np.abs(np.squeeze(positions).strides)
+    return bool(np.any(np.diff(strides) > 0))
 
 
 for _name in _VIEWS.split():

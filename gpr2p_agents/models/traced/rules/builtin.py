@@ -9,6 +9,7 @@ import time
 import typing
 import warnings
 from functools import partial, reduce
+from types import SimpleNamespace
 from typing import Any
 
 import gymnasium as gym
@@ -18,6 +19,7 @@ from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.rules.registry import rule
 from gpr2p_agents.models.traced.symbolic import attributes, sequences
 from gpr2p_agents.models.traced.symbolic.grids import is_known, known, scalar_of
+from gpr2p_agents.models.traced.symbolic.logs import is_tail
 from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.merging import merge, merge_all
 from gpr2p_agents.models.traced.symbolic.operators import ADD, LESS, Operator, operate
@@ -48,7 +50,7 @@ from gpr2p_agents.models.traced.symbolic.values import (
 
 rule(len)(sequences.length)
 rule(setattr, settled=False)(attributes.set_attribute)
-rule(object.__setattr__, settled=False)(attributes.set_plain_attribute)
+rule(object.__setattr__, SimpleNamespace.__setattr__, settled=False)(attributes.set_plain_attribute)
 rule(typing.cast, settled=False)(lambda machine, _, value: value)
 rule(object.__init__)(lambda machine, instance: None)
 
@@ -62,9 +64,14 @@ def _say_nothing(machine: Machine, *_: Any, **__: Any) -> None:
     """A plan has no use for messages."""
 
 
-@rule(str, repr, format, str.format, settled=False)
+@rule(str, repr, format, str.format, str.join, settled=False)
 def _text(machine: Machine, value: Any = "", *others: Any, **keywords: Any) -> Any:
     return Opaque("Text that is made in the step")
+
+
+@rule(SimpleNamespace, settled=False)
+def _namespace(machine: Machine, **fields: Any) -> Instance:
+    return Instance(SimpleNamespace, cells={name: Cell(value) for name, value in fields.items()})
 
 
 @rule(next)
@@ -198,7 +205,7 @@ def _pairwise(machine: Machine, items: Any) -> Stream:
 
 @rule(time.time, time.perf_counter, time.monotonic, time.process_time)
 def _clock(machine: Machine) -> Untracked:
-    return Untracked("The clock's time")
+    return Untracked("The clock's time", Cell())
 
 
 @rule(getattr, settled=False)
@@ -217,6 +224,8 @@ def _hasattr(machine: Machine, value: Any, name: str) -> Any:
 def _type(machine: Machine, value: Any) -> Any:
     if type(value) is Number:
         return merge_all([(when, kind) for kind, when in value.kinds.items()])
+    if is_tail(value):
+        return list
     if type(value) in (Instance, List, Dict, Random):
         return value.cls
     if type(value) is Array:
@@ -252,13 +261,24 @@ def shallow_copy(machine: Machine, value: Any) -> Any:
 
 
 @rule(copy.deepcopy)
-def _deep_copy(machine: Machine, value: Any) -> Any:
-    if isinstance(value, tuple):
-        return tuple_like(value, [machine.call(copy.deepcopy, item) for item in value])
-    result = shallow_copy(machine, value)
-    if type(result) is List:
-        result.cell.initial = _deep_copy(machine, sequences.contents_of(machine, value))
-    elif type(result) is Dict:
-        entries = sequences.entries_of(machine, value).items()
-        result.cell.initial = {key: machine.call(copy.deepcopy, item) for key, item in entries}
-    return result
+def _deep_copy(machine: Machine, whole: Any) -> Any:
+    """A real copy keeps a part that is held twice as one part, which a trace does not follow."""
+    seen: set[Cell] = set()
+
+    def copied(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple_like(value, [machine.settle([item], copied) for item in value])
+        result = shallow_copy(machine, value)
+        if type(value) in (Array, List, Dict) and value is not whole:
+            if value.cell in seen:
+                raise UntraceableError("`deepcopy` meets one part twice", "Copy each part")
+            seen.add(value.cell)
+            machine.copied[value.cell] = None
+        if type(result) is List:
+            result.cell.initial = copied(sequences.contents_of(machine, value))
+        elif type(result) is Dict:
+            entries = machine.call(tuple, machine.call(dict.items, value))
+            result.cell.initial = {key: machine.settle([item], copied) for key, item in entries}
+        return result
+
+    return copied(whole)

@@ -1,7 +1,9 @@
 """Which library functions have stand-ins."""
 
+import bisect
 import functools
 import math
+import statistics
 import sys
 from typing import Any
 
@@ -10,12 +12,14 @@ import numpy as np
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.rules import stand_ins
 from gpr2p_agents.models.traced.rules.registry import PURE, numpy_rule, rule
+from gpr2p_agents.models.traced.symbolic.grids import is_known, known, symbolic
 from gpr2p_agents.models.traced.symbolic.machine import Machine
+from gpr2p_agents.models.traced.symbolic.scalars import native
 from gpr2p_agents.models.traced.symbolic.values import Bound, Rule
 
 _OF_NUMPY = (
     "average ptp median argsort gradient select sinc isin flatnonzero argwhere nonzero "
-    "unravel_index ravel_multi_index fill_diagonal insert pad"
+    "unravel_index ravel_multi_index fill_diagonal insert pad convolve trapezoid"
 )
 _REDUCTIONS: dict[Any, Any] = {
     np.add: np.sum,
@@ -34,9 +38,23 @@ def _stand_in(name: str, machine: Machine, *arguments: Any, **keywords: Any) -> 
 
 for _name in _OF_NUMPY.split():
     numpy_rule(_name)(functools.partial(_stand_in, _name))
-for _function in (math.fsum, functools.reduce):
+for _function in (
+    math.fsum,
+    functools.reduce,
+    bisect.bisect_left,
+    bisect.bisect_right,
+    statistics.fmean,
+):
     rule(_function)(functools.partial(_stand_in, _function.__name__))
 rule(filter)(functools.partial(_stand_in, "filtered"))
+
+
+@rule(np.linspace)
+def _linspace(machine: Machine, *arguments: Any, **keywords: Any) -> Any:
+    if not is_known(machine, (*arguments, *keywords.values())):
+        return _stand_in("linspace", machine, *arguments, **keywords)
+    named = {name: known(machine, value) for name, value in keywords.items()}
+    return symbolic(native(machine, np.linspace, *known(machine, arguments), **named))
 
 
 def cover_scipy() -> None:
@@ -44,6 +62,8 @@ def cover_scipy() -> None:
     if special := sys.modules.get("scipy.special"):
         for name in ("expit", "softmax"):
             rule(getattr(special, name))(functools.partial(_stand_in, name))
+    if distance := sys.modules.get("scipy.spatial.distance"):
+        rule(distance.cdist)(functools.partial(_stand_in, "cdist"))
     if linalg := sys.modules.get("scipy.linalg"):
         names = ("expm", "solve_discrete_are", "solve_continuous_are", "block_diag")
         PURE.update(getattr(linalg, name) for name in names)

@@ -20,10 +20,11 @@ from gpr2p_agents.models.traced.symbolic.picking import pick
 from gpr2p_agents.models.traced.symbolic.scalars import native, node_of
 from gpr2p_agents.models.traced.symbolic.sequences import (
     contents_of,
-    entries_of,
     iterate,
+    keys_of,
     or_else,
     present,
+    put,
     truth,
 )
 from gpr2p_agents.models.traced.symbolic.values import (
@@ -160,11 +161,14 @@ def update(machine: Machine, target: Dict, source: Any = (), /, **keywords: Any)
     entries = dict(contents_of(machine, target))
     if type(source) is Dict:
         for key, value in contents_of(machine, source).items():
-            entries[key] = or_else(machine, value, entries.get(key, ABSENT))
+            put(machine, entries, key, or_else(machine, value, entries.get(key, ABSENT)))
     else:
         pairs = [tuple(iterate(machine, pair)) for pair in iterate(machine, source)]
-        entries.update({known(machine, key): value for key, value in pairs})
-    machine.write(target.cell, entries | keywords)
+        for key, value in pairs:
+            put(machine, entries, known(machine, key), value)
+    for key, value in keywords.items():
+        put(machine, entries, key, value)
+    machine.write(target.cell, entries)
 
 
 @rule(dict.get)
@@ -190,7 +194,7 @@ def _set_default(machine: Machine, mapping: Dict, key: Any, default: Any = None)
 
 @rule(dict.keys)
 def _keys(machine: Machine, mapping: Dict) -> tuple[Any, ...]:
-    return tuple(entries_of(machine, mapping))
+    return keys_of(machine, mapping)
 
 
 @rule(dict.items)

@@ -72,7 +72,9 @@ def _of_array(machine: Machine, value: Any, dtype: np.dtype, name: str) -> Any:
     if name == "dtype":
         return dtype
     if name == "flat":
-        return Stream(iterate(machine, machine.call(np.ravel, value)))
+        array = machine.call(np.asarray, value)
+        flat = Array(array.cell, array.positions.flatten(), dtype)
+        return Stream(iterate(machine, flat), flat)
     if name == "T":
         return machine.call(np.transpose, value)
     if not hasattr(np.ndarray, name) and type(value) is Array:

@@ -13,7 +13,7 @@ from gpr2p_agents.models.traced.rules.registry import numpy_rule, rule
 from gpr2p_agents.models.traced.symbolic.grids import data_of, known, objects, pack, store
 from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.merging import merge, merge_all
-from gpr2p_agents.models.traced.symbolic.scalars import cast, compute, family, native, node_of
+from gpr2p_agents.models.traced.symbolic.scalars import cast, compute, native, node_of
 from gpr2p_agents.models.traced.symbolic.sequences import truth
 from gpr2p_agents.models.traced.symbolic.values import Array, Rule, as_number, number
 
@@ -32,11 +32,12 @@ def _reduce(
     return pack(machine, np.expand_dims(result, axes) if known(machine, keepdims) else result)
 
 
-def _widened(machine: Machine, item: Any, whole: type = np.int64) -> Any:
+def _widened(machine: Machine, item: Any, whole: type | None = None) -> Any:
     """NumPy adds up booleans and small integers in a wider type."""
     scalar = as_number(machine.graph, item)
+    wider = {"b": whole or np.int64, "i": whole or np.int64, "u": whole or np.uint64}
     cases = [
-        (when, number(scalar.node, kind if family(kind) == "f" else whole))
+        (when, number(scalar.node, wider.get(np.dtype(kind).kind, kind)))
         for kind, when in scalar.kinds.items()
     ]
     return merge_all(cases)

@@ -1,5 +1,6 @@
 """Library functions, written out in the NumPy that has rules. They are traced like a user's."""
 
+import itertools
 import math
 from typing import Any
 
@@ -141,3 +142,51 @@ def reduce(function: Any, items: Any, *initial: Any) -> Any:
     for item in items[1:]:
         result = function(result, item)
     return result
+
+
+def convolve(a: Any, v: Any, mode: str = "full") -> Any:
+    a, v = (np.asarray(x) for x in ((v, a) if len(v) > len(a) else (a, v)))
+    size, padded = len(v), np.pad(a, len(v) - 1)
+    full = [np.sum(padded[k : k + size] * v[::-1]) for k in range(len(a) + size - 1)]
+    first = {"full": 0, "same": (size - 1) // 2, "valid": size - 1}[mode]
+    count = len(a) if mode == "same" else len(full) - 2 * first
+    return np.array(full[first : first + count], np.result_type(a.dtype, v.dtype))
+
+
+def trapezoid(y: Any, x: Any = None, dx: Any = 1.0) -> Any:
+    (_,), y = np.shape(y), np.asarray(y)
+    return np.sum((dx if x is None else np.diff(x)) * (y[1:] + y[:-1]) / 2.0)
+
+
+def cdist(first: Any, second: Any, metric: str = "euclidean") -> Any:
+    gaps = np.asarray(first, float)[:, None] - np.asarray(second, float)
+    if metric == "sqeuclidean":
+        return np.sum(gaps**2, 2)
+    return np.linalg.norm(gaps, {"euclidean": 2, "cityblock": 1, "chebyshev": np.inf}[metric], 2)
+
+
+def bisect_left(a: Any, x: Any) -> int:
+    assert all(low <= high for low, high in itertools.pairwise(a))
+    return sum(bool(item < x) for item in a)
+
+
+def bisect_right(a: Any, x: Any) -> int:
+    assert all(low <= high for low, high in itertools.pairwise(a))
+    return sum(not x < item for item in a)
+
+
+def fmean(data: Any) -> float:
+    items = list(data)
+    return fsum(items) / len(items)
+
+
+def linspace(start: Any, stop: Any, num: Any = 50, endpoint: Any = True, dtype: Any = None) -> Any:
+    kind = np.asarray(start * 1.0 + stop).dtype
+    start, stop = np.asarray(start, kind), np.asarray(stop, kind)
+    step = (stop - start) / max(num - 1 if endpoint else num, 1)
+    points = np.multiply.outer(np.arange(num, dtype=kind), step) + start
+    if endpoint and num > 1:
+        points[-1] = stop
+    if dtype is None:
+        return points
+    return (np.floor(points) if np.issubdtype(dtype, np.integer) else points).astype(dtype)

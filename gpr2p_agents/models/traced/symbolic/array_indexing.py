@@ -41,6 +41,8 @@ def position_in(machine: Machine, index: Any, size: int) -> Node:
 
 def get_part(machine: Machine, array: Array, key: Any) -> Any:
     parts = _parts(machine, key)
+    # NumPy lays out `table[:, [0, 2]]` column by column.
+    machine.has_transposed |= any(isinstance(x, Array | List | tuple) for x in parts[1:])
     if (k := _unknown_array(machine, parts)) is not None:
         if parts[k].dtype == bool:
             return read_selected(machine, array, _selection(machine, array, parts, k))

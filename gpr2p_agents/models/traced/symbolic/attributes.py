@@ -9,6 +9,7 @@ import numpy as np
 
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.symbolic.grids import symbolic
+from gpr2p_agents.models.traced.symbolic.logs import as_log, is_tail
 from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.sequences import present
 from gpr2p_agents.models.traced.symbolic.values import (
@@ -24,12 +25,15 @@ from gpr2p_agents.models.traced.symbolic.values import (
 )
 
 _PLAIN = (np.dtype, np.finfo, np.iinfo, range, slice)
+_PLAIN_LOOKUPS = (object.__getattribute__, types.SimpleNamespace.__getattribute__)
 
 
 def find_attribute(machine: Machine, value: Any, name: str) -> Any:
     """The attribute, which is ABSENT where there is none."""
     if type(value) is Choice:
         return machine.each(value, lambda option: find_attribute(machine, option, name))
+    if is_tail(value) and name != "append" and hasattr(list, name):
+        return machine.library_attribute(as_log(value), name)
     if type(value) is Instance:
         return _of_instance(machine, value, name)
     if type(value) is Super:
@@ -90,7 +94,7 @@ def _of_instance(machine: Machine, instance: Instance, name: str) -> Any:
     cls = instance.cls
     if name == "__class__":
         return cls
-    if machine.class_attribute(cls, "__getattribute__") is not object.__getattribute__:
+    if machine.class_attribute(cls, "__getattribute__") not in _PLAIN_LOOKUPS:
         raise UntraceableError(f"{describe(instance)} is not a plain Python object")
     member = machine.class_attribute(cls, name)
     if type(member) is Descriptor and member.cls is property:

@@ -3,10 +3,12 @@
 import enum
 import operator
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import Any
 
 from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.symbolic import logs
 from gpr2p_agents.models.traced.symbolic.array_indexing import (
     get_part,
     position_in,
@@ -25,6 +27,7 @@ from gpr2p_agents.models.traced.symbolic.sequences import (
     iterate,
     presence,
     present,
+    put,
 )
 from gpr2p_agents.models.traced.symbolic.values import (
     ABSENT,
@@ -33,7 +36,8 @@ from gpr2p_agents.models.traced.symbolic.values import (
     List,
     Log,
     Number,
-    Untracked,
+    Stream,
+    Tally,
     is_number,
     new_list,
 )
@@ -63,7 +67,7 @@ def look_up(machine: Machine, mapping: Dict, key: Any) -> Any:
     entries = contents_of(machine, mapping)
     if type(key) in (Array, List):
         machine.fail()
-    if is_known(machine, key):
+    if is_known(machine, key) and not _varies(key):
         return entries.get(known(machine, key), ABSENT)
     keys, values = list(entries), list(entries.values())
     if not keys:
@@ -79,6 +83,12 @@ def look_up(machine: Machine, mapping: Dict, key: Any) -> Any:
     return merge(found, pick(machine, index, values), ABSENT)
 
 
+def _varies(key: Any) -> bool:
+    if isinstance(key, tuple):
+        return any(map(_varies, key))
+    return type(key) is Number and key.node.varies
+
+
 def _get_item(machine: Machine, container: Any, key: Any) -> Any:
     if type(container) is Array:
         return get_part(machine, container, key)
@@ -89,8 +99,14 @@ def _get_item(machine: Machine, container: Any, key: Any) -> Any:
         return machine.each(part, new_list) if isinstance(key, slice) else part
     if isinstance(container, tuple | range | str | bytes):
         return _get_from_sequence(machine, container, key)
-    if type(container) is Log and isinstance(key, slice):
-        return Untracked(container.description)
+    if type(container) is Log:
+        return logs.untracked_part(machine, container, key)
+    if logs.is_tail(container):
+        return logs.part_of_tail(machine, container, key)
+    if type(container) is Tally:
+        return logs.entry_of(container)
+    if type(container) is Stream and container.array:
+        return machine.each(get_part(machine, container.array, key), partial(machine.call, copy))
     if isinstance(container, enum.EnumMeta):
         return native(machine, operator.getitem, container, known(machine, key))
     if container is None or (is_number(container) and type(key) is int):
@@ -116,6 +132,10 @@ def _set_item(machine: Machine, container: Any, key: Any, value: Any) -> None:
         _set_in_list(machine, container, key, value)
     elif type(container) is Dict:
         _set_in_dict(machine, container, key, value)
+    elif type(container) is Tally:
+        logs.set_entry(machine, container, value)
+    elif type(container) is Stream and container.array and is_number(key):
+        set_part(machine, container.array, key, value)
     else:
         call_special(machine, container, "__setitem__", key, value)
 
@@ -134,7 +154,7 @@ def _set_in_list(machine: Machine, target: List, key: Any, value: Any) -> None:
 def _set_in_dict(machine: Machine, target: Dict, key: Any, value: Any) -> None:
     entries = dict(contents_of(machine, target))
     if is_known(machine, key):
-        entries[known(machine, key)] = value
+        put(machine, entries, known(machine, key), value)
     elif _has_been_read(machine, target, key):
         entries = {k: merge(equal(machine, k, key), value, x) for k, x in entries.items()}
     else:

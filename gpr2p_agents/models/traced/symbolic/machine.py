@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, NoReturn
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Graph, Node
 from gpr2p_agents.models.traced.symbolic.merging import merge, merge_all
-from gpr2p_agents.models.traced.symbolic.values import UNREAD, Cell, Choice, List, Role
+from gpr2p_agents.models.traced.symbolic.values import UNREAD, Cell, Choice, List, Location, Role
 
 
 class PathEndedError(Exception):
@@ -33,10 +33,15 @@ class Machine:
         self.path = graph.true  # the condition for reaching the code that is being followed
         self.contents: dict[Cell, Any] = {}  # of the cells that were written on this path
         self.written: dict[Cell, None] = {}  # cells of the env, on any path
+        self.copied: dict[Cell, None] = {}  # parts of deep copies, each taken to be held once
+        self.reshaped: set[Cell] = set()  # views or copies, by the order of elements in memory
+        self.relies_on_order = False  # whether one of those has been written to since
+        self.has_transposed = False  # whether an array may not be in C's order
         self.fault = graph.false  # the condition for the step to raise
         self.guards: dict[Node, Any] = {}  # values of params that the trace has relied on
         self.draws: list[Any] = []
         self.noise_size = 0
+        self.tails: dict[Location, int] = {}  # how many last items of each log were asked for
         self.open_handlers = 0  # of `try` statements
         self._facts: dict[Node, frozenset[Node]] = {}
 
@@ -71,6 +76,7 @@ class Machine:
     def write(self, cell: Cell, value: Any) -> None:
         self.note_change(cell)
         self.contents[cell] = value
+        self.relies_on_order |= cell in self.reshaped
 
     def note_change(self, cell: Cell) -> None:
         self.effects += 1
@@ -79,8 +85,11 @@ class Machine:
                 "The step changes something that belongs to a module or a class",
                 "Keep it in an attribute of the env",
             )
-        if cell.role is not Role.LOCAL:
+        if cell.role not in (Role.LOCAL, Role.TALLY):
             self.written[cell] = None
+
+    def ask_for_tail(self, location: Location, depth: int) -> None:
+        self.tails[location] = max(self.tails.get(location, 0), depth)
 
     def pin(self, node: Node) -> Any:
         """The node's present value. The trace holds only for as long as it keeps that value."""
@@ -107,7 +116,7 @@ class Machine:
 
     def decide(self, condition: Node) -> bool | None:
         """The condition's value on this path, if it is known."""
-        if condition.value is not None:
+        if condition.value is not None and not condition.varies:
             return bool(self.pin(condition))
         facts, parts = self._parts(self.path), self._parts(condition)
         if parts <= facts:

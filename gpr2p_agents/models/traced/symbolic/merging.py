@@ -6,6 +6,7 @@ from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Node
 from gpr2p_agents.models.traced.symbolic.values import (
     ABSENT,
+    UNORDERED,
     Choice,
     Number,
     Opaque,
@@ -57,14 +58,23 @@ def _are_alike(a: Any, b: Any) -> bool:
         return False
     if isinstance(a, tuple):
         return len(a) == len(b)
-    return type(a) in (dict, Opaque, Untracked) or (is_constant(a) and a == b)
+    return (
+        type(a) in (dict, Opaque)
+        or (type(a) is Untracked and a.cell.role is b.cell.role)
+        or (is_constant(a) and a == b)
+    )
 
 
 def _merge_alike(condition: Node, a: Any, b: Any) -> Any:
     if isinstance(a, tuple):
         return tuple_like(a, [merge(condition, x, y) for x, y in zip(a, b, strict=True)])
     if type(a) is dict:
-        return {key: merge(condition, a.get(key, ABSENT), b.get(key, ABSENT)) for key in a | b}
+        merged = {key: merge(condition, a.get(key, ABSENT), b.get(key, ABSENT)) for key in a | b}
+        if [key for key in merged if key in b] != list(b):
+            merged = {key: merged[key] for key in b | a}
+            if [key for key in merged if key in a] != list(a):
+                merged[UNORDERED] = ABSENT
+        return merged
     if not is_number(a):
         return a
     graph = condition.graph

@@ -9,8 +9,10 @@ import numpy as np
 
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Node
+from gpr2p_agents.models.traced.symbolic.attributes import get_attribute
 from gpr2p_agents.models.traced.symbolic.formulas import COMPARISONS
 from gpr2p_agents.models.traced.symbolic.grids import elementwise, grid_of, known, store
+from gpr2p_agents.models.traced.symbolic.logs import KEEP_BOUNDED, is_item_of_log, is_tail
 from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.scalars import compute, native
 from gpr2p_agents.models.traced.symbolic.sequences import (
@@ -31,6 +33,7 @@ from gpr2p_agents.models.traced.symbolic.values import (
     Log,
     Number,
     Opaque,
+    Role,
     Untracked,
     describe,
     is_constant,
@@ -68,9 +71,15 @@ def operate_in_place(machine: Machine, operation: Operator, target: Any, value: 
     if type(target) is Array:
         machine.each(operate(machine, operation, target, value), partial(assign, machine, target))
         return target
+    if operation.ufunc is np.add and may_be_log(target):
+        append = get_attribute(machine, target, "append")
+        machine.settle([value], lambda items: _append_each(machine, append, items))
+        return target
     if type(target) is List and operation.ufunc is np.add and target.cls is list:
         machine.settle([target, value], partial(_extend, machine))
         return target
+    if is_item_of_log(target):
+        raise UntraceableError(f"{describe(target)} has an item changed", KEEP_BOUNDED)
     if type(target) in (List, Log, Dict, frozenset):
         raise UntraceableError(f"{describe(target)} is changed by an operator", "Use its methods")
     name = f"__i{operation.name}__"
@@ -99,6 +108,8 @@ def identical(machine: Machine, a: Any, b: Any) -> Any:
     if type(a) is Number and type(b) is bool:
         return number(a.kinds.get(bool, machine.graph.false) & a.node.equals(b), bool)
     is_plain = any(x is None or isinstance(x, bool | type | enum.Enum) for x in (a, b))
+    for item in filter(is_item_of_log, (a, b)):
+        raise UntraceableError(f"{describe(item)} has an item read", KEEP_BOUNDED)
     if is_plain or all(type(x) is Instance and x.in_env for x in (a, b)):
         return a is b
     raise UntraceableError("`is` compares two objects of the state", "Compare values with ==")
@@ -126,6 +137,16 @@ def _extend(machine: Machine, target: List, items: Any) -> None:
     machine.write(target.cell, (*contents_of(machine, target), *iterate(machine, items)))
 
 
+def may_be_log(value: Any) -> bool:
+    is_param = type(value) is List and value.cls is list and value.cell.role is Role.PARAM
+    return is_param or type(value) is Log or is_tail(value)
+
+
+def _append_each(machine: Machine, append: Any, items: Any) -> None:
+    for item in iterate(machine, items):
+        machine.call(append, item)
+
+
 def _is_array_arithmetic(operands: tuple[Any, ...]) -> bool:
     """Arrays of one shape need no fork, as the result is a new array in any case."""
 
@@ -141,7 +162,7 @@ def _is_array_arithmetic(operands: tuple[Any, ...]) -> bool:
 def _operate_on_objects(machine: Machine, operation: Operator, *operands: Any) -> Any:
     kinds = [type(operand) for operand in operands]
     if Untracked in kinds and Instance not in kinds:
-        return operands[kinds.index(Untracked)]
+        return Untracked(operands[kinds.index(Untracked)].description, Cell())
     if any(type(x) is List and x.cls is set for x in operands):
         return native(machine, operation.spelled, *known(machine, operands))
     if Instance in kinds:
@@ -160,6 +181,8 @@ def _operate_on_objects(machine: Machine, operation: Operator, *operands: Any) -
     if operation.ufunc in (np.equal, np.not_equal):
         same = _same_objects(machine, *operands)
         return number(same if operation.ufunc is np.equal else ~same, bool)
+    if operation.ufunc in COMPARISONS and all(isinstance(x, tuple) for x in operands):
+        return _in_order(machine, operation, *operands)
     makes_text = kinds[0] in (str, Opaque) and operation.ufunc in (np.add, np.remainder)
     if makes_text and not all(map(is_constant, operands)):
         return Opaque("Text that holds a number of the state")
@@ -174,6 +197,15 @@ def _operate_on_objects(machine: Machine, operation: Operator, *operands: Any) -
     if List in kinds:
         raise UntraceableError(f"`{operation.name}` of a list is not covered", "Use arrays")
     return native(machine, operation.spelled, *known(machine, operands))
+
+
+def _in_order(machine: Machine, operation: Operator, a: Any, b: Any) -> Any:
+    """Tuples compare by their first items that differ."""
+    if not (a and b):
+        return operation.spelled(len(a), len(b))
+    by_the_rest = partial(_in_order, machine, operation, a[1:], b[1:])
+    by_the_first = partial(operate, machine, operation, a[0], b[0])
+    return machine.branch(equal(machine, a[0], b[0]), by_the_rest, by_the_first)
 
 
 def _is_numpy_scalar(value: Any) -> bool:

@@ -11,15 +11,20 @@ from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.scalars import node_of
 from gpr2p_agents.models.traced.symbolic.values import (
     ABSENT,
+    UNORDERED,
     Array,
     Bound,
+    Cell,
     Choice,
     Dict,
     Function,
     Instance,
     List,
+    Log,
     Random,
+    Role,
     Stream,
+    Untracked,
     describe,
     is_constant,
     is_number,
@@ -39,7 +44,7 @@ def truth(machine: Machine, value: Any) -> Node:
         return truth(machine, flag)
     if type(value) is Array:
         return truth(machine, scalar_of(machine, value))
-    if type(value) in (List, Dict):
+    if type(value) in (List, Dict, Log):
         return truth(machine, length(machine, value))
     if type(value) is Instance:
         for name in ("__bool__", "__len__"):
@@ -58,6 +63,10 @@ def length(machine: Machine, value: Any) -> Any:
         return length(machine, machine.read(value.cell))
     if type(value) is Choice:
         return machine.each(value, lambda option: length(machine, option))
+    if isinstance(value, Untracked):
+        if type(value) is Log and value.cell.role is Role.PARAM and value.cell.location:
+            machine.ask_for_tail(value.cell.location, 0)
+        return Untracked(value.description, Cell())
     if type(value) is dict:
         flags = (presence(machine, item) for item in value.values())
         return number(sum(flags, machine.graph.false), int)
@@ -107,6 +116,21 @@ def entries_of(machine: Machine, mapping: Dict) -> dict[Any, Any]:
     return entries
 
 
+def keys_of(machine: Machine, mapping: Dict) -> tuple[Any, ...]:
+    keys = tuple(entries_of(machine, mapping))
+    if UNORDERED in contents_of(machine, mapping):
+        raise UntraceableError("A dict's order depends on the state", "Set its keys in one order")
+    return keys
+
+
+def put(machine: Machine, entries: dict[Any, Any], key: Any, value: Any) -> None:
+    """`entries[key] = value`. Where the key was ABSENT, a real dict would put it last."""
+    is_before_others = key in entries and key != next(reversed(entries))
+    if is_before_others and not machine.decide(presence(machine, entries[key])):
+        entries[UNORDERED] = ABSENT
+    entries[key] = value
+
+
 def iterate(machine: Machine, value: Any) -> Iterator[Any]:
     """Reads each item only when its turn comes, since a loop may change the later ones."""
     if type(value) is List:
@@ -119,7 +143,7 @@ def iterate(machine: Machine, value: Any) -> Iterator[Any]:
         for positions in value.positions:
             yield part_of(machine, value, positions)
     elif type(value) is Dict:
-        yield from entries_of(machine, value)
+        yield from keys_of(machine, value)
     elif type(value) is Stream:
         stream, value.items = value.items, None
         if stream is None:

@@ -25,9 +25,10 @@ Location = tuple[int, str]
 class Marker(enum.Enum):
     ABSENT = enum.auto()  # a variable, attribute or key that does not exist
     UNREAD = enum.auto()  # what a cell held before the step, which has not been needed yet
+    UNORDERED = enum.auto()  # an ABSENT key of a dict whose order depends on a branch
 
 
-ABSENT, UNREAD = Marker.ABSENT, Marker.UNREAD
+ABSENT, UNREAD, UNORDERED = Marker.ABSENT, Marker.UNREAD, Marker.UNORDERED
 
 
 class Role(enum.Enum):
@@ -37,6 +38,7 @@ class Role(enum.Enum):
     ATTRIBUTE = enum.auto()  # the cell is a location itself
     PARAM = enum.auto()  # inside a location that is not known to change
     STATE = enum.auto()  # inside a location that is
+    TALLY = enum.auto()  # inside a location whose contents are never known
     SHARED = enum.auto()  # a module or class, which all clones of the env share
 
 
@@ -159,6 +161,7 @@ class Stream:
     """An iterator, such as `zip` gives. It can be used once."""
 
     items: Iterator[Any] | None
+    array: Array | None = None  # a flat view, if this is an array's `flat`
 
 
 @dataclass(eq=False, slots=True)
@@ -181,12 +184,20 @@ class Opaque:
 class Untracked(Opaque):
     """Numbers that the trace does not know. They may be added up for the info, and no more."""
 
+    cell: Cell  # of the log or the tally that they come from
+
 
 @dataclass(eq=False, slots=True)
 class Log(Untracked):
     """A list of the env's that each step may append to."""
 
+
+@dataclass(eq=False, slots=True)
+class Tally(Opaque):
+    """A `defaultdict` or a `Counter` of the env's that each step may add to."""
+
     cell: Cell
+    holds_lists: bool
 
 
 def is_number(value: Any) -> bool:
