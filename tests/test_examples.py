@@ -16,6 +16,7 @@ SNIPPETS = {
     if (blocks := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
 }
 SHORT = {
+    "learned_dynamics.py": ["--updates", "50", "--episodes", "1", "--steps", "3"],
     "sac_guidance.py": ["--timesteps", "120", "--episodes", "2", "--steps", "2"],
 }
 

@@ -1,0 +1,58 @@
+"""The default agent on robots, each under a wrapper that hides it. An episode takes minutes."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import tyro
+from small_envs import Hidden
+from timing import row
+
+from gpr2p_agents import RootParallelMCTSAgent
+
+ROBOTS = "Hopper-v5", "Walker2d-v5", "HalfCheetah-v5", "Ant-v5", "BipedalWalker-v3", "Swimmer-v5"
+
+
+def play(env: Any, seed: int, noise: float, **options: Any) -> None:
+    """One episode. `noise` is added to each action, unknown to the agent, in half widths."""
+    space, rng = env.action_space, np.random.default_rng(seed)
+    total, steps, seconds = 0.0, [], []
+    with RootParallelMCTSAgent(env, seed=seed, **options) as agent:
+        observation, _ = env.reset(seed=seed)
+        terminated = truncated = False
+        while not (terminated or truncated):
+            decision = agent.plan(observation, deterministic=True, step=len(steps))
+            push = noise * (space.high - space.low) / 2 * rng.standard_normal(space.shape)
+            action = np.clip(decision.action + push, space.low, space.high).astype(space.dtype)
+            observation, reward, terminated, truncated, _ = env.step(action)
+            total += reward
+            steps.append(decision.n_steps)
+            seconds.append(decision.search_time + decision.aggregation_time)
+    row(
+        env.spec.id,
+        str(seed),
+        f"{total:,.1f}",
+        f"{len(steps)}, {'terminated' if terminated else 'truncated'}",
+        f"{np.mean(steps):,.0f}",
+        f"{max(steps):,}",
+        f"{np.mean(seconds):.2f}",
+        f"{max(seconds):.0f}",
+    )
+
+
+def main(
+    envs: tuple[str, ...] = ROBOTS,
+    seeds: tuple[int, ...] = (0, 1, 2),
+    noise: float = 0.0,
+    steps: int | None = None,
+    backend: str = "auto",
+) -> None:
+    """An id may name its package, as in shimmy:dm_control/walker-walk-v0. `steps` cuts episodes."""
+    row("Env", "Seed", "Return", "Length", "Steps a decision", "Most", "s a decision", "Slowest")
+    for env_id in envs:
+        for seed in seeds:
+            play(Hidden(gym.make(env_id, max_episode_steps=steps)), seed, noise, backend=backend)
+
+
+if __name__ == "__main__":
+    tyro.cli(main)

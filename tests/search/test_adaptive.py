@@ -1,0 +1,184 @@
+"""The adaptive search with its defaults, against known optima."""
+
+import copy
+import pickle
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import spaces
+from small_envs import ENVS, Hidden, Limit, Timed, double_integrator, random_system
+
+from gpr2p_agents import RootParallelMCTSAgent, evaluate
+from gpr2p_agents.evaluation.pictures import plot_plan
+
+
+def agent_for(env, **options):
+    return RootParallelMCTSAgent(
+        env, **{"model": "clone", "backend": "serial", "seed": 0} | options
+    )
+
+
+def decisions(agent, steps=10**6, seed=0):
+    observation, _ = agent.env.reset(seed=seed)
+    for _ in range(steps):
+        decision = agent.plan(observation)
+        observation, reward, terminated, truncated, _ = agent.env.step(decision.action)
+        yield decision, reward
+        if terminated or truncated:
+            return
+
+
+def reference_return(env):
+    observation, _ = env.reset(seed=0)
+    total, truncated = 0.0, False
+    while not truncated:
+        observation, reward, _, truncated, _ = env.step(env.reference(observation))
+        total += reward
+    return total
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        double_integrator(bound=30, noise=1e-5),
+        double_integrator(bound=1e5),
+        random_system(7, radius=1.05, noise=0.05, bound=10),
+    ],
+    ids=["tiny noise", "wide bounds", "unstable and noisy"],
+)
+def test_a_linear_system_costs_little_more_than_under_lqr(env):
+    env.length = 30
+    assert agent_for(env).evaluate(1).mean_reward > 1.1 * reference_return(env)
+
+
+def test_an_inventory_earns_nearly_what_a_base_stock_policy_does():
+    env = ENVS["inventory"]()
+    assert agent_for(env).evaluate(1).mean_reward > 0.92 * reference_return(env)
+
+
+def test_no_action_goes_beyond_a_cliff_in_the_reward():
+    actions = [decision.action[0] for decision, _ in decisions(agent_for(Limit(gamble=False)))]
+    assert max(actions) <= 0.9 and np.mean(actions) > 0.85
+
+
+def test_a_gamble_that_loses_on_average_is_left_alone():
+    assert agent_for(Limit(gamble=True)).evaluate(1).mean_reward > 28
+
+
+class LateNoise(Limit):
+    def move(self, action):
+        self.gamble = self.t >= 20
+        return super().move(action) if self.gamble else float(action[0])
+
+
+def test_noise_is_noticed_in_the_trials_that_meet_it():
+    agent = agent_for(LateNoise(gamble=True))
+    next(decisions(agent))
+    assert agent.stochastic
+
+
+@pytest.mark.parametrize(("name", "most"), [("lake-4", 6), ("lake-8", 16), ("cliff", 15)])
+def test_a_goal_is_found_where_rewards_are_flat(name, most):
+    played = list(decisions(agent_for(ENVS[name]())))
+    assert len(played) <= most and played[-1][1] == (-1 if name == "cliff" else 1)
+
+
+def test_the_first_plan_for_mountain_car_reaches_the_flag_as_predicted():
+    env = ENVS["car"]()
+    agent = agent_for(env)
+    decision = agent.plan(env.reset(seed=0)[0])
+    steps = [env.step(action) for action in decision.planned_actions]
+    rewards = np.array([step[1] for step in steps])
+    assert steps[-1][2] and len(steps) < 130
+    assert decision.predicted_rewards.tolist() == rewards.tolist()
+    discounts = agent.settings.gamma ** np.arange(len(steps))
+    assert decision.predicted_return == pytest.approx(rewards @ discounts)
+    stairs = plot_plan(agent, decision).axes[0].patches[0].get_data()
+    assert stairs.values.tolist() == list(decision.planned_actions)
+
+
+def test_the_step_budget_holds_on_average():
+    played = list(decisions(agent_for(double_integrator(3), step_budget=2000)))
+    assert 1000 < np.mean([decision.n_steps for decision, _ in played]) <= 2500
+
+
+def test_explicit_trials_and_horizon_are_obeyed():
+    agent = agent_for(double_integrator(3, noise=0.1), n_trees=3, n_trials=10, horizon=7)
+    for decision, _ in decisions(agent, steps=3):
+        assert decision.n_trials == 30 and len(decision.planned_actions) == 7
+        assert set(decision.statistics.trees) == {0, 1, 2}
+
+
+@pytest.mark.parametrize("name", ["integrator-100", "battery", "car-continuous"])
+def test_the_users_aggregator_decides(name):
+    agent = agent_for(ENVS[name](), aggregator=lambda *_: [0.125], step_budget=500)
+    for decision, _ in decisions(agent, steps=3):
+        assert decision.action.tolist() == decision.planned_actions[0].tolist() == [0.125]
+
+
+def test_a_repeated_call_gives_the_same_action_and_changes_nothing():
+    def actions(calls):
+        agent = agent_for(env := ENVS["battery"](), step_budget=500)
+        observation, _ = env.reset(seed=0)
+        for _ in range(4):
+            given = [agent.predict(observation, deterministic=True)[0] for _ in range(calls)]
+            yield {action.item() for action in given}
+            observation, *_ = env.step(given[0])
+
+    assert list(actions(calls=3)) == list(actions(calls=1))
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_copy_goes_on_with_the_episode(duplicate):
+    agent = agent_for(double_integrator(3, noise=0.01), step_budget=500)
+    list(decisions(agent, steps=3))
+    twin = duplicate(agent)
+    assert twin.predict(twin.env.x.copy())[0] == agent.predict(agent.env.x.copy())[0]
+
+
+class Flat(Timed):
+    length = 50
+    observation_space = action_space = spaces.Box(-1, 1, (1,), np.float64)
+
+    def start(self):
+        return np.zeros(1)
+
+    def move(self, action):
+        return 0.0
+
+
+def test_a_search_that_finds_no_difference_says_so_once():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        agent_for(Flat(), step_budget=300).evaluate(2)
+    assert ["no difference between actions" in str(x.message) for x in caught] == [True]
+
+
+def hopper(steps=1000):
+    return Hidden(gym.make("Hopper-v5", max_episode_steps=steps))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "make", [ENVS["inventory"], ENVS["car"], hopper], ids=["noise", "exploring", "learning"]
+)
+def test_every_backend_gives_the_serial_actions(make):
+    def actions(backend):
+        with agent_for(make(), backend=backend, n_workers=2, step_budget=300) as agent:
+            return [decision.action for decision, _ in decisions(agent, steps=15)]
+
+    np.testing.assert_array_equal(actions("process"), actions("serial"))
+
+
+def test_nothing_passes_from_one_episode_to_the_next():
+    agent = agent_for(env := ENVS["battery"](), step_budget=300)
+    second = evaluate(agent, env, 2, seed=0).returns[1]
+    assert second == evaluate(agent_for(env, step_budget=300), env, 1, seed=1).returns[0]
+
+
+@pytest.mark.slow
+def test_a_hopper_hops_on_where_a_short_horizon_would_dive():
+    result = agent_for(hopper(steps=320), step_budget=1000).evaluate(1)
+    assert result.lengths[0] == 320 and result.mean_reward > 450  # standing still gives 320
