@@ -11,7 +11,7 @@ from gpr2p_agents.search.protocols import TERMINATED
 DISCOUNT = 0.99
 _LOOKAHEAD = 3  # rewards summed before a value stands in for the rest
 _CAPACITY = 200_000  # steps; the oldest are overwritten
-_STEPS_AN_UPDATE = 16
+_STEPS_AN_UPDATE = 6
 _BATCH, _BATCHES_A_TARGET = 128, 32
 _RATE = 1e-3
 _TARGET_NOISE = 0.2  # smooths the critic along the actions, which lie in [-1, 1]
@@ -65,6 +65,7 @@ class Learner:
         self._sums = np.zeros((2, n_features))
         self._mean, self._spread = np.zeros(n_features, np.float32), np.ones(n_features, np.float32)
         self._value_mean, self._value_spread = 0.0, 1.0
+        self.good_reward = 0.0  # one step in twenty earns more
 
     def packed(self) -> Packed:
         statistics, units = (self._mean, self._spread), [self._value_mean, self._value_spread]
@@ -106,7 +107,7 @@ class Learner:
 
     def _targets(self, steps: Steps) -> np.ndarray:
         low, middle, high = np.quantile(steps.rewards[:, 0], [0.05, 0.5, 0.95])
-        rewards = steps.rewards
+        rewards, self.good_reward = steps.rewards, float(high)
         if high > low:
             limit = abs(middle) + _OUTLIER * (high - low)
             rewards = np.maximum(rewards, -limit)

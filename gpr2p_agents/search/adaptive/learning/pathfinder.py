@@ -9,12 +9,13 @@ from gpr2p_agents.search.adaptive.learning.legs import Finding, Leg
 from gpr2p_agents.search.adaptive.roots import root_statistics
 from gpr2p_agents.search.adaptive.routes import Route
 from gpr2p_agents.search.adaptive.trials import Spots, joined
-from gpr2p_agents.search.protocols import RUNNING, TRUNCATED
+from gpr2p_agents.search.protocols import RUNNING, TERMINATED, TRUNCATED
 
 _DEPTH, _ADVANCE = 24, 12  # steps of a leg that are searched, and that are kept
 _SAFE_LEAD, _WARY_LEAD = 24, 160  # steps ahead of the env: until trials end early, and since
 _WIDTHS = 8, 256
-_COST = 0.25  # of a decision's share, for each step of the route. The rest is kept for danger
+_COST = 0.1  # of a decision's share, for each step of the route. The rest is kept for danger
+_BONUS = 8  # good rewards
 _NOISE = 1.0  # in half widths of the action box
 
 
@@ -31,7 +32,10 @@ class Pathfinder:
         route = self.route
         self.route = Route(route.actions[steps:], route.rewards[steps:], route.end)
         self._farthest = max(self._farthest - steps, 0)
-        self.extend(bench, self._check(bench))
+        end = self._check(bench)
+        if self._falls(self.route, bench.gamma) and self._credit(bench) >= 2 * _leg_size(bench):
+            end = self._back_up(bench)
+        self.extend(bench, end)
 
     def statistics(self, bench: Bench) -> RootStatistics:
         """The route's first action is the one root action: its rivals were pruned steps ago."""
@@ -59,14 +63,10 @@ class Pathfinder:
         return end
 
     def extend(self, bench: Bench, end: Spots, lead: int = 0) -> None:
-        """Add legs until the route is far enough ahead, or no more can be afforded.
-
-        A decision may borrow against the steps that the route has shown the episode to last.
-        """
-        purse, n_trees = bench.purse, bench.settings.n_trees
-        usual = _COST * min(purse.share, 8000) * _ADVANCE
+        """Add legs until the route is far enough ahead, or no more can be afforded."""
+        purse, n_trees, usual = bench.purse, bench.settings.n_trees, _leg_size(bench)
         while self.route.end == RUNNING and self.route.length < max(lead, self._lead):
-            credit = purse.balance + purse.share * (self._farthest + _ADVANCE * bool(lead))
+            credit = self._credit(bench)
             in_time = bench.stopwatch.steps_left() / 2  # learning takes time too
             if self.route.length and min(credit, in_time * 4) < usual:
                 return
@@ -74,6 +74,18 @@ class Pathfinder:
             width = int(np.clip(size / (n_trees * _DEPTH), *_WIDTHS))
             bench.require_time(n_trees * width * _DEPTH)
             end = self._add_leg(bench, end, width, may_retry=credit >= 2 * usual)
+
+    def _falls(self, route: Route, gamma: float) -> bool:
+        """Where steps can pay, only a bonus makes an ending good, however badly it was going."""
+        if route.end != TERMINATED:
+            return False
+        hope = self._learner.good_reward
+        return route.is_failure(gamma) or (hope > 0 and route.rewards[-1] < _BONUS * hope)
+
+    def _credit(self, bench: Bench) -> int:
+        """A decision may borrow against the steps that the episode is expected to last."""
+        expected = min(self._farthest + _WARY_LEAD // 2, bench.steps_left)
+        return bench.purse.balance + bench.purse.share * expected
 
     def _add_leg(self, bench: Bench, end: Spots, width: int, may_retry: bool) -> Spots:
         n_trees, gamma = bench.settings.n_trees, bench.gamma
@@ -91,13 +103,17 @@ class Pathfinder:
         options = [(x.running.value(gamma), x.outlook, x.running) for x in findings if x.running]
         if options:
             value, outlook, running = max(options, key=lambda option: option[0] + option[1])
-            ends_well = ending is not None and ending.value(gamma) > value + max(outlook, 0.0)
-            piece = ending if ending is not None and ends_well else running.head(_ADVANCE)
+            piece = running.head(_ADVANCE)
+            # A dive can look good beside the outlook of critics that have learned little yet.
+            is_safe = ending is not None and not self._falls(self.route.then(ending), gamma)
+            if ending is not None and is_safe and ending.value(gamma) > value + max(outlook, 0.0):
+                piece = ending
         else:
             assert ending is not None
-            if ending.end != TRUNCATED and may_retry and self.route.length:
+            is_fall = self._falls(self.route.then(ending), gamma)
+            if is_fall and may_retry and self.route.length:
                 return self._back_up(bench)
-            piece = ending if ending.end == TRUNCATED else ending.head(max(ending.length // 2, 1))
+            piece = ending.head(max(ending.length // 2, 1)) if is_fall else ending
         played, end = bench.play(piece.actions, start=end, keep_ends=True)
         self.route = self.route.then(Route.of(played, 0))
         if self.route.length > self._farthest:
@@ -110,3 +126,7 @@ class Pathfinder:
         self._retreat = 2 * self._retreat if 2 * self._retreat < _WARY_LEAD else _ADVANCE
         self.route, end = bench.follow(self.route.actions[:kept])
         return end
+
+
+def _leg_size(bench: Bench) -> float:
+    return _COST * min(bench.purse.share, 8000) * _ADVANCE
