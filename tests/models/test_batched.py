@@ -61,7 +61,7 @@ def test_an_sb3_policy_is_called_in_batches():
     sac, sizes = SAC("MlpPolicy", "Pendulum-v1", buffer_size=1, seed=0), []
     sac.actor.latent_pi.register_forward_hook(lambda _, x, y: sizes.append(len(y)))
     agent = RootParallelMCTSAgent(
-        "Pendulum-v1", rollout_policy=sac, n_trees=4, n_trials=10, horizon=5, backend="serial"
+        "Pendulum-v1", rollout_policy=sac, n_trees=8, n_trials=20, horizon=5, backend="serial"
     )
     agent.predict(agent.env.reset(seed=0)[0])
     assert np.average(sizes, weights=sizes) > 30
