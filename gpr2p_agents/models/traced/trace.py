@@ -199,7 +199,9 @@ class _Pass:
 
         layout = ParamLayout()
         program = program_of(outputs, layout)
-        _check_size("step", len(program.instructions), MAX_INSTRUCTIONS, "operations")
+        _check_size(
+            "step", sum(x.size for x in program.instructions), MAX_INSTRUCTIONS, "operations"
+        )
         factory = TracedFactory(
             program=program,
             blind=program_of([*rows, reward, outcome.end], layout),

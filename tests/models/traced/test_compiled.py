@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 from gpr2p_agents import RootParallelMCTSAgent
+from gpr2p_agents.models.traced.graph.stages import stages_of
 from gpr2p_agents.models.traced.model import TracedModel
 from gpr2p_agents.search.protocols import WIDTH
 
@@ -58,6 +59,28 @@ def test_machine_code_equals_the_env_for_every_operation(snippet):
             np.testing.assert_allclose(column[-len(real) :], real, rtol=1e-13, atol=1e-15)
     assert not block[-1, -1], "the column past n is left alone"
     advanced(factory, root, np.array([[np.nan, np.inf], [1e300, -1e300], [-np.inf, 0]]))
+
+
+@pytest.mark.parametrize("rounds", [12, 60])
+def test_a_long_step_is_compiled_in_stages(snippet, rounds):
+    env = snippet(
+        f"""
+        x, out = np.float64(action), []
+        for _ in range({rounds}):
+            is_ahead = x[0] > x[1]
+            x = 0.5 * x + np.cos(x[::-1]) + self.f
+            out.append(x[0] * x[1] if is_ahead else self.gain)
+            if len(out) % 3 == 0: x = x + out.pop(0) / 9
+        self.f += 1
+        """
+    )
+    actions = np.random.default_rng(0).uniform(-2, 2, (7, 2)).astype("f")
+    factory, root = traced(env)
+    assert len(stages_of(factory.program)) > 1
+    for column, action in zip(advanced(factory, root, actions).T, actions, strict=False):
+        env.reset()
+        real = env.step(action)[0]
+        np.testing.assert_allclose(column[-len(real) :], real, rtol=1e-9)
 
 
 DRAWS = {

@@ -12,6 +12,7 @@ from gymnasium import wrappers
 
 from gpr2p_agents import RootParallelMCTSAgent, WrongObservationError, check_model
 from gpr2p_agents.models.traced.model import TracedModel
+from gpr2p_agents.models.traced.python import interpreter
 from gpr2p_agents.models.traced.rules import RULES
 from gpr2p_agents.spaces import numbers_in
 
@@ -288,3 +289,18 @@ def test_falling_back_first_unrolls_a_rare_long_loop(first_step, snippet):
     assert np.isnan(first_step(model)[1])
     assert model.fall_back()
     assert first_step(model)[1] == 40 and model.name == "traced"
+
+
+@pytest.mark.parametrize(
+    "huge",
+    [
+        "np.ones((300, 300)) @ np.ones((300, 300))",
+        "sum(range(10**9))",
+        "np.eye(999, 1) + np.ones(999)",
+    ],
+)
+def test_one_huge_expression_cannot_outlast_the_limits(snippet, monkeypatch, huge):
+    monkeypatch.setattr(interpreter, "MAX_SECONDS", 0.3)
+    model = TracedModel(snippet(f"if a > 5: self.note = {huge}"))
+    model.root(np.zeros(1))
+    assert "too long to trace" in model.refusal or "over 100,000 elements" in model.refusal

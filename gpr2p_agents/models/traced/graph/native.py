@@ -19,6 +19,7 @@ from numba.extending import intrinsic
 from gpr2p_agents.jit import inline
 from gpr2p_agents.models.traced.graph.operations import OPERATIONS
 from gpr2p_agents.models.traced.graph.program import Instruction, Program
+from gpr2p_agents.models.traced.graph.stages import stages_of
 from gpr2p_agents.search import streams
 from gpr2p_agents.search.protocols import ADVANCE, WIDTH
 from gpr2p_agents.search.streams import bits_at, normal, uniform
@@ -87,21 +88,28 @@ class _Emitter:
         for place, instruction in enumerate(program.instructions):
             if not program.per_column[place]:
                 self._values[place] = self._value_of(instruction)
-        with cgutils.for_range(self._builder, self._n) as loop:
-            self._column = self._address(self._block, loop.index)
-            for place, instruction in enumerate(program.instructions):
-                if program.per_column[place]:
-                    self._values[place] = self._value_of(instruction)
-            for row, place in zip(output_rows, program.outputs, strict=True):
-                address = self._address(self._column, _INDEX(row * self._width))
-                self._builder.store(self._number(place), address)
+        shared, stages = self._values, stages_of(program)
+        self._slots = {place: slot for stage in stages for place, slot in stage.kept.items()}
+        n_slots = max(self._slots.values(), default=0) + 1
+        scratch = cgutils.alloca_once(self._builder, _DOUBLE, size=n_slots * self._width)
+        for stage in stages:
+            with cgutils.for_range(self._builder, self._n) as loop:
+                self._column = self._address(self._block, loop.index)
+                self._scratch, self._values = self._address(scratch, loop.index), dict(shared)
+                for place in stage.places:
+                    self._values[place] = self._value_of(program.instructions[place])
+                for place, slot in stage.kept.items():
+                    self._builder.store(self._number(place), self._cell(self._scratch, slot))
+                if stage is stages[-1]:
+                    for row, place in zip(output_rows, program.outputs, strict=True):
+                        self._builder.store(self._number(place), self._cell(self._column, row))
 
     def _value_of(self, instruction: Instruction) -> Any:
         builder, (operation, places, detail) = self._builder, instruction
         if operation == "constant":
             return _DOUBLE(float.fromhex(detail))
         if operation == "row":
-            return builder.load(self._address(self._column, _INDEX(detail * self._width)))
+            return builder.load(self._cell(self._column, detail))
         if operation == "param":
             return builder.load(self._address(self._params, _INDEX(detail)))
         if operation in ("uniform", "normal"):
@@ -151,12 +159,20 @@ class _Emitter:
     def _address(self, pointer: Any, offset: Any) -> Any:
         return self._builder.gep(pointer, [offset], inbounds=True)
 
+    def _cell(self, column: Any, row: int) -> Any:
+        return self._address(column, _INDEX(row * self._width))
+
+    def _value(self, place: int) -> Any:
+        if place not in self._values:  # It is from an earlier stage.
+            self._values[place] = self._builder.load(self._cell(self._scratch, self._slots[place]))
+        return self._values[place]
+
     def _number(self, place: int) -> Any:
-        value = self._values[place]
+        value = self._value(place)
         return self._builder.uitofp(value, _DOUBLE) if value.type == _BIT else value
 
     def _condition(self, place: int) -> Any:
-        value = self._values[place]
+        value = self._value(place)
         if value.type == _BIT:
             return value
         return self._builder.fcmp_unordered("!=", value, _DOUBLE(0.0))

@@ -17,6 +17,7 @@ class Operation(NamedTuple):
     python: Callable[..., Any]
     nanoseconds: float  # for one column of a vectorised loop
     compiled: Callable[..., Any] | None = None  # what Numba compiles, if not `python`
+    size: int = 1  # in machine instructions, roughly
 
 
 _LIBRARY_CALLS = (
@@ -45,14 +46,16 @@ OPERATIONS = {
     "trunc": Operation(np.trunc, 0.1),
     "rint": Operation(np.rint, 0.1),
     "copysign": Operation(np.copysign, 0.1),
-    "sin": Operation(np.sin, 2.0, functions.sin),
-    "cos": Operation(np.cos, 2.0, functions.cos),
-    "floor_divide": Operation(operator.floordiv, 1.0, functions.floor_divide),
-    "remainder": Operation(operator.mod, 1.0, functions.remainder),
-    "bitwise_and": Operation(functions.bitwise_and, 1.5),
+    "sin": Operation(np.sin, 2.0, functions.sin, 50),
+    "cos": Operation(np.cos, 2.0, functions.cos, 50),
+    "library_sin": Operation(np.sin, 8.0, size=6),
+    "library_cos": Operation(np.cos, 8.0, size=6),
+    "floor_divide": Operation(operator.floordiv, 1.0, functions.floor_divide, 15),
+    "remainder": Operation(operator.mod, 1.0, functions.remainder, 15),
+    "bitwise_and": Operation(functions.bitwise_and, 1.5, size=10),
     "erf": Operation(lambda a: np.float64(math.erf(a)), 10.0, math.erf),
-    "poisson": Operation(functions.poisson, 40.0),
-    "binomial": Operation(functions.binomial, 90.0),
-    "gamma": Operation(functions.gamma, 30.0),
-    **{name: Operation(getattr(np, name), 8.0) for name in _LIBRARY_CALLS.split()},
+    "poisson": Operation(functions.poisson, 40.0, size=60),
+    "binomial": Operation(functions.binomial, 90.0, size=80),
+    "gamma": Operation(functions.gamma, 30.0, size=150),
+    **{name: Operation(getattr(np, name), 8.0, size=6) for name in _LIBRARY_CALLS.split()},
 }

@@ -16,6 +16,8 @@ from gpr2p_agents.search.streams import bits_at, normal, uniform
 _CALL_NANOSECONDS, _ROW_NANOSECONDS, _LOOKUP_NANOSECONDS, _NOISE_NANOSECONDS = 0.3, 0.1, 0.3, 3.0
 _SCALAR_SLOWDOWN = 2.0  # of a loop that cannot be vectorised
 _NOT_VECTORISED = ("lookup", "poisson", "binomial", "gamma")
+_MOST_INLINED_SINES = 100  # More would take seconds to compile, so the C library's are called.
+_SIZES = {"lookup": 6, "uniform": 12, "normal": 30}
 
 _SOURCES = {
     "constant": "float64(fromhex({detail!r}))",
@@ -33,6 +35,13 @@ class Instruction(NamedTuple):
     operation: str
     arguments: tuple[int, ...]  # the places of earlier instructions
     detail: Any  # numbers only: no text of the user's ever enters a program
+
+    @property
+    def size(self) -> int:
+        """In machine instructions, roughly."""
+        if self.operation in OPERATIONS:
+            return OPERATIONS[self.operation].size
+        return _SIZES.get(self.operation, 1)
 
 
 @dataclass(frozen=True)
@@ -143,6 +152,11 @@ def program_of(outputs: Sequence[Node], layout: ParamLayout, draws: Sequence[Nod
             detail = layout.offset(node.detail), len(node.detail)
         places[node] = len(instructions)
         instructions.append(Instruction(node.operation, arguments, detail))
+    if sum(x.operation in ("sin", "cos") for x in instructions) > _MOST_INLINED_SINES:
+        calls = {"sin": "library_sin", "cos": "library_cos"}
+        instructions = [
+            x._replace(operation=calls.get(x.operation, x.operation)) for x in instructions
+        ]
     return Program(tuple(instructions), tuple(places[node] for node in outputs))
 
 

@@ -53,12 +53,15 @@ _SUMMARIES = (
 
 class Budget:
     def __init__(self) -> None:
-        self._work, self._deadline = 0, time.thread_time() + MAX_SECONDS
+        self._work = self._calls = 0
+        self._deadline = time.thread_time() + MAX_SECONDS
 
-    def spend(self) -> None:
-        self._work += 1
-        if self._work > MAX_WORK or (self._work % 16 == 0 and time.thread_time() > self._deadline):
-            raise UntraceableError("The step takes too long to trace", "Shorten its loops")
+    def spend(self, work: int) -> None:
+        self._work, self._calls = self._work + work, self._calls + 1
+        if self._work > MAX_WORK or (self._calls % 64 == 0 and time.thread_time() > self._deadline):
+            raise UntraceableError(
+                "The step takes too long to trace", "Use shorter loops and smaller arrays"
+            )
 
 
 class Interpreter(Machine):
@@ -66,8 +69,8 @@ class Interpreter(Machine):
         super().__init__(mirror.graph, max_rounds)
         self._mirror, self._budget, self._depth = mirror, budget, 0
 
-    def spend(self) -> None:
-        self._budget.spend()
+    def spend(self, work: int = 1) -> None:
+        self._budget.spend(work)
 
     def class_attribute(self, cls: type, name: str, after: type | None = None) -> Any:
         return self._mirror.class_attribute(cls, name, after)

@@ -36,6 +36,7 @@ def objects(items: Iterable[Any], shape: Any = -1) -> np.ndarray:
 def mapped(function: Callable[..., Any], *grids: np.ndarray) -> np.ndarray:
     """The function of each element, with broadcasting."""
     together = np.broadcast(*grids)
+    _check_size(together.size)
     return objects([function(*items) for items in together], together.shape)
 
 
@@ -183,14 +184,18 @@ def is_known(machine: Machine, value: Any) -> bool:
 def symbolic(value: Any) -> Any:
     """What a library function gave, as a value of the trace."""
     if isinstance(value, np.ndarray):
-        if value.size > MAX_ELEMENTS:
-            raise UntraceableError(f"An array has over {MAX_ELEMENTS:,} elements", "Use fewer")
+        _check_size(value.size)
         return new_array(value.flat, value.shape, value.dtype)
     if isinstance(value, list):
         return new_list(map(symbolic, value))
     if isinstance(value, tuple):
         return tuple.__new__(type(value), map(symbolic, value))
     return value
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_ELEMENTS:
+        raise UntraceableError(f"An array has over {MAX_ELEMENTS:,} elements", "Use fewer")
 
 
 def _sample_of(machine: Machine, value: Any) -> Any:

@@ -45,8 +45,8 @@ class Machine:
         self.open_handlers = 0  # of `try` statements
         self._facts: dict[Node, frozenset[Node]] = {}
 
-    def spend(self) -> None:
-        """Count one unit of work, and refuse the step if there has been too much."""
+    def spend(self, work: int = 1) -> None:
+        """Refuse the step if there has been too much work. With 0, it only looks at the clock."""
         raise NotImplementedError
 
     def call(self, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
@@ -130,6 +130,7 @@ class Machine:
 
     def fork(self, cases: Iterable[tuple[Node, Callable[[], Any]]]) -> Any:
         """Follow each of some cases, of which exactly one holds, and merge what they give."""
+        self.spend(0)
         possible = []
         for condition, run in cases:
             if known := self.decide(condition):

@@ -41,6 +41,7 @@ def family(kind: type) -> str:
 
 def compute(machine: Machine, ufunc: Any, *operands: Any, spelled: Any = None) -> Any:
     """A ufunc of scalars. `spelled` is the Python operator, if the code used that instead."""
+    machine.spend(0)
     function = spelled or ufunc
     if not any(type(operand) is Number for operand in operands):
         return native(machine, function, *operands)
@@ -65,6 +66,7 @@ def compute(machine: Machine, ufunc: Any, *operands: Any, spelled: Any = None) -
 
 def cast(machine: Machine, value: Any, kind: type) -> Any:
     """`kind(value)`."""
+    machine.spend(0)
     if type(value) is not Number:
         return native(machine, kind, value)
     if kind not in NUMBER_KINDS:

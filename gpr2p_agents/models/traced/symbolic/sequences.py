@@ -150,7 +150,9 @@ def iterate(machine: Machine, value: Any) -> Iterator[Any]:
             raise UntraceableError("An iterator is used twice", "Make a list of it")
         yield from stream
     elif isinstance(value, (*PLAIN_SEQUENCES, enum.EnumMeta)):
-        yield from value
+        for item in value:
+            machine.spend(0)
+            yield item
     elif type(value) is Array or is_number(value) or value is None:
         machine.fail()
     else:
