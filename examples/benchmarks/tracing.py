@@ -4,6 +4,7 @@ All times are processor time on one core, so that other work on the machine coun
 """
 
 import argparse
+import json
 import os
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+import numpy as np
 from small_envs import ENVS, hidden
 from timing import row
 
@@ -20,9 +22,10 @@ from gpr2p_agents import RootParallelMCTSAgent
 
 TASKS = ENVS | {"teleporter": hidden("gpr2p_envs:GPR2P/RandomTeleporter-v0")}
 HAND_WRITTEN = ("pendulum", "car-continuous", "teleporter", "wide", "narrow")
-TIMED = ("cartpole", "acrobot", "car", *HAND_WRITTEN, "linear-stable", "battery", "inventory")
+TIMED = ("cartpole", "acrobot", "car", *HAND_WRITTEN)
 STARTED = ("pendulum", "cartpole", "acrobot", "car", "car-continuous", "narrow")
-TURNS = 5
+TREE = {"search": "tree", "n_trials": 500, "horizon": 50}
+TURNS = 3
 
 
 class Player:
@@ -59,40 +62,51 @@ def coverage() -> None:
 
 
 def step_costs() -> None:
-    row("Env", "Traced, ns", "Clone, ns", "Clone / traced", "Traced / hand-written")
-    for name in TIMED:
-        make = TASKS[name]
-        players = [Player(make(), 8), Player(make(), 1, model="clone", horizon=30)]
-        if name in HAND_WRITTEN:
-            players.append(Player(make().env, 8))
-        turns = [[player.turn() for player in players] for _ in range(TURNS)]
-        traced, clone, *by_hand = map(median, zip(*turns, strict=True))
-        slowdown = f"{traced / by_hand[0]:.1f}" if by_hand else ""
-        row(name, f"{traced:.0f}", f"{clone:,.0f}", f"{clone / traced:.0f}", slowdown)
+    for title, options in {"The default agent": {}, "The tree search": TREE}.items():
+        print(title)
+        row("Env", "Traced, ns", "Clone, ns", "Clone / traced", "Traced / hand-written")
+        for name in TIMED:
+            compare_costs(name, options)
+
+
+def compare_costs(name: str, options: dict[str, Any]) -> None:
+    """The clone gets fewer trials and a fixed horizon, or one decision would take seconds."""
+    make, decisions = TASKS[name], 1 if options else 8
+    for_clone = options | {"n_trials": 8, "horizon": 30, "model": "clone"}
+    players = [Player(make(), decisions, **options), Player(make(), 1, **for_clone)]
+    if name in HAND_WRITTEN:
+        players.append(Player(make().env, decisions, **options))
+    turns = [[player.turn() for player in players] for _ in range(TURNS)]
+    traced, clone, *by_hand = map(median, zip(*turns, strict=True))
+    slowdown = f"{traced / by_hand[0]:.1f}" if by_hand else ""
+    row(name, f"{traced:,.0f}", f"{clone:,.0f}", f"{clone / traced:.0f}", slowdown)
 
 
 def first_actions() -> None:
+    """In a cache of its own, from which the traced steps are deleted before each env."""
     with tempfile.TemporaryDirectory() as cache:
-        print(f"With nothing cached, as after installing: {seconds_to_act('narrow', cache):.1f} s")
-        row("Env", "Cold, s", "Warm, s")
+        print(f"With nothing cached, as after installing: {first_action('narrow', cache)[0]:.1f} s")
+        row("Env", "Cold, s", "Warm, s", "Same plan")
         for name in STARTED:
-            for file in Path(cache).rglob("native.advance_*"):  # the traced steps
+            for file in Path(cache).rglob("native.advance_*"):
                 file.unlink()
-            row(name, *(f"{seconds_to_act(name, cache):.1f}" for _ in range(2)))
+            (cold, plan), (warm, again) = first_action(name, cache), first_action(name, cache)
+            row(name, f"{cold:.1f}", f"{warm:.1f}", "yes" if plan == again else "no")
 
 
-def seconds_to_act(name: str, cache: str) -> float:
-    """In a new process, imports included."""
+def first_action(name: str, cache: str) -> tuple[float, list[Any]]:
+    """The seconds that a new process takes, imports included, and the actions that it plans."""
     variables = os.environ | {"NUMBA_CACHE_DIR": cache, "OMP_NUM_THREADS": "1"}
     command = [sys.executable, __file__, "--act", name]
-    return float(subprocess.run(command, env=variables, capture_output=True, check=True).stdout)
+    done = subprocess.run(command, env=variables, capture_output=True, check=True)
+    return json.loads(done.stdout)
 
 
 def act(name: str) -> None:
     env = TASKS[name]()
-    with RootParallelMCTSAgent(env, seed=0) as agent:
-        agent.predict(env.reset(seed=0)[0])
-        print(time.process_time())
+    with RootParallelMCTSAgent(env, backend="serial", seed=0) as agent:
+        decision = agent.plan(env.reset(seed=0)[0])
+        print(json.dumps([time.process_time(), np.asarray(decision.planned_actions).tolist()]))
 
 
 PARTS = {"coverage": coverage, "steps": step_costs, "start": first_actions}
