@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from gpr2p_agents.models.clone.layers import attributes
-from gpr2p_agents.models.clone.members import ATOMS, role_of
+from gpr2p_agents.models.clone.members import ATOMS, CONTAINERS, fields_of, role_of
 from gpr2p_agents.models.clone.rows import StandIn
 from gpr2p_agents.models.clone.tables import MIN_BYTES, Table
 
@@ -44,6 +44,9 @@ def differences(
         if isinstance(a, _NUMBERS) and isinstance(b, _NUMBERS):
             if not _close(a, b):
                 yield Difference(_spell(path), in_numbers=True)
+            elif hasattr(a, "__dict__") and id(a) not in seen:  # a subclass, with more to it
+                seen.add(id(a))
+                waiting += _attribute_pairs(a, b, path)
         elif cls in ATOMS or cls is bytes:
             if cls is not type(b) or a != b:
                 yield Difference(_spell(path), in_numbers=False)
@@ -82,24 +85,25 @@ def _pairs(a: Any, b: Any, path: _Path) -> list[tuple[Any, Any, _Path]] | None:
         return None
     if isinstance(a, dict | list | tuple | deque | set | frozenset) and len(a) != len(b):
         return None
+    pairs = [] if type(a) in CONTAINERS else _attribute_pairs(a, b, path)
     if isinstance(a, list | tuple | deque):
         both = enumerate(zip(a, b, strict=True))
-        return [(x, y, (path, "[{}]", i)) for i, (x, y) in both if x is not y]
-    if isinstance(a, dict):
+        pairs += [(x, y, (path, "[{}]", i)) for i, (x, y) in both if x is not y]
+    elif isinstance(a, dict):
         # Keys that are objects are copies themselves, and go by their order.
         partners = map(b.get, a) if a.keys() == b.keys() else b.values()
         items = zip(a.items(), partners, strict=True)
-        return [(x, y, (path, "[{!r}]", key)) for (key, x), y in items if x is not y]
+        pairs += [(x, y, (path, "[{!r}]", key)) for (key, x), y in items if x is not y]
+    return pairs
+
+
+def _attribute_pairs(a: Any, b: Any, path: _Path) -> list[tuple[Any, Any, _Path]]:
     ours, theirs = _attributes(a), _attributes(b)
     return [(x, theirs.get(name), (path, ".{}", name)) for name, x in ours.items()]
 
 
 def _attributes(obj: Any) -> dict[str, Any]:
-    if isinstance(obj, gym.Env):
-        return attributes(obj)
-    slots = getattr(type(obj), "__slots__", ())
-    named = {name: getattr(obj, name, None) for name in slots if not name.startswith("__")}
-    return {**named, **getattr(obj, "__dict__", {})}
+    return attributes(obj) if isinstance(obj, gym.Env) else fields_of(obj)
 
 
 def _spell(path: _Path | None) -> str:

@@ -1,7 +1,13 @@
 """What Python objects hold, and what kind of thing each is to a clone."""
 
+import datetime
+import decimal
 import enum
+import fractions
+import pathlib
+import sys
 import types
+import uuid
 from collections import deque
 from collections.abc import Iterator
 from typing import Any
@@ -17,6 +23,10 @@ from gpr2p_agents.models.clone.per_class import per_class
 ATOMS = frozenset({type(None), bool, int, float, complex, str})
 CONTAINERS = frozenset({list, tuple, dict, set})
 _IMMUTABLE = (type, types.ModuleType, types.CodeType, bytes, enum.Enum, np.number, np.bool_)
+_VALUES = (  # immutable too, and common in the rows of a log
+    *(datetime.date, datetime.time, datetime.timedelta, np.datetime64),
+    *(decimal.Decimal, fractions.Fraction, range, np.str_, pathlib.PurePath, uuid.UUID),
+)
 _DISPLAYS = ("pygame", "matplotlib", "glfw", "gymnasium.envs.mujoco.mujoco_rendering")
 _PICKLING = ("__reduce_ex__", "__reduce__", "__getstate__", "__setstate__", "__getnewargs__")
 _HEAP_TYPE = 1 << 9  # the flag of a class that is not built in
@@ -101,18 +111,18 @@ def mutables_in(value: Any) -> dict[int, Any] | None:
     while waiting:
         item = waiting.pop()
         cls = type(item)
-        if cls in ATOMS or role_of(cls) is Role.SHARED or id(item) in found:
+        if cls in ATOMS or _is_immutable(cls) or id(item) in found:
             continue
-        if not isinstance(item, tuple):
+        if not isinstance(item, tuple | frozenset):
             found[id(item)] = item
         if cls is np.ndarray and not item.dtype.hasobject:
             waiting.append(item.base)
         elif cls is dict:
             waiting += [*item, *item.values()]
-        elif cls in CONTAINERS or (isinstance(item, tuple) and hasattr(item, "_fields")):
+        elif cls in CONTAINERS or cls is frozenset or _is_named_tuple(item):
             waiting += item
         elif _is_record(cls):
-            waiting += vars(item).values()
+            waiting += fields_of(item).values()
         else:
             return None
     return found
@@ -130,8 +140,37 @@ def is_frozen(collection: Any) -> bool:
     return True
 
 
+def fields_of(obj: Any) -> dict[str, Any]:
+    """Its attributes and its slots."""
+    slots = {name: getattr(obj, name, None) for name in _slots_of(type(obj))}
+    return slots | getattr(obj, "__dict__", {})
+
+
+@per_class
+def _slots_of(cls: type) -> tuple[str, ...]:
+    declared = (vars(base) for base in cls.__mro__ if "__slots__" in vars(base))
+    members = (item for namespace in declared for item in namespace.items())
+    return tuple(name for name, x in members if isinstance(x, types.MemberDescriptorType))
+
+
+def _is_named_tuple(value: Any) -> bool:
+    return isinstance(value, tuple) and hasattr(value, "_fields")
+
+
+@per_class
+def _is_immutable(cls: type) -> bool:
+    period = getattr(sys.modules.get("pandas"), "Period", ())
+    return role_of(cls) is Role.SHARED or issubclass(cls, (*_VALUES, period))
+
+
 @per_class
 def _is_record(cls: type) -> bool:
+    """Whether a plain copy of its fields is a true copy of one of its objects."""
+    if cls is types.SimpleNamespace:
+        return True
     is_special = issubclass(cls, gym.Env | gym.Space) or role_of(cls) or engine_for(cls)
-    has_habits = picklers_of(cls) or hasattr(cls, "__del__")
-    return is_only_attributes(cls) and not is_special and not has_habits
+    # A frozen dataclass with slots is given pickling methods, which copy just its fields.
+    is_generated = getattr(cls.__getstate__, "__module__", None) == "dataclasses"
+    has_habits = (picklers_of(cls) and not is_generated) or hasattr(cls, "__del__")
+    is_plain = is_only_attributes(cls) or (is_python(cls) and bool(_slots_of(cls)))
+    return is_plain and not is_special and not has_habits

@@ -10,7 +10,6 @@ import io
 import pickle
 import sys
 import types
-from collections import deque
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -28,7 +27,7 @@ from gpr2p_agents.models.clone.members import ATOMS, CONTAINERS, Role, is_frozen
 from gpr2p_agents.models.clone.own_pickling import blank, fill
 from gpr2p_agents.models.clone.per_class import per_class
 
-_COLLECTIONS = CONTAINERS | {deque, frozenset}
+_COLLECTIONS = CONTAINERS | {frozenset, *rows.STAND_INS}
 # These pickle well, but the copy is the same connection or memory as the original.
 _HANDLES = (
     ("multiprocessing.connection", "_ConnectionBase"),
@@ -198,7 +197,7 @@ class Packer(pickle.Pickler):
 
     def _uncopied(self, collection: Any) -> Any:
         """What a state holds in place of a long collection, or None if it is to be copied."""
-        if type(collection) in rows.STAND_INS:
+        if rows.has_stand_in(collection):
             return self.lender and self.lender.rows(collection)
         return collection if is_frozen(collection) else None
 

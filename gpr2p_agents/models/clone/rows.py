@@ -1,4 +1,4 @@
-"""Long lists, deques and dicts of plain data, of which a clone copies only the rows that it reads.
+"""Long collections of plain data, of which a clone copies only the rows that it reads.
 
 A history that a step appends to, or a table that it looks up, then costs a restore nothing. The
 clone holds a stand-in, which turns into a whole copy when it is used in any other way.
@@ -7,12 +7,14 @@ clone holds a stand-in, which turns into a whole copy when it is used in any oth
 import copy
 import itertools
 import pickle
-from collections import deque
+import types
+from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import numpy as np
 
+from gpr2p_agents.models.clone.globals_used import global_reads
 from gpr2p_agents.models.clone.members import ATOMS, mutables_in
 
 MIN_ROWS = 64
@@ -35,9 +37,23 @@ class Survey:
         self.entangled = False  # Some rows hold the same array, as next_obs and obs are.
         self._keys: list[Any] = []
         self._rows: list[Any] = []
+        self._members: set[Any] = set()
 
     def update(self, source: Any) -> None:
-        is_dict = type(source) is dict
+        if type(source) is set:
+            self._update_set(source)
+        else:
+            self._update_rows(source)
+
+    def _update_set(self, source: set[Any]) -> None:
+        if not self._members <= source:
+            self._start()
+        added = source - self._members
+        self._members |= added
+        self.withdrawn |= mutables_in(tuple(added)) != {}
+
+    def _update_rows(self, source: Any) -> None:
+        is_dict = isinstance(source, dict)
         keys, rows = (list(source), list(source.values())) if is_dict else ([], list(source))
         if not (_begins_with(rows, self._rows) and _begins_with(keys, self._keys)):
             self._start()
@@ -108,7 +124,7 @@ class Rows:
         """The rows that must be copied with the rest of the state, whose objects have these ids."""
         holders = self._survey.holders
         keys = [key for identity in ids for key in holders.get(identity, ())]
-        if self._entangled and type(self.rows) is not dict:
+        if self._entangled and not isinstance(self.rows, dict):
             keys += range(len(self.rows) - _NEWEST, len(self.rows))
         return {key: self.rows[key] for key in sorted(keys, key=repr)}
 
@@ -241,7 +257,7 @@ class LentDeque(_LentSequence):
 
 class LentDict(StandIn):
     __slots__ = ()
-    __class__ = property(lambda _: dict)
+    __class__ = property(lambda self: type(self.loan.rows))
 
     def get(self, key: Any, default: Any = None) -> Any:
         return self[key] if key in self else default  # noqa: SIM401
@@ -250,7 +266,11 @@ class LentDict(StandIn):
         return key in self.own or key in self.loan.rows if self.whole is None else key in self.whole
 
     def __getitem__(self, key: Any) -> Any:
-        return self._read(key) if self.whole is None else self.whole[key]
+        if self.whole is not None:
+            return self.whole[key]
+        if key not in self and (factory := getattr(self.loan.rows, "default_factory", None)):
+            self[key] = factory()
+        return self._read(key)
 
     def __setitem__(self, key: Any, row: Any) -> None:
         if self.whole is None:
@@ -263,11 +283,45 @@ class LentDict(StandIn):
         return other | self.become_whole()
 
 
-STAND_INS: dict[type, type[StandIn]] = {list: LentList, deque: LentDeque, dict: LentDict}
+class LentSet(StandIn):
+    """The keys of `own` are the members that this clone has added."""
+
+    __slots__ = ()
+    __class__ = property(lambda _: set)
+
+    def __contains__(self, key: Any) -> bool:
+        return key in self.loan.rows or key in self.own if self.whole is None else key in self.whole
+
+    def add(self, key: Any) -> None:
+        if self.whole is not None:
+            self.whole.add(key)
+        elif key not in self:
+            self.own[key] = None
+            self.size += 1
+
+
+STAND_INS: dict[type, type[StandIn]] = {list: LentList, deque: LentDeque, set: LentSet}
+STAND_INS |= dict.fromkeys((dict, OrderedDict, defaultdict, Counter), LentDict)
+
+
+def has_stand_in(collection: Any) -> bool:
+    """Not if there is more to it than its rows: attributes, or a factory that holds something."""
+    if type(collection) not in STAND_INS or getattr(collection, "__dict__", None):
+        return False
+    factory = getattr(collection, "default_factory", None)
+    if type(factory) is not types.FunctionType:
+        return factory is None or isinstance(factory, type)
+    used = (factory.__globals__.get(path[0]) for path in global_reads(factory.__code__))
+    holds_nothing = not (factory.__closure__ or factory.__defaults__ or factory.__kwdefaults__)
+    return holds_nothing and all(x is None or isinstance(x, type | types.ModuleType) for x in used)
 
 
 def overwrite(target: Any, rows: dict[Any, Any]) -> None:
     """Put these rows into a new copy of the lent rows, or a new stand-in for them."""
+    if isinstance(target, set):
+        for member in rows:
+            target.add(member)
+        return
     is_dict, size = isinstance(target, dict), len(target)
     for key in rows if is_dict else sorted(rows):
         if is_dict or key < size:
@@ -293,6 +347,7 @@ for _stand_in, _operators in (
     (StandIn, "iter reversed contains delitem repr eq ne"),
     (_LentSequence, "add mul rmul imul lt le gt ge"),
     (LentDict, "or ior"),
+    (LentSet, "or ior and iand sub isub xor ixor lt le gt ge"),
 ):
     for _name in _operators.split():
         setattr(_stand_in, f"__{_name}__", _on_whole(f"__{_name}__"))

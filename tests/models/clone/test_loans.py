@@ -1,12 +1,14 @@
 """Large values, which a clone borrows. However a step uses them, it goes as in the real env."""
 
 import copy
+import dataclasses
+import datetime
 import heapq
 import itertools
 import json
 import pickle
 import tracemalloc
-from collections import deque
+from collections import Counter, OrderedDict, defaultdict, deque
 
 import cloudpickle
 import numpy as np
@@ -18,6 +20,12 @@ from gpr2p_agents import RootParallelMCTSAgent
 from gpr2p_agents.models.clone import CloneModel
 
 
+@dataclasses.dataclass(slots=True)
+class Trade:
+    day: datetime.date
+    sizes: list
+
+
 def stocked(pay):
     env = Walk(pay, table=np.arange(50_000.0), numbers=list(range(300)))
     env.log = [{"seen": np.full(2, float(i)), "count": i} for i in range(300)]
@@ -27,7 +35,43 @@ def stocked(pay):
     env.chain = list(itertools.pairwise(steps))
     env.recent = deque(([float(i)] for i in range(290)), maxlen=300)
     env.dates = np.array(["day"] * 40_000, object)
+    env.visited, env.counts = {(i, 0) for i in range(100)}, Counter(range(100))
+    env.queues = defaultdict(lambda: [0.5], {i: [1.0] for i in range(100)})
+    env.nested = defaultdict(lambda: [env.t], {i: [1.0] for i in range(100)})
+    env.cache = OrderedDict((i, [float(i)]) for i in range(100))
+    env.trades = [Trade(datetime.date(2020, 1, 1), [1]) for _ in range(100)]
     return env
+
+
+def visit(env):
+    known = (env.t + 73, 0) in env.visited
+    env.visited.add((env.t + 74, 0))
+    env.visited.add((env.t % 3, 1))
+    return known + len(env.visited)
+
+
+def compare_sets(env):
+    env.visited -= {(env.t, 0)}
+    return visit(env) + len({(1, 0), (99, 0), (0, 7)} & env.visited)
+
+
+def use_defaults(env):
+    env.queues[73 + env.t].append(2.0)
+    env.counts[env.t % 3 + 99] += 1
+    from_closure = env.nested[100 + env.t][0]
+    return sum(env.queues[100]) + env.counts[101] + env.counts[-1] + len(env.counts) + from_closure
+
+
+def evict(env):
+    env.cache[100 + env.t] = [0.0]
+    env.cache.move_to_end(99)
+    return env.cache.popitem(last=False)[1][0] + isinstance(env.cache, OrderedDict)
+
+
+def amend_trade(env):
+    env.trades[5].sizes.append(1)
+    env.trades[5].day += datetime.timedelta(1)
+    return len(env.trades[5].sizes) + env.trades[5].day.day
 
 
 def slide(env):
@@ -95,6 +139,7 @@ def copy_list(env):
 
 USES = [write, write_unchecked, append, edit_row, edit_alias, edit_shared_array]
 USES += [reorder, need_true_list, copy_list, slide, slide_and_pop, write_text]
+USES += [visit, compare_sets, use_defaults, evict, amend_trade]
 
 
 @pytest.mark.parametrize("use", USES)
@@ -151,6 +196,32 @@ def test_tables_and_histories_are_not_copied():
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 1e6  # of 16 MB and 3 MB
+
+
+LONG = {
+    "set": lambda n: {(i, i) for i in range(n)},
+    "defaultdict": lambda n: defaultdict(list, {i: [i] for i in range(n)}),
+    "OrderedDict": lambda n: OrderedDict((i, [i]) for i in range(n)),
+    "Counter": lambda n: Counter(range(n)),
+    "slots and dates": lambda n: [Trade(datetime.date.today(), []) for _ in range(n)],
+    "timestamps": lambda n: [{"time": time} for time in pd.date_range("2020", periods=n)],
+}
+
+
+@pytest.mark.parametrize("kind", LONG)
+def test_a_snapshot_does_not_grow_with_a_history(kind):
+    _, simulator, state = bind(Walk(history=LONG[kind](1000)))
+    rewards(simulator, state, 0)
+    assert len(simulator.snapshot().values.stream) < 1000
+
+
+def test_a_set_changed_between_decisions_reaches_the_plan():
+    env = Walk(lambda self: float(7 in self.visited), visited=set(range(100)))
+    model, simulator, _ = bind(env)
+    before = model.fingerprint()
+    env.visited ^= {7, 700}
+    assert rewards(simulator, model.root(env.x), 0, 1) == [0]
+    assert model.fingerprint() != before
 
 
 def test_a_table_goes_to_other_processes_once():
