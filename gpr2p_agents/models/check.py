@@ -107,7 +107,7 @@ def _check(env: Any, n_steps: int, seed: int, ours: bool) -> ModelReport:
     problem = caveat = None
     if replay.error > 0 or error > ROUNDING:
         caveat = replay.caveat if replay.error else finding.caveat or caveat_of(simulator.engines)
-        problem = caveat or str(fidelity.unfaithful(error))
+        problem = caveat or str(fidelity.unfaithful(error, simulator.engines))
     model = clone.name if model == "clone" else model
     return ModelReport(
         name,

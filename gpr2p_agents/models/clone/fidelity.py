@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpr2p_agents.errors import Gpr2pError
-from gpr2p_agents.models.clone.engines.base import caveat_of
+from gpr2p_agents.models.clone.engines.base import Engine, blind_spots, caveat_of
 from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
 from gpr2p_agents.models.clone.masks import allowed
 from gpr2p_agents.models.clone.masks import sample_actions as sample_actions
@@ -93,10 +93,11 @@ def replay(simulator: CloneSimulator, root: State, actions: list[Any]) -> Replay
     return Replay(error, stochastic, visited, caveats[0] if caveats and all(caveats) else None)
 
 
-def unfaithful(error: float) -> CloneError:
+def unfaithful(error: float, engines: list[Engine]) -> CloneError:
     return CloneError(
         "The env cannot be cloned faithfully: the same step from the same restored state differs "
         f"by {error:.3g}. It depends on something outside its attributes, such as a global or "
         "class variable, a clock, a native simulator or a random generator of its own. Keep its "
         f"state in attributes and draw from `self.np_random`, or {USE_HOOKS}."
+        + blind_spots(engines)
     )

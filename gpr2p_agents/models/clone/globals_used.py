@@ -81,7 +81,12 @@ def draws_globally(value: Any) -> bool:
     """Whether `value` is a function such as `np.random.normal` or `random.choice`."""
     if not isinstance(value, types.MethodType | types.BuiltinMethodType):
         return False
-    return any(value.__self__ is generator for generator in _GLOBAL_GENERATORS)
+    return is_global(value.__self__)
+
+
+def is_global(generator: Any) -> bool:
+    """Whether it is the generator behind the functions of `np.random` or `random`."""
+    return any(generator is known for known in _GLOBAL_GENERATORS)
 
 
 def writes_unchecked(value: Any) -> bool:

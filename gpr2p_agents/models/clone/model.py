@@ -244,7 +244,7 @@ class CloneModel:
         if replay.caveat:
             self._warn(replay.caveat)
         elif replay.error > 0:
-            raise fidelity.unfaithful(replay.error)
+            raise fidelity.unfaithful(replay.error, capture.engines)
         return replay
 
     def _heed(self, finding: rehearsal.Finding, record: Record) -> None:

@@ -9,6 +9,7 @@ import contextlib
 import copy
 import errno
 import gc
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise, zip_longest
@@ -21,10 +22,11 @@ from gpr2p_agents.models.clone import sandbox
 from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.constructing import Constructor
 from gpr2p_agents.models.clone.differences import ROUNDING, Difference, differs
-from gpr2p_agents.models.clone.engines.base import caveat_of
+from gpr2p_agents.models.clone.engines.base import Engine, blind_spots, caveat_of
 from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
 from gpr2p_agents.models.clone.fidelity import difference, unfaithful
 from gpr2p_agents.models.clone.generators import UNBORN, GlobalGenerators, Slot, position
+from gpr2p_agents.models.clone.globals_used import is_global
 from gpr2p_agents.models.clone.masks import allowed
 from gpr2p_agents.models.clone.simulator import CloneSimulator, State
 from gpr2p_agents.models.clone.tables import Table
@@ -52,6 +54,7 @@ class _Run:
     actions: list[Any] = field(default_factory=list)
     outcomes: list[Any] = field(default_factory=list)
     failure: Exception | None = None  # of the last action, which then has no outcome
+    drew_globally: bool = False
 
 
 def rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
@@ -89,17 +92,20 @@ def _rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
     for name, generator in capture.outside_generators.items():
         if position(generator) != outside[name]:
             return Finding(refusal=shared_generator(name))
-    if hooks and differs(before, base.get_state()):
-        base.set_state(before)  # in case it lies outside this process
+    if hooks and _has_left(base, before):
+        with contextlib.suppress(Exception):
+            base.set_state(before)  # in case it lies outside this process
         return _made_by_constructor(capture)
     if gap := difference(run.outcomes, again.outcomes):
-        return Finding(refusal=unfaithful(gap), error=gap)
+        return Finding(refusal=unfaithful(gap, capture.engines), error=gap)
 
     has_unknown_noise = hooks or any(capture.blueprint.handles)
     if hooks and hasattr(base, "reseed"):
         drew = True
     hides_noise = any(engine.hides_noise for engine in capture.engines)
-    if (drew and has_unknown_noise) or hides_noise:
+    # A clone has two streams where the env has one.
+    splits_stream = run.drew_globally and any(map(is_global, capture.generators))
+    if (drew and has_unknown_noise) or hides_noise or splits_stream:
         return Finding(compared=False)
     if not capture.engines:  # A copy may free something when it ends. Engines take long to build.
         del simulator
@@ -108,11 +114,19 @@ def _rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
     return _against_real(capture, simulator, state, run)
 
 
+def _has_left(env: Any, state: Any) -> bool:
+    try:
+        return differs(state, env.get_state())
+    except Exception:  # It worked before the clone ran.
+        return True
+
+
 def _play(simulator: CloneSimulator, state: State, actions: list[Any]) -> _Run:
     """Until the episode ends, or a step raises."""
     run = _Run()
     try:
         simulator.restore(state, _SEED)
+        start = GlobalGenerators.position()
         for number, action in enumerate(actions):
             space, mask = simulator.layers[0].action_space, simulator.action_mask()
             if (action := allowed(action, space, mask, number)) is None:
@@ -122,6 +136,7 @@ def _play(simulator: CloneSimulator, state: State, actions: list[Any]) -> _Run:
             with contextlib.nullcontext() if simulator.blueprint.hooks else sandbox.confined():
                 outcome = simulator.step(action)
             run.outcomes.append(copy.deepcopy(outcome))
+            run.drew_globally = GlobalGenerators.position() != start
             if any(outcome[2:]):
                 break
     except (OSError, Gpr2pError):
@@ -166,7 +181,8 @@ def _against_real(capture: Capture, simulator: CloneSimulator, state: State, run
     if caveat and is_in_physics:
         return Finding(error=error, caveat=caveat)
     if wrong:
-        return Finding(refusal=departs([x.path for x in found[:3]] + wrong), error=error)
+        names = [x.path for x in found[:3]] + wrong
+        return Finding(refusal=departs(names, capture.engines), error=error)
     return Finding(error=error, astray=tuple(x.path for x in found if x.in_numbers))
 
 
@@ -194,9 +210,9 @@ def _with_clones_numbers(capture: Capture) -> Any:
     numbered = list(enumerate([*capture.generators, UNBORN]))
     # Seed sequences come last, since reseeding a generator also reseeds the one that it came from.
     numbered.sort(key=lambda pair: isinstance(pair[1], np.random.SeedSequence))
+    GlobalGenerators().reseed(_SEED)  # first, since the env may hold one, as SciPy's laws do
     for number, generator in numbered:
         Slot.of(generator, number).reseed(generator, _SEED)
-    GlobalGenerators().reseed(_SEED)
     return capture.layers[0]
 
 
@@ -258,10 +274,10 @@ def shared_generator(name: str) -> CloneError:
     )
 
 
-def departs(names: list[str]) -> CloneError:
+def departs(names: list[str], engines: Iterable[Engine] = ()) -> CloneError:
     return CloneError(
         "The env cannot be cloned faithfully: after the same actions, a clone differs from it in "
         f"{', '.join(names)}. Something that its step uses is lost in copying, or still belongs to "
         "the real env, such as a callback or a native simulator. Keep it in plain attributes, or "
-        f"{USE_HOOKS}."
+        f"{USE_HOOKS}.{blind_spots(engines)}"
     )

@@ -17,6 +17,7 @@ import mujoco
 import numpy as np
 import pytest
 from gymnasium.utils import EzPickle
+from scipy import stats
 from test_clone import PUSH, Walk, assert_clone_follows, bind, rewards
 
 from gpr2p_agents import check_model
@@ -94,6 +95,29 @@ def test_with_hooks_each_clone_constructs_the_simulator_behind_a_number():
     assert_clone_follows(env, CloneModel(env), env.reset(seed=0)[0], [PUSH] * 3)
     gc.collect()
     assert env.get_state() == 3
+
+
+def empty_the_world(env):
+    return WORLDS.pop("only", 0.0)
+
+
+@needs_fork
+def test_hooks_on_the_one_world_of_a_process_are_refused_before_a_clone_empties_it():
+    class Only(Walk):
+        def get_state(self):
+            return WORLDS["only"]
+
+        def set_state(self, state):
+            WORLDS["only"] = state
+
+    env = Only(empty_the_world)
+    WORLDS["only"] = 1.0
+    try:
+        with pytest.raises(CloneError, match="share a simulator"):
+            bind(env)
+        assert env.get_state() == 1
+    finally:
+        WORLDS.pop("only", None)
 
 
 @needs_fork
@@ -270,6 +294,26 @@ def test_a_loss_that_starts_late_is_an_error_that_names_the_attribute(noise, mat
     assert 5 < env.t < 10
 
 
+class Prices(dict):
+    tax = 0
+
+    def __reduce__(self):
+        return Prices, (dict(self),)
+
+
+class Weights(np.ndarray):
+    tax = 0
+
+
+@needs_fork
+@pytest.mark.parametrize("make", [Prices, lambda: np.zeros(2).view(Weights)])
+def test_a_lost_attribute_of_a_container_is_named(make):
+    env = Walk(lambda self: self.part.tax, part=make())
+    env.part.tax = 3
+    with pytest.raises(CloneError, match=r"Walk\.part\.tax"):
+        bind(env)
+
+
 def other_action(env):
     return env.step(-PUSH)[0]
 
@@ -308,6 +352,18 @@ def test_held_seeds_foretell_nothing(source):
     real = [env.step(PUSH)[1] for _ in range(5)]
     assert real == [twin.step(PUSH)[1] for _ in range(5)]
     assert model.stochastic and len({*planned, *real}) == 15
+
+
+@pytest.mark.parametrize("also", [lambda: 0.0, lambda: np.random.normal()])
+def test_a_scipy_law_on_the_global_generator_is_planned_and_foretells_nothing(also):
+    np.random.seed(0)
+    env = Walk(lambda self: self.demand.rvs() + also(), demand=stats.norm())
+    model, simulator, state = bind(env)
+    planned = rewards(simulator, state, 0)
+    real = [env.step(PUSH)[1] for _ in range(5)]
+    np.random.seed(0)
+    assert real == [np.random.normal() + also() for _ in range(5)]
+    assert model.stochastic and not {*planned} & {*real}
 
 
 SLIDER = """<mujoco><option><flag sleep="{}"/></option><worldbody><geom type="plane" size="9 9 1"/>
@@ -358,6 +414,45 @@ def test_an_unstable_trial_leaves_no_trace(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
     env.step(np.ones(1))
     assert "unstable" in (tmp_path / "MUJOCO_LOG.TXT").read_text()
+
+
+def test_held_mujoco_views_lead_to_the_clones_own_simulation():
+    class Viewing(Servo):
+        def step(self, action):
+            self.options.gravity[0] += action[0]
+            self.ball.size[0] += 0.01
+            super().step(action)
+            seen = [*self.joint.qvel, self.model.geom_size[1, 0], len(self.contacts)]
+            return np.array(seen), 0.0, False, False, {}
+
+    env = Viewing()
+    env.joint, env.contacts = env.data.joint("j"), env.data.contact
+    env.ball, env.options = env.model.geom(1), env.model.opt
+    assert_clone_follows(env, CloneModel(env), env.reset()[0], [PUSH] * 3)
+
+
+def test_a_step_that_digs_in_a_height_field_is_refused_with_a_remedy_that_works():
+    field = '<asset><hfield name="h" nrow="4" ncol="4" size="9 9 1 1"/></asset><worldbody>'
+    ground = SLIDER.format("disable").replace("<worldbody>", field)
+    ground = ground.replace('type="plane" size="9 9 1"', 'type="hfield" hfield="h"')
+
+    class Digging(Walk):
+        def __init__(self, keeps_heights):
+            super().__init__(model=mujoco.MjModel.from_xml_string(ground), heights=np.zeros(16))
+            self.data, self.keeps_heights = mujoco.MjData(self.model), keeps_heights
+
+        def step(self, action):
+            if self.keeps_heights:
+                self.model.hfield_data[:] = self.heights
+            self.model.hfield_data[:] += 0.01
+            self.heights[:] = self.model.hfield_data
+            mujoco.mj_step(self.model, self.data, 5)
+            return self.data.qpos.copy(), 0.0, False, False, {}
+
+    with pytest.raises(CloneError, match=r"height fields.*start of each step"):
+        bind(Digging(keeps_heights=False))
+    env = Digging(keeps_heights=True)
+    assert_clone_follows(env, CloneModel(env), env.reset()[0], [PUSH] * 3)
 
 
 def test_sleeping_mujoco_bodies_are_cloned():

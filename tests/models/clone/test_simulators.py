@@ -155,6 +155,42 @@ def test_pybullet_contacts_in_bullets_own_order_are_planned_with_a_warning():
             observation = real[0]
 
 
+def test_a_pybullet_motor_left_running_is_refused_with_a_remedy_that_works():
+    import pybullet_data
+    from pybullet_utils.bullet_client import BulletClient
+
+    class Cart(gym.Env):
+        action_space = gym.spaces.Box(-1, 1, (1,))
+        observation_space = gym.spaces.Box(-np.inf, np.inf, (2,), float)
+
+        def __init__(self):
+            self.client, self.speed, self.always_sets_motor = BulletClient(), 0.0, False
+            self.client.loadURDF(f"{pybullet_data.getDataPath()}/cartpole.urdf")
+
+        def reset(self, *, seed=None, options=None):
+            return np.zeros(2), {}
+
+        def step(self, action):
+            self.speed = float(action[0]) if action[0] > 0 else self.speed
+            if action[0] > 0 or self.always_sets_motor:
+                mode = self.client.VELOCITY_CONTROL
+                self.client.setJointMotorControl2(0, 0, mode, targetVelocity=self.speed, force=1e4)
+            self.client.stepSimulation()
+            return np.array(self.client.getJointState(0, 0)[:2]), 0.0, False, False, {}
+
+    env = Cart()
+    observation, _ = env.reset()
+    with pytest.raises(CloneError, match=r"motor targets.*in each step"):
+        CloneModel(env).root(observation)
+    env.always_sets_motor = True
+    model = CloneModel(env)
+    for action in np.array([[0.5], [-1.0]]):
+        state, simulator = model.root(observation), model.factory()
+        simulator.restore(state, 0)
+        assert_same(simulator.step(action), real := env.step(action))
+        observation = real[0]
+
+
 def test_a_step_that_observes_rendered_frames_is_refused_as_such():
     env = make("gym_pusht", "gym_pusht/PushT-v0", obs_type="pixels")
     with pytest.raises(CloneError, match="rendered frames"):

@@ -1,5 +1,6 @@
 """What a clone needs of a simulator whose state lies outside Python."""
 
+from collections.abc import Iterable
 from typing import Any
 
 Recipe = tuple[Any, ...]
@@ -26,6 +27,7 @@ class Engine:
     omitted: tuple[str, ...] = ()  # the env's lists that only serve to draw it
     constants: tuple[str, ...] = ()  # the env's attributes that no step changes
     hides_noise = False  # whether the real simulator draws numbers that the twin does not follow
+    blind_spot = ""  # what a state cannot hold, with the remedy; it is added to refusals
 
     def __init__(self, native: Any, env: Any) -> None:
         """`native` is the object by which it was found, somewhere inside `env`."""
@@ -68,3 +70,8 @@ class Engine:
 
 def caveat_of(engines: list[Engine]) -> str | None:
     return next(filter(None, (engine.caveat() for engine in engines)), None)
+
+
+def blind_spots(engines: Iterable[Engine]) -> str:
+    """Sentences to append to a message."""
+    return "".join(dict.fromkeys(f" {x.blind_spot}" for x in engines if x.blind_spot))

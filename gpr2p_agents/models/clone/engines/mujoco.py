@@ -5,7 +5,9 @@ derived quantities that lag one integration step behind, and dm_control begins a
 constraints that the last one left. So all of `MjData` is copied, and the model's parameters.
 """
 
+import contextlib
 import copy
+import re
 import threading
 import weakref
 from dataclasses import dataclass
@@ -23,6 +25,8 @@ _CALLBACKS = {
     for name in ("control", "passive", "sensor", "contactfilter", "act_dyn", "act_gain", "act_bias")
 }
 _READINGS = ("time", "qpos", "qvel", "act", "ctrl", "mocap_pos", "userdata", "sensordata")
+_NAMED_VIEW = re.compile(r"_Mj(Data|Model)(\w+)Views")  # as from `data.body("hand")`
+_STRUCTS = {"data": ("contact", "warning", "solver", "timer"), "model": ("opt", "stat", "vis")}
 
 
 @dataclass(slots=True)
@@ -52,6 +56,10 @@ class _Source(Shared):
 
 class MujocoEngine(Engine):
     name = "MuJoCo"
+    blind_spot = (
+        "A snapshot does not hold MuJoCo's meshes and height fields. If a step changes one, keep "
+        "its numbers in an attribute and write them to the model at the start of each step."
+    )
 
     def __init__(self, data: mujoco.MjData, env: Any = None) -> None:
         self.data, self.model = data, data.model
@@ -72,6 +80,19 @@ class MujocoEngine(Engine):
             for number, block in enumerate(self.memory.blocks):
                 if 0 <= (offset := obj.ctypes.data - block.ctypes.data) < block.size:
                     return _view, (self, number, offset, obj.shape, obj.strides, obj.dtype)
+        return self._reduce_view(obj) if type(obj).__module__ == "mujoco._structs" else None
+
+    def _reduce_view(self, obj: Any) -> Recipe | None:
+        """The bindings give the same object for the same view, for as long as it lives."""
+        if match := _NAMED_VIEW.fullmatch(type(obj).__name__):
+            owner, kind = match[1].lower(), match[2].lower()
+            with contextlib.suppress(IndexError):  # a view of another, larger model
+                if _named_view(self, owner, kind, obj.id) is obj:
+                    return _named_view, (self, owner, kind, obj.id)
+        for owner, names in _STRUCTS.items():
+            for name in names:
+                if _struct(self, owner, name) is obj:
+                    return _struct, (self, owner, name)
         return None
 
     def get(self) -> tuple[_Saved, dict[str, Any]]:
@@ -161,3 +182,11 @@ def _twin(model: mujoco.MjModel) -> MujocoEngine:
 
 def _view(engine: MujocoEngine, block: int, *layout: Any) -> np.ndarray:
     return view(engine.memory.blocks[block], *layout)
+
+
+def _named_view(engine: MujocoEngine, owner: str, kind: str, number: int) -> Any:
+    return _struct(engine, owner, kind)(number)
+
+
+def _struct(engine: MujocoEngine, owner: str, name: str) -> Any:
+    return getattr(getattr(engine, owner), name)

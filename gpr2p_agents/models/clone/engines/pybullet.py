@@ -85,6 +85,10 @@ class _Client(BulletClient):
 
 class BulletEngine(Engine):
     name = "PyBullet"
+    blind_spot = (
+        "A snapshot does not hold PyBullet's motor targets, pending forces or damping. If those "
+        "change, keep them in attributes and set them in each step, before `stepSimulation`."
+    )
 
     def __init__(self, client: Any, env: Any) -> None:
         self.client, self._env = client, env  # A twin's env would disconnect if it were dropped.
