@@ -16,6 +16,7 @@ import numpy as np
 
 from gpr2p_agents.models.clone.globals_used import global_reads
 from gpr2p_agents.models.clone.members import ATOMS, mutables_in
+from gpr2p_agents.models.clone.tables import MIN_BYTES
 
 MIN_ROWS = 64
 _NEWEST = 4  # rows of a history that a step is likely to read
@@ -63,6 +64,9 @@ class Survey:
         for number in range(known, len(rows)):
             if type(rows[number]) not in ATOMS and not self.withdrawn:
                 self._look_through(keys[number] if is_dict else number, rows[number])
+        # A dict of large arrays is no history. Each is lent as a table, which a read does not copy.
+        if is_dict and any(map(_is_large_array, rows[known:])):
+            self.withdrawn = True
 
     def _look_through(self, key: Any, row: Any) -> None:
         found = mutables_in(row)
@@ -73,6 +77,10 @@ class Survey:
             if len(holders) > 1:
                 self.entangled = True
                 self.withdrawn |= type(mutable) is not np.ndarray
+
+
+def _is_large_array(row: Any) -> bool:
+    return type(row) is np.ndarray and row.nbytes >= MIN_BYTES
 
 
 def _begins_with(items: list[Any], start: list[Any]) -> bool:

@@ -224,10 +224,11 @@ def test_a_set_changed_between_decisions_reaches_the_plan():
     assert model.fingerprint() != before
 
 
-def test_a_table_goes_to_other_processes_once():
-    env = Walk(table=np.ones(10**6))
+@pytest.mark.parametrize("n_columns", [1, 70])
+def test_a_table_goes_to_other_processes_once(n_columns):
+    env = Walk(table={i: np.ones(2_500_000 // n_columns) for i in range(n_columns)})
     model, *_ = bind(env)
     factory = model.factory
-    assert len(cloudpickle.dumps(factory)) > 8e6
-    assert len(pickle.dumps(model.root(env.step(PUSH)[0]))) < 5000
+    assert len(cloudpickle.dumps(factory)) > 19e6
+    assert len(pickle.dumps(model.root(env.step(PUSH)[0]))) < 9000
     assert model.factory is factory

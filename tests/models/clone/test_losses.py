@@ -15,6 +15,7 @@ from multiprocessing import shared_memory
 
 import mujoco
 import numpy as np
+import psutil
 import pytest
 from gymnasium.utils import EzPickle
 from scipy import stats
@@ -453,6 +454,41 @@ def test_a_step_that_digs_in_a_height_field_is_refused_with_a_remedy_that_works(
         bind(Digging(keeps_heights=False))
     env = Digging(keeps_heights=True)
     assert_clone_follows(env, CloneModel(env), env.reset()[0], [PUSH] * 3)
+
+
+class Textured(Walk):
+    def __init__(self, pay=None):
+        texture = '<texture type="2d" name="t" builtin="flat" width="2048" height="2048"/>'
+        source = SLIDER.format("disable").replace(
+            "<worldbody>", f"<asset>{texture}</asset><worldbody>"
+        )
+        super().__init__(pay, model=mujoco.MjModel.from_xml_string(source))
+        self.data = mujoco.MjData(self.model)
+
+
+class ColourSensor(Textured):
+    def step(self, action):
+        return self.x, float(self.model.tex_data[10**6]), False, False, {}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="pages are given back on Linux only")
+def test_clones_do_not_each_hold_a_texture():
+    env = Textured()
+    model, *_ = bind(env)
+    before = psutil.Process().memory_info().rss
+    simulators = [model.factory() for _ in range(8)]
+    grown = psutil.Process().memory_info().rss - before
+    assert grown < len(simulators) * env.model.tex_data.nbytes / 4
+    assert env.model.tex_data.all()
+
+
+@pytest.mark.parametrize("by", ["name", "view"])
+def test_a_step_may_read_a_texture(by):
+    env = ColourSensor() if by == "name" else Textured(lambda self: float(self.texels[10**6]))
+    if by == "view":
+        env.texels = env.model.tex_data
+    _, simulator, state = bind(env)
+    assert rewards(simulator, state, 0, 1) == [env.step(PUSH)[1]] != [0]
 
 
 def test_sleeping_mujoco_bodies_are_cloned():

@@ -19,7 +19,7 @@ class DmControlEngine(MujocoEngine):
     name = "dm_control"
 
     def __init__(self, physics: Any, env: Any = None) -> None:
-        super().__init__(physics.data.ptr)
+        super().__init__(physics.data.ptr, env)
         self.physics = physics
 
     def __reduce__(self) -> Recipe:

@@ -17,8 +17,10 @@ import mujoco
 import numpy as np
 
 from gpr2p_agents.models.clone.engines.base import Engine, Recipe, Shared
-from gpr2p_agents.models.clone.engines.mujoco_memory import memory_of
+from gpr2p_agents.models.clone.engines.mujoco_memory import free_textures, memory_of
+from gpr2p_agents.models.clone.globals_used import step_methods
 from gpr2p_agents.models.clone.packing import view
+from gpr2p_agents.models.clone.per_class import per_class
 
 _CALLBACKS = {
     name: (getattr(mujoco, f"get_mjcb_{name}"), getattr(mujoco, f"set_mjcb_{name}"))
@@ -49,22 +51,26 @@ class _Source(Shared):
 
     model: mujoco.MjModel
     assets: bytes
+    keeps_textures: bool
 
     def fingerprint(self) -> bytes:
-        return self.assets
+        return self.assets + bytes([self.keeps_textures])
 
 
 class MujocoEngine(Engine):
     name = "MuJoCo"
     blind_spot = (
         "A snapshot does not hold MuJoCo's meshes and height fields. If a step changes one, keep "
-        "its numbers in an attribute and write them to the model at the start of each step."
+        "its numbers in an attribute and write them to the model at the start of each step. If a "
+        "step reads a texture, keep `model.tex_data` in an attribute."
     )
 
     def __init__(self, data: mujoco.MjData, env: Any = None) -> None:
         self.data, self.model = data, data.model
         self.memory = memory_of(data)
         self.thread_safe = not _callbacks()  # A process has one set of them.
+        # A plan never renders, so twins do without textures unless the env may read them.
+        self._keeps_textures = _names_textures(type(env))
         self._parameters: list[bytes] = []
         self._callers: dict[str, Any] | None = None  # the callbacks from before the search
 
@@ -75,10 +81,12 @@ class MujocoEngine(Engine):
         if obj is self.data:
             return getattr, (self, "data")
         if obj is self.model:
-            return _copy_model, (_Source(obj, self.memory.assets_checksum()),)
+            source = _Source(obj, self.memory.assets_checksum(), self._keeps_textures)
+            return _copy_model, (source,)
         if isinstance(obj, np.ndarray) and obj.size:
             for number, block in enumerate(self.memory.blocks):
                 if 0 <= (offset := obj.ctypes.data - block.ctypes.data) < block.size:
+                    self._keeps_textures |= np.may_share_memory(obj, self.model.tex_data)
                     return _view, (self, number, offset, obj.shape, obj.strides, obj.dtype)
         return self._reduce_view(obj) if type(obj).__module__ == "mujoco._structs" else None
 
@@ -88,6 +96,7 @@ class MujocoEngine(Engine):
             owner, kind = match[1].lower(), match[2].lower()
             with contextlib.suppress(IndexError):  # a view of another, larger model
                 if _named_view(self, owner, kind, obj.id) is obj:
+                    self._keeps_textures |= kind == "texture"
                     return _named_view, (self, owner, kind, obj.id)
         for owner, names in _STRUCTS.items():
             for name in names:
@@ -173,7 +182,16 @@ def _install(callbacks: dict[str, Any]) -> None:
 
 
 def _copy_model(source: _Source) -> mujoco.MjModel:
-    return copy.copy(source.model)
+    model = copy.copy(source.model)
+    if not source.keeps_textures:
+        free_textures(model)
+    return model
+
+
+@per_class
+def _names_textures(cls: type) -> bool:
+    names = {name for method in step_methods(cls) for name in method.__code__.co_names}
+    return not names.isdisjoint({"tex_data", "tex", "texture"})
 
 
 def _twin(model: mujoco.MjModel) -> MujocoEngine:

@@ -5,6 +5,8 @@ an arena, in which each step lays out its contacts and constraints anew.
 """
 
 import ctypes
+import mmap
+import sys
 import weakref
 import zlib
 from typing import Any
@@ -22,6 +24,7 @@ _NOT_STATE = ("plugin_data", "bvh_active")  # pointers, and marks for the viewer
 _WORD = 8
 _ARENA_USED = slice(5 * _WORD, 6 * _WORD)  # `parena`, the struct's sixth field
 _SAMPLED_BYTES = 4096
+_LARGE_TEXTURES = 1 << 22
 
 try:
     from mujoco.introspect.structs import STRUCTS
@@ -99,6 +102,16 @@ class Memory:
 
     def point_into_arena(self, offsets: np.ndarray) -> None:
         np.multiply(offsets + self._arena_start, offsets >= 0, out=self._arena_pointers)
+
+
+def free_textures(model: mujoco.MjModel) -> None:
+    """Give the pages of its textures back to the system. They then read as zeros."""
+    start = model.tex_data.ctypes.data
+    first_page = start + -start % mmap.PAGESIZE
+    size = (start + model.tex_data.nbytes - first_page) // mmap.PAGESIZE * mmap.PAGESIZE
+    if sys.platform == "linux" and size >= _LARGE_TEXTURES:
+        address, length = ctypes.c_void_p(first_page), ctypes.c_size_t(size)
+        ctypes.CDLL(None).madvise(address, length, mmap.MADV_DONTNEED)
 
 
 def _block(address: int, size: int) -> np.ndarray:
