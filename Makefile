@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SIMULATORS := requirements-simulators.txt requirements-simulators-no-deps.txt
 HEAVY ?= .venv/heavy
+NEED_MUJOCO_3 := Fetch or Meta-World or Lift
 
 .PHONY: demo test test-simulators lint setup
 
@@ -12,11 +13,13 @@ demo: .venv/.planner
 test: .venv/.dev
 	$(BIN)/pytest -q $(ARGS)
 
-# The clone tests on MuJoCo 3.3, with the simulators that need it.
+# The simulator tests that `make test` leaves out: the slow ones, then those on MuJoCo 3.3.
+test-simulators: export GPR2P_HEAVY_SIMULATORS = 1
 test-simulators: .venv/.dev $(HEAVY)
-	GPR2P_HEAVY_SIMULATORS=1 PYTHONPATH=$(HEAVY):. $(BIN)/pytest -q $(ARGS) \
-		tests/models/clone/test_simulators.py tests/models/clone/test_clone_contract.py \
-		-k "not dm_control and not backend"
+	PYTHONPATH=. $(BIN)/pytest -q $(ARGS) tests/models/clone/test_simulators.py \
+		-k "not ($(NEED_MUJOCO_3))"
+	PYTHONPATH=$(HEAVY):. $(BIN)/pytest -q $(ARGS) tests/models/clone \
+		-k "$(NEED_MUJOCO_3) or test_clone_contract or texture or mujoco_views"
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -215,14 +215,16 @@ class CloneSimulator:
         """Make a call while the clone holds values that are only lent to it.
 
         An error may mean that the env wrote to one, or needed a true list. So they are replaced by
-        copies, smallest first, and the calls since the restore are made again, until it goes away.
+        copies, the likelier kind and the smallest first, and the calls since the restore are made
+        again, until it goes away.
         """
         self._history.append((call, *arguments))
         try:
             return call(*arguments)
         except Exception as error:
             failure = error
-        suspects = sorted(self._loans, key=lambda loan: loan.size)
+        blames_table = "read-only" in str(failure)
+        suspects = sorted(self._loans, key=lambda x: (isinstance(x, Table) != blames_table, x.size))
         for loan in suspects:
             loan.withdrawn = True
             try:

@@ -34,7 +34,6 @@ def stocked(pay):
     steps = [np.full(2, float(i)) for i in range(301)]
     env.chain = list(itertools.pairwise(steps))
     env.recent = deque(([float(i)] for i in range(290)), maxlen=300)
-    env.dates = np.array(["day"] * 40_000, object)
     env.visited, env.counts = {(i, 0) for i in range(100)}, Counter(range(100))
     env.queues = defaultdict(lambda: [0.5], {i: [1.0] for i in range(100)})
     env.nested = defaultdict(lambda: [env.t], {i: [1.0] for i in range(100)})
@@ -85,11 +84,6 @@ def slide_and_pop(env):
     return slide(env) + (env.t % 7 == 0 and env.recent.popleft()[0] + np.sum(env.recent))
 
 
-def write_text(env):
-    env.dates[3] += "s"
-    return len(env.dates[3])
-
-
 def write(env):
     env.table[6] += 1
     return env.window[1]
@@ -138,7 +132,7 @@ def copy_list(env):
 
 
 USES = [write, write_unchecked, append, edit_row, edit_alias, edit_shared_array]
-USES += [reorder, need_true_list, copy_list, slide, slide_and_pop, write_text]
+USES += [reorder, need_true_list, copy_list, slide, slide_and_pop]
 USES += [visit, compare_sets, use_defaults, evict, amend_trade]
 
 
@@ -157,6 +151,24 @@ def test_a_step_uses_large_values_as_the_real_env_does(use, start):
     remote = cloudpickle.loads(cloudpickle.dumps(model.factory))()
     assert rewards(remote, cloudpickle.loads(cloudpickle.dumps(state)), 0, 30) == expected
     assert [env.step(PUSH)[1] for _ in range(30)] == expected
+
+
+def test_a_step_may_write_to_a_table_of_texts():
+    def write_text(env):
+        env.dates[3] += "s"
+        return len(env.dates[3])
+
+    env = Walk(write_text, dates=np.array(["day"] * 33_000, object))
+    _, simulator, state = bind(env)
+    assert rewards(simulator, state, 0, 2) == rewards(simulator, state, 0, 2) == [4, 5]
+    assert env.dates[3] == "day"
+
+
+def test_a_write_to_a_table_does_not_end_the_loan_of_a_history():
+    env = Walk(write, table=np.zeros(50_000), window=[0, 0], history=[[i] for i in range(1000)])
+    _, simulator, state = bind(env)
+    rewards(simulator, state, 0)
+    assert len(simulator.snapshot().values.stream) < 1000
 
 
 def look_up(env):

@@ -1,6 +1,6 @@
 """Third-party simulators, held to a twin that is never planned in.
 
-`make test-simulators` also runs those that are heavy or pin another MuJoCo.
+`make test-simulators` also runs the tests that take seconds each, and those that pin another MuJoCo.
 """
 
 import copy
@@ -21,12 +21,12 @@ os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
 
 SMALL = {"n_trees": 2, "n_trials": 3, "horizon": 2, "seed": 0, "model": "clone"}
-HEAVY = ("gymnasium_robotics", "metaworld", "robosuite")
+heavy = pytest.mark.skipif(
+    not os.environ.get("GPR2P_HEAVY_SIMULATORS"), reason="under `make test-simulators` only"
+)
 
 
 def make(package, env_id, **options):
-    if package in HEAVY and not os.environ.get("GPR2P_HEAVY_SIMULATORS"):
-        pytest.skip("under `make test-simulators` only")
     module = importlib.import_module(package)
     if package == "robosuite":
         from robosuite.wrappers import GymWrapper
@@ -53,8 +53,8 @@ def into_the_cube(env, observation):
     return (0.7 * toward + 0.3 * env.action_space.sample()).astype("f4")
 
 
-def case(package, env_id, policy=at_random, n_steps=12, **options):
-    return pytest.param(package, env_id, options, policy, n_steps, id=env_id)
+def case(package, env_id, policy=at_random, n_steps=12, marks=(), **options):
+    return pytest.param(package, env_id, options, policy, n_steps, id=env_id, marks=marks)
 
 
 CASES = [
@@ -63,17 +63,24 @@ CASES = [
     case("shimmy", "dm_control/ball_in_cup-catch-v0"),
     case("shimmy", "dm_control/finger-spin-v0"),
     case("shimmy", "dm_control/cartpole-swingup-v0", lambda *_: np.ones(1), n_steps=40),
-    case("shimmy", "dm_control/reach_site_features-v0", n_steps=2),
+    case("shimmy", "dm_control/reach_site_features-v0", n_steps=2, marks=heavy),
     case("panda_gym", "PandaPickAndPlace-v3", into_the_cube, n_steps=4),
     case("ale_py", "ALE/Breakout-v5", repeat_action_probability=0.0),
-    case("ale_py", "ALE/Freeway-v5", repeat_action_probability=0.0, mode=3, obs_type="ram"),
+    case(
+        "ale_py",
+        "ALE/Freeway-v5",
+        marks=heavy,
+        repeat_action_probability=0.0,
+        mode=3,
+        obs_type="ram",
+    ),
     case("gym_pusht", "gym_pusht/PushT-v0", into_the_block, n_steps=20),
     case("minigrid", "MiniGrid-DoorKey-8x8-v0"),
-    case("highway_env", "highway-fast-v0", lambda *_: 4, n_steps=1),
+    case("highway_env", "highway-fast-v0", lambda *_: 4, n_steps=1, marks=heavy),
     case("gym_electric_motor", "Cont-CC-PermExDc-v0", lambda *_: np.full(1, 0.01), n_steps=2),
-    case("gymnasium_robotics", "FetchPush-v4"),
-    case("metaworld", "Meta-World/MT1", env_name="push-v3", seed=0),
-    case("robosuite", "Lift", n_steps=3),
+    case("gymnasium_robotics", "FetchPush-v4", marks=heavy),
+    case("metaworld", "Meta-World/MT1", marks=heavy, env_name="push-v3", seed=0),
+    case("robosuite", "Lift", n_steps=3, marks=heavy),
 ]
 
 
@@ -125,6 +132,7 @@ def test_clones_foretell_the_env_and_leave_it_as_its_twin(
     assert_same(env.step(action), twin.step(action))
 
 
+@heavy
 def test_pybullet_dynamics_changed_between_decisions_reach_the_plan():
     env = make("panda_gym", "PandaReachDense-v3")
     model = CloneModel(env)
@@ -139,6 +147,7 @@ def test_pybullet_dynamics_changed_between_decisions_reach_the_plan():
     assert_same(simulator.step(action), env.step(action))
 
 
+@heavy
 def test_pybullet_contacts_in_bullets_own_order_are_planned_with_a_warning():
     importlib.import_module("panda_gym")
     env, twin = gym.make("PandaSlide-v3"), gym.make("PandaSlide-v3")
@@ -260,6 +269,7 @@ def test_pymunk_joints_and_stacks_are_exact():
             state, observation = simulator.snapshot(), real[0]
 
 
+@heavy
 @pytest.mark.slow
 def test_every_backend_gives_the_same_values():
     envs = [
