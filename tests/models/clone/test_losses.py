@@ -367,15 +367,15 @@ def test_a_scipy_law_on_the_global_generator_is_planned_and_foretells_nothing(al
     assert model.stochastic and not {*planned} & {*real}
 
 
-SLIDER = """<mujoco><option><flag sleep="{}"/></option><worldbody><geom type="plane" size="9 9 1"/>
+SLIDER = """<mujoco><option><flag {}/></option><worldbody><geom type="plane" size="9 9 1"/>
 <body pos="0 0 1"><joint name="j" type="slide" axis="1 0 0" damping="20"/><geom size=".05"/></body>
 <body pos="2 0 .1"><freejoint/><geom type="box" size=".1 .1 .1"/></body></worldbody>
 <actuator><motor joint="j"/></actuator></mujoco>"""
 
 
 class Servo(Walk):
-    def __init__(self, sleep="disable"):
-        super().__init__(model=mujoco.MjModel.from_xml_string(SLIDER.format(sleep)), target=0.0)
+    def __init__(self, flags=""):
+        super().__init__(model=mujoco.MjModel.from_xml_string(SLIDER.format(flags)), target=0.0)
         self.data = mujoco.MjData(self.model)
 
     def control(self, model, data):
@@ -434,7 +434,7 @@ def test_held_mujoco_views_lead_to_the_clones_own_simulation():
 
 def test_a_step_that_digs_in_a_height_field_is_refused_with_a_remedy_that_works():
     field = '<asset><hfield name="h" nrow="4" ncol="4" size="9 9 1 1"/></asset><worldbody>'
-    ground = SLIDER.format("disable").replace("<worldbody>", field)
+    ground = SLIDER.format("").replace("<worldbody>", field)
     ground = ground.replace('type="plane" size="9 9 1"', 'type="hfield" hfield="h"')
 
     class Digging(Walk):
@@ -459,9 +459,7 @@ def test_a_step_that_digs_in_a_height_field_is_refused_with_a_remedy_that_works(
 class Textured(Walk):
     def __init__(self, pay=None):
         texture = '<texture type="2d" name="t" builtin="flat" width="2048" height="2048"/>'
-        source = SLIDER.format("disable").replace(
-            "<worldbody>", f"<asset>{texture}</asset><worldbody>"
-        )
+        source = SLIDER.format("").replace("<worldbody>", f"<asset>{texture}</asset><worldbody>")
         super().__init__(pay, model=mujoco.MjModel.from_xml_string(source))
         self.data = mujoco.MjData(self.model)
 
@@ -492,7 +490,7 @@ def test_a_step_may_read_a_texture(by):
 
 
 def test_sleeping_mujoco_bodies_are_cloned():
-    env = Servo(sleep="enable")
+    env = Servo(flags='sleep="enable"')
     model = CloneModel(env)
     observation, _ = env.reset()
     for _ in range(4):

@@ -1,6 +1,6 @@
 """Third-party simulators, held to a twin that is never planned in.
 
-`make test-simulators` also runs the tests that take seconds each, and those that pin another MuJoCo.
+`make test-simulators` also runs the tests that take seconds each or need another MuJoCo.
 """
 
 import copy
