@@ -70,9 +70,9 @@ def step_costs() -> None:
 
 
 def compare_costs(name: str, options: dict[str, Any]) -> None:
-    """The clone gets fewer trials and a fixed horizon, or one decision would take seconds."""
+    """The clone gets a fixed horizon and some 4,000 steps, or a decision would take seconds."""
     make, decisions = TASKS[name], 1 if options else 8
-    for_clone = options | {"n_trials": 8, "horizon": 30, "model": "clone"}
+    for_clone = {"horizon": 30, "model": "clone"} | ({**options, "n_trials": 10} if options else {})
     players = [Player(make(), decisions, **options), Player(make(), 1, **for_clone)]
     if name in HAND_WRITTEN:
         players.append(Player(make().env, decisions, **options))
@@ -85,16 +85,18 @@ def compare_costs(name: str, options: dict[str, Any]) -> None:
 def first_actions() -> None:
     """In a cache of its own, from which the traced steps are deleted before each env."""
     with tempfile.TemporaryDirectory() as cache:
-        print(f"With nothing cached, as after installing: {first_action('narrow', cache)[0]:.1f} s")
-        row("Env", "Cold, s", "Warm, s", "Same plan")
+        seconds = first_action("narrow", cache)["seconds"]
+        print(f"With nothing cached, as after installing: {seconds:.1f} s")
+        row("Env", "Cold, s", "Warm, s", "Of which imports, s", "Same plan")
         for name in STARTED:
             for file in Path(cache).rglob("native.advance_*"):
                 file.unlink()
-            (cold, plan), (warm, again) = first_action(name, cache), first_action(name, cache)
-            row(name, f"{cold:.1f}", f"{warm:.1f}", "yes" if plan == again else "no")
+            cold, warm = first_action(name, cache), first_action(name, cache)
+            times = (f"{x:.1f}" for x in (cold["seconds"], warm["seconds"], warm["imports"]))
+            row(name, *times, "yes" if cold["plan"] == warm["plan"] else "no")
 
 
-def first_action(name: str, cache: str) -> tuple[float, list[Any]]:
+def first_action(name: str, cache: str) -> dict[str, Any]:
     """The seconds that a new process takes, imports included, and the actions that it plans."""
     variables = os.environ | {"NUMBA_CACHE_DIR": cache, "OMP_NUM_THREADS": "1"}
     command = [sys.executable, __file__, "--act", name]
@@ -103,10 +105,11 @@ def first_action(name: str, cache: str) -> tuple[float, list[Any]]:
 
 
 def act(name: str) -> None:
-    env = TASKS[name]()
+    imports, env = time.process_time(), TASKS[name]()
     with RootParallelMCTSAgent(env, backend="serial", seed=0) as agent:
         decision = agent.plan(env.reset(seed=0)[0])
-        print(json.dumps([time.process_time(), np.asarray(decision.planned_actions).tolist()]))
+        seconds, plan = time.process_time(), np.asarray(decision.planned_actions).tolist()
+    print(json.dumps({"seconds": seconds, "imports": imports, "plan": plan}))
 
 
 PARTS = {"coverage": coverage, "steps": step_costs, "start": first_actions}

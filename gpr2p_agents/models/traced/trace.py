@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gpr2p_agents.actions import action_box
-from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.errors import Line, UntraceableError
 from gpr2p_agents.models.traced.factory import TracedFactory
 from gpr2p_agents.models.traced.graph.nodes import Graph
 from gpr2p_agents.models.traced.graph.program import ParamLayout, Program, program_of
@@ -103,9 +103,11 @@ def _settled(env: Any, space: Any, findings: Findings, budget: Budget, max_round
             raise
         except Exception as cause:
             raise UntraceableError(f"The step's results are not covered ({cause!r})") from cause
+    name = min(growing, default="")
     raise UntraceableError(
-        f"`{min(growing, default='')}` grows with every step, and the step reads it",
+        f"`{name}` is read by the step, and grows without limit",
         KEEP_BOUNDED,
+        attempt.line_of(name),
     )
 
 
@@ -134,7 +136,7 @@ class _Pass:
         for location, value in self._next_state().items():
             form = self._forms[location]
             before = form.n_layouts
-            with _naming(location):
+            with self._naming(location):
                 state.admit(self._machine, form, value)
             if location in self._findings.tails and form.has_tag:
                 raise UntraceableError(f"The growing `{location[1]}` is replaced", KEEP_BOUNDED)
@@ -154,7 +156,7 @@ class _Pass:
                 continue
             self._findings.logs.discard(location)
             self._forms[location] = Form()
-            with _naming(location):
+            with self._naming(location):
                 self._forms[location].admit_real(self._mirror.attributes[location][1])
         return {name for _, name in changed}
 
@@ -165,7 +167,7 @@ class _Pass:
             if size > findings.tails.get(location, -1):
                 findings.logs.discard(location)
                 findings.tails[location], self._forms[location] = size, Form()
-                with _naming(location):
+                with self._naming(location):
                     tail = Tail(self._mirror.attributes[location][1], size)
                     self._forms[location].admit_real(tail)
                 names.add(location[1])
@@ -235,6 +237,20 @@ class _Pass:
             has_open_loop=machine.long_loop is not graph.false,
         )
 
+    def line_of(self, name: str) -> Line | None:
+        """One that changes an attribute."""
+        written = self._machine.written.items()
+        return next((line for x, line in written if x.location and x.location[1] == name), None)
+
+    @contextlib.contextmanager
+    def _naming(self, location: Location) -> Iterator[None]:
+        name = location[1]
+        try:
+            yield
+        except UntraceableError as error:
+            cause = f"{error.cause}, in `{name}`"
+            raise UntraceableError(cause, error.remedy, self.line_of(name)) from None
+
     def _was_read(self, cell: Cell) -> bool:
         """Whether what the cell held before the step was needed, by this name or by another."""
         if cell.initial is not UNREAD:
@@ -269,20 +285,13 @@ class _Pass:
                     raise UntraceableError(
                         f"`{spot[0][1]}` is changed in place, and is also known by another name",
                         "Store a copy",
+                        self.line_of(spot[0][1]),
                     )
         return frozenset(changed | {_spot_of(x) for x in self._machine.copied if x.location})
 
 
 def _spot_of(mutable: Any) -> Spot:
     return mutable.location, getattr(mutable, "of_array", False)
-
-
-@contextlib.contextmanager
-def _naming(location: Location) -> Iterator[None]:
-    try:
-        yield
-    except UntraceableError as error:
-        raise UntraceableError(f"{error.cause}, in `{location[1]}`", error.remedy) from None
 
 
 def _check_size(what: str, size: int, limit: int, unit: str = "numbers") -> None:

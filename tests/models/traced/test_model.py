@@ -140,7 +140,7 @@ def test_a_change_between_decisions_reaches_the_next_plan(first_step, snippet, c
         ("if a > 5: type(self).seen = 1", "attribute `seen`"),
         ("if a > 5: open('never', 'w')", "`open`"),
         ("if a > 5: self.np_random.zipf(2)", "`zipf`"),
-        ("self.log.append(a)\nout = self.log[0]", "`log` grows"),
+        ("self.log.append(a)\nout = self.log[0]", "grows without limit"),
         ("if a > 5: c = copy.deepcopy(self.rows); c[0][0] = a; out = c[1][0]", "another name"),
         ("if a > 5: self.columns.ravel()[0] = a\nout = self.columns[0, 0]", "C's order"),
         ("self.old = self.x if a > 5 else self.old\nself.x += self.old", "another name"),
@@ -238,6 +238,10 @@ def test_the_check_names_the_line_and_the_remedy(snippet):
     report = check_model(snippet("out = 1\nself.np_random.zipf(2)"), n_steps=5)
     assert report.faithful and not report.traced and report.model.startswith("clone")
     assert "`self.np_random.zipf(2)`. Use one of beta" in str(report)
+    env = snippet(
+        "self.old = self.x if a > 5 else self.old\nself.x += self.old", "self.old = self.x + 1"
+    )
+    assert "`self.x += self.old`. Store a copy" in str(check_model(env, n_steps=5))
     report = check_model("Acrobot-v1", n_steps=5)
     assert report.traced and report.model == "traced"
 

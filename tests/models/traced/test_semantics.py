@@ -294,7 +294,7 @@ def test_generated_envs_agree_in_machine_code_on_a_branch_that_no_check_reaches(
         ("m = self.table.T * 2\nm.ravel()[0] = a\nout = m", "transposed"),
         ("m = self.table[:, [0, 2]]\nm.ravel()[0] = a\nout = m", "transposed"),
         ("out = (self.table.T * a).ravel('K')", "in memory"),
-        ("self.log.append(self.x)\nv = self.log[-1]\nv += a\nout = self.x", "`log` grows"),
+        ("self.log.append(self.x)\nv = self.log[-1]\nv += a\nout = self.x", "grows without limit"),
         ("self.counts[k] += 1\nout = self.counts[0]", "`counts`"),
     ],
 )

@@ -1,7 +1,6 @@
 """Executes statements."""
 
 import ast
-import linecache
 import operator
 import sys
 import sysconfig
@@ -11,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.errors import Line, UntraceableError
 from gpr2p_agents.models.traced.python.expressions import OPERATORS, Expressions
 from gpr2p_agents.models.traced.python.frames import Frame
 from gpr2p_agents.models.traced.python.loops import Loop
 from gpr2p_agents.models.traced.rules import stand_ins
+from gpr2p_agents.models.traced.symbolic import logs
 from gpr2p_agents.models.traced.symbolic.attributes import get_attribute, set_attribute
 from gpr2p_agents.models.traced.symbolic.indexing import get_item, set_item, settle_subscript
 from gpr2p_agents.models.traced.symbolic.machine import PathEndedError
@@ -32,7 +32,8 @@ from gpr2p_agents.models.traced.symbolic.scalars import index_node
 from gpr2p_agents.models.traced.symbolic.sequences import iterate, truth
 from gpr2p_agents.models.traced.symbolic.values import OpenRange
 
-_LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), stand_ins.__file__)
+_STAND_INS = (stand_ins.__file__, logs.__file__)
+_LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), *_STAND_INS)
 
 
 class Statements(Expressions):
@@ -43,26 +44,24 @@ class Statements(Expressions):
         self._open_loops: list[Loop] = []
 
     def run(self, body: Sequence[ast.stmt]) -> None:
+        """The machine's line is the innermost of the user's own, or else the innermost of all."""
+        machine, file = self.machine, self.frame.file
+        outer, in_library = machine.line, file.startswith(_LIBRARIES)
         for statement in body:
+            if outer is None or not in_library or (outer.in_library and file not in _STAND_INS):
+                machine.line = Line(file, statement.lineno, in_library)
             try:
                 self.evaluate(statement)
             except PathEndedError:
                 raise
             except UntraceableError as error:
-                self._locate(error, statement)
+                error.line = error.line or machine.line
                 raise
             except Exception as cause:  # such as an argument that a rule does not take
-                refusal = UntraceableError(f"A use of Python or NumPy is not covered ({cause!r})")
-                self._locate(refusal, statement)
-                raise refusal from cause
-
-    def _locate(self, error: UntraceableError, statement: ast.stmt) -> None:
-        """Name the innermost line of the user's own, or else the innermost of all."""
-        file, line = self.frame.file, statement.lineno
-        in_library = file.startswith(_LIBRARIES)
-        if error.line is None or (error.in_library and not in_library):
-            error.line = f"{file}:{line}, `{linecache.getline(file, line).strip()}`"
-            error.in_library = in_library
+                problem = f"A use of Python or NumPy is not covered ({cause!r})"
+                raise UntraceableError(problem, line=machine.line) from cause
+            finally:
+                machine.line = outer
 
     def _Pass(self, node: ast.stmt) -> None:
         pass

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
-from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.errors import Line, UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Graph, Node
 from gpr2p_agents.models.traced.symbolic.merging import merge, merge_all
 from gpr2p_agents.models.traced.symbolic.values import UNREAD, Cell, Choice, List, Location, Role
@@ -32,7 +32,8 @@ class Machine:
         self.effects = 0  # counts writes and draws
         self.path = graph.true  # the condition for reaching the code that is being followed
         self.contents: dict[Cell, Any] = {}  # of the cells that were written on this path
-        self.written: dict[Cell, None] = {}  # cells of the env, on any path
+        self.line: Line | None = None  # that is being followed
+        self.written: dict[Cell, Line | None] = {}  # cells of the env, on any path, and where
         self.copied: dict[Cell, None] = {}  # parts of deep copies, each taken to be held once
         self.reshaped: set[Cell] = set()  # views or copies, by the order of elements in memory
         self.relies_on_order = False  # whether one of those has been written to since
@@ -86,7 +87,7 @@ class Machine:
                 "Keep it in an attribute of the env",
             )
         if cell.role not in (Role.LOCAL, Role.TALLY):
-            self.written[cell] = None
+            self.written[cell] = self.line
 
     def ask_for_tail(self, location: Location, depth: int) -> None:
         self.tails[location] = max(self.tails.get(location, 0), depth)
