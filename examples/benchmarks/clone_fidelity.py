@@ -1,4 +1,4 @@
-"""Print the table of docs/clones.md: clones of the envs that Gymnasium registers."""
+"""Print the error and the costs of a clone of each env that Gymnasium registers."""
 
 import warnings
 
