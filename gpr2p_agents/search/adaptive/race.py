@@ -28,7 +28,7 @@ _LOUD_NOISE = 0.05  # how far noise moves the env, relative to how far actions d
 _SETTLED = 0.02  # the rewards' recent range, relative to their whole range
 _PROBE_STEPS, _PROBES = 8, 6
 _FORESIGHT = 0.3  # of the return: what seeing far ahead is worth where the env can end early
-_EVOLVING = 70  # decisions' shares that a linear law gets to prove itself
+_PRACTICE = 70  # decisions' shares that a learner gets to prove itself
 
 Learner = Evolver | Pathfinder
 """A strategy that decides in the refiner's place once it has won."""
@@ -92,6 +92,8 @@ class Race:
         if can_learn and has_room and not bench.compiled:
             self._learn()
             return
+        if has_room and not self._may_learn:
+            return  # the refiner has beaten a learner here, so blind actions stand no chance
         for depth in _EXPEDITIONS[1:]:
             if self._leader.is_success(gamma) or not self._explore(depth):
                 break
@@ -161,14 +163,15 @@ class Race:
     def _learn(self) -> None:
         """A linear law needs few features. Where it may fall, a checked route is safer."""
         bench, self.learned = self._bench, True
+        steps = _PRACTICE * min(bench.purse.share, 2 * STEP_BUDGET)
         learner: Learner
         if self._refiner.plan.gains.size and (bench.noisy or not self._is_dangerous):
             learner = Evolver(bench, self._box)
-            learner.evolve(bench, _EVOLVING * min(bench.purse.share, 2 * STEP_BUDGET))
+            learner.evolve(bench, steps)
             until = max(learner.route.length, self._leader.length)
         else:
             learner = Pathfinder(bench, self._box)
-            learner.extend(bench, bench.root, lead=self._length)
+            learner.practise(bench, steps, lead=self._length)
             until = min(4 * self._length, bench.steps_left)  # its rate counts: it is still learning
         value, rival = (x.value(self._gamma, until) for x in (learner.route, self._leader))
         if self._is_dangerous and not learner.route.is_failure(self._gamma):

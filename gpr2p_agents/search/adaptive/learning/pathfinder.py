@@ -28,6 +28,15 @@ class Pathfinder:
         self._lead = _SAFE_LEAD
         self._farthest, self._retreat = 0, _ADVANCE
 
+    def practise(self, bench: Bench, steps: float, lead: int) -> None:
+        """Learn on routes that are thrown away, as they begin clumsily. Then lay the real one."""
+        limit, end = bench.steps + steps, bench.root
+        while bench.steps < limit:
+            end = self._add_leg(bench, end, _leg_size(bench), may_retry=True)
+            if self.route.end != RUNNING:
+                end = self._start_over(bench)
+        self.extend(bench, self._start_over(bench), lead)
+
     def move_on(self, bench: Bench, steps: int) -> None:
         route = self.route
         self.route = Route(route.actions[steps:], route.rewards[steps:], route.end)
@@ -64,16 +73,18 @@ class Pathfinder:
 
     def extend(self, bench: Bench, end: Spots, lead: int = 0) -> None:
         """Add legs until the route is far enough ahead, or no more can be afforded."""
-        purse, n_trees, usual = bench.purse, bench.settings.n_trees, _leg_size(bench)
+        usual = _leg_size(bench)
         while self.route.end == RUNNING and self.route.length < max(lead, self._lead):
             credit = self._credit(bench)
             in_time = bench.stopwatch.steps_left() / 2  # learning takes time too
             if self.route.length and min(credit, in_time * 4) < usual:
                 return
-            size = min(usual, in_time, usual if credit >= usual else purse.routine())
-            width = int(np.clip(size / (n_trees * _DEPTH), *_WIDTHS))
-            bench.require_time(n_trees * width * _DEPTH)
-            end = self._add_leg(bench, end, width, may_retry=credit >= 2 * usual)
+            size = min(usual, in_time, usual if credit >= usual else bench.purse.routine())
+            end = self._add_leg(bench, end, size, may_retry=credit >= 2 * usual)
+
+    def _start_over(self, bench: Bench) -> Spots:
+        self.route, self._farthest, self._retreat = self.route.head(0), 0, _ADVANCE
+        return bench.root
 
     def _falls(self, route: Route, gamma: float) -> bool:
         """Where steps can pay, only a bonus makes an ending good, however badly it was going."""
@@ -84,11 +95,13 @@ class Pathfinder:
 
     def _credit(self, bench: Bench) -> int:
         """A decision may borrow against the steps that the episode is expected to last."""
-        expected = min(self._farthest + _WARY_LEAD // 2, bench.steps_left)
+        expected = min(self._farthest + 2 * _WARY_LEAD, bench.steps_left)
         return bench.purse.balance + bench.purse.share * expected
 
-    def _add_leg(self, bench: Bench, end: Spots, width: int, may_retry: bool) -> Spots:
+    def _add_leg(self, bench: Bench, end: Spots, size: float, may_retry: bool) -> Spots:
         n_trees, gamma = bench.settings.n_trees, bench.gamma
+        width = int(np.clip(size / (n_trees * _DEPTH), *_WIDTHS))
+        bench.require_time(n_trees * width * _DEPTH)
         networks, scenarios = self._learner.packed(), bench.scenarios(n_trees)
         leg = Leg(end, _DEPTH, width, self._noise, networks, scenarios, bench.new_seed())
         shares = bench.grow(leg, n_trees, n_trees * width * _DEPTH)

@@ -1,5 +1,6 @@
 """Plays trials on a compiled model, a block at a time."""
 
+import functools
 import math
 from typing import Any
 
@@ -36,13 +37,21 @@ class CompiledPlayer:
     def play(self, trials: Trials) -> tuple[Played, Spots | None]:
         played, stepper, spots = Played.blank(trials), self._stepper, trials.spots
         states, masks = spots.states[trials.origins], spots.masks[trials.origins]
-        sizes = (
-            stepper.observation_size,
-            feature_stride(stepper.observation_size),
-            stepper.mask_size,
-        )
+        sizes = stepper.observation_size, feature_stride(stepper.observation_size)
+        n_results = 2 + stepper.observation_size + stepper.mask_size
+        block = np.zeros((states.shape[1] + self._layout.shape[1] + n_results, WIDTH))
         inputs = trials.offsets, trials.gains, trials.actor, trials.seeds
-        arguments = spots.params, sizes, self._layout, states, masks, inputs, played
+        arguments = (
+            spots.params,
+            block,
+            block.ravel(),
+            sizes,
+            self._layout,
+            states,
+            masks,
+            inputs,
+            played,
+        )
         if self._kernel is None:  # one kernel serves all models, through a function pointer
             pointer = numba.types.FunctionType(ADVANCE)
             self._kernel = _play.compile((pointer, *map(numba.typeof, arguments)))
@@ -51,23 +60,23 @@ class CompiledPlayer:
         return played, ends if trials.keep_ends else None
 
 
-@kernel
+@functools.partial(kernel, _nrt=False)  # counting references would take most of its time
 def _play(
     advance: Any,
     params: np.ndarray,
-    sizes: tuple[int, int, int],
+    block: np.ndarray,
+    flat: np.ndarray,
+    sizes: tuple[int, int],
     layout: np.ndarray,
     states: np.ndarray,
     masks: np.ndarray,
     inputs: Any,
     played: Played,
 ) -> None:
-    """Leaves each trial's last state and mask in `states` and `masks`."""
+    """Leaves each trial's last state and mask in `states` and `masks`. `flat` views `block`."""
     offsets, gains, actor, seeds = inputs
-    n_observed, stride, n_flags = sizes
+    n_observed, stride = sizes
     n_state, n_action = states.shape[1], layout.shape[1]
-    flat = np.zeros((n_state + n_action + 2 + n_observed + n_flags) * WIDTH)
-    block = flat.reshape(-1, WIDTH)
     state_rows, action_rows = block[:n_state], block[n_state : n_state + n_action]
     result_rows = block[n_state + n_action :]
     first = 0
