@@ -12,6 +12,17 @@ class InputError(Gpr2pError, ValueError):
     """An argument, a file or an env has a value that cannot be used."""
 
 
+class NanRewardError(InputError):
+    """A trial's return is not a number. A traced step also fails this way."""
+
+    def __init__(self, *_: object) -> None:  # unpickling passes the message
+        super().__init__(
+            "The model (the env's step, or your own model) gave a reward of NaN or plus infinity "
+            "in a simulation. Make it return a finite reward, or -inf to rule a trial out, for "
+            "every action."
+        )
+
+
 class InputTypeError(Gpr2pError, TypeError):
     """An argument is of a kind that cannot be used."""
 

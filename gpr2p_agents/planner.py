@@ -14,14 +14,14 @@ from gpr2p_agents.actions import flat_action, flatten, to_action, to_actions
 from gpr2p_agents.aggregators import RootStatistics
 from gpr2p_agents.aggregators.named import BUILT_IN, make_aggregator
 from gpr2p_agents.decision import Decision
-from gpr2p_agents.errors import InputError
+from gpr2p_agents.errors import InputError, NanRewardError
 from gpr2p_agents.pools import Pool
 from gpr2p_agents.repeats import Clock, Sightings, time_limit_of
 from gpr2p_agents.search.adaptive.search import AdaptiveSearch
 from gpr2p_agents.search.layout import CHOICE, KIND, checked_mask, conform, make_layout, mask_size
 from gpr2p_agents.search.messages import Recipe
 from gpr2p_agents.search.protocols import RULED_OUT, Hook, SimulatedModel
-from gpr2p_agents.search.question import Question, Search
+from gpr2p_agents.search.question import Answer, Question, Search
 from gpr2p_agents.search.tree.search import TreeSearch
 from gpr2p_agents.settings import Settings
 from gpr2p_agents.spaces import numbers_in, spaces_of
@@ -93,7 +93,7 @@ class Planner:
         began = time.perf_counter()
         question, search = self._question(request, began), self._search(request.row)
         asked = time.perf_counter()
-        answer = search.ask(question, self._current_recipe(), self._pool.run)
+        answer = self._answer(search, question, request.row)
         statistics = _without_ruled_out(answer.statistics)
         searched = time.perf_counter()
         action = self._aggregate(statistics, question.mask)
@@ -118,6 +118,16 @@ class Planner:
             predicted_return=outlook.value if outlook.value > _HOPELESS else -math.inf,
             predicted_rewards=outlook.rewards,
         )
+
+    def _answer(self, search: Search, question: Question, row: int) -> Answer:
+        """Where a traced step fails, the model gives a better trace or the clone."""
+        while True:
+            try:
+                return search.ask(question, self._current_recipe(), self._pool.run)
+            except NanRewardError:
+                if not getattr(self.model, "fall_back", lambda: False)():
+                    raise
+            question = question._replace(state=self.model.root(question.observation, row))
 
     def _search(self, row: int) -> Search:
         if row not in self.memory.searches:

@@ -19,11 +19,6 @@ RUNNING, TERMINATED, TRUNCATED = 0, 1, 2
 RULED_OUT = -1e30
 """Stands for a return of minus infinity, so that means and differences stay numbers."""
 
-NAN_REWARD = (
-    "The model (the env's step, or your own model) gave a reward of NaN or plus infinity in a "
-    "simulation. Make it return a finite reward, or -inf to rule a trial out, for every action."
-)
-
 
 class Simulator(Protocol):
     """A private, steppable stand-in for the env. One thread uses it at a time.

@@ -182,3 +182,18 @@ def test_nothing_passes_from_one_episode_to_the_next():
 def test_a_hopper_hops_on_where_a_short_horizon_would_dive():
     result = agent_for(hopper(steps=320), step_budget=1000).evaluate(1)
     assert result.lengths[0] == 320 and result.mean_reward > 450  # standing still gives 320
+
+
+class Fragile(Flat):
+    """Its step fails in a state that only a search will reach."""
+
+    def move(self, action):
+        self.x = self.x + action
+        if self.x[0] > 25:
+            raise RuntimeError("the spring has snapped")
+        return self.x[0]
+
+
+def test_a_traced_step_that_fails_in_a_plan_gives_the_envs_own_error():
+    with pytest.raises(RuntimeError, match="snapped"):
+        agent_for(Fragile(), model="auto").evaluate(1)

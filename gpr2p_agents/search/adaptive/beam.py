@@ -5,11 +5,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gpr2p_agents.errors import InputError
+from gpr2p_agents.errors import NanRewardError
 from gpr2p_agents.search.adaptive.engine import AdaptiveEngine
 from gpr2p_agents.search.adaptive.routes import Route
 from gpr2p_agents.search.adaptive.trials import Played, Spots, Trials
-from gpr2p_agents.search.protocols import NAN_REWARD, RUNNING
+from gpr2p_agents.search.protocols import RUNNING
 
 
 class Branching(Protocol):
@@ -55,7 +55,7 @@ def grow_beam(
         assert ends is not None
         totals = returns[origins] + engine.gamma**reached * played.values(engine.gamma)
         if np.isnan(totals).any():
-            raise InputError(NAN_REWARD)
+            raise NanRewardError
         running = np.flatnonzero(played.ends == RUNNING)
         if len(running):
             running = running[branching.survivors(ends.features[running], totals[running])]

@@ -8,8 +8,8 @@ from statistics import median
 STEP_BUDGET = 4000
 """The default for a model that runs in Python."""
 
-_COMPILED_NANOSECONDS = 10e6 * 1.1  # of work that two cores do in 10 ms, beside the fixed costs
-_SEARCH_NANOSECONDS = 30.0  # a step's share of proposing, recording and comparing trials
+_COMPILED_NANOSECONDS = 5e6  # of work that fits into 10 ms on two cores, beside the fixed costs
+_SEARCH_NANOSECONDS = 90.0  # a step's share of proposing, recording and comparing trials
 
 
 def compiled_step_budget(nanoseconds: float) -> int:

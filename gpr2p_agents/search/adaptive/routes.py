@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpr2p_agents.errors import InputError
+from gpr2p_agents.errors import NanRewardError
 from gpr2p_agents.search.adaptive.trials import Played
-from gpr2p_agents.search.protocols import NAN_REWARD, RULED_OUT, RUNNING, TERMINATED
+from gpr2p_agents.search.protocols import RULED_OUT, RUNNING, TERMINATED
 
 _RECENT = 64  # steps, at most, whose mean reward is taken to go on
 
@@ -54,7 +54,7 @@ class Route(NamedTuple):
         rewards = np.concatenate([self.rewards, np.full(more, self.rate)])
         value = float((rewards * gamma ** np.arange(len(rewards))).sum())
         if not math.isfinite(value):
-            raise InputError(NAN_REWARD)
+            raise NanRewardError
         return value
 
     def is_failure(self, gamma: float) -> bool:

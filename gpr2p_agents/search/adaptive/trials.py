@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpr2p_agents.errors import InputError
+from gpr2p_agents.errors import NanRewardError
 from gpr2p_agents.jit import kernel
-from gpr2p_agents.search.protocols import NAN_REWARD, RULED_OUT
+from gpr2p_agents.search.protocols import RULED_OUT
 
 MAX_FEATURES = 512
 NO_ACTOR = np.zeros(0, np.float32)
@@ -76,7 +76,7 @@ class Played(NamedTuple):
         """Discounted returns. The later a trial is ruled out, the less bad it counts."""
         values = _discounted(self.rewards, self.lengths, self.tails, gamma)
         if not np.isfinite(values).all():
-            raise InputError(NAN_REWARD)
+            raise NanRewardError
         return values
 
 

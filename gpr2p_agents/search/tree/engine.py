@@ -8,10 +8,10 @@ import numpy as np
 from gymnasium import spaces
 
 from gpr2p_agents.actions import action_box
-from gpr2p_agents.errors import InputError
+from gpr2p_agents.errors import NanRewardError
 from gpr2p_agents.search.layout import INTEGER, KIND, make_layout
 from gpr2p_agents.search.messages import Recipe
-from gpr2p_agents.search.protocols import NAN_REWARD, CompiledSimulators
+from gpr2p_agents.search.protocols import CompiledSimulators
 from gpr2p_agents.search.tree import uct
 from gpr2p_agents.search.tree.forest import RULES, SIMULATE, Forest, new_batch, new_forest
 from gpr2p_agents.search.tree.harvest import Harvest, Planting
@@ -83,7 +83,7 @@ class TreeEngine:
                 self._simulate.states = []
                 getattr(self._simulate.simulator, "release", lambda: None)()
         except uct.NotFiniteError:
-            raise InputError(NAN_REWARD) from None
+            raise NanRewardError from None
 
     def _search(
         self, task: Planting, root: np.ndarray, params: Any, cancel: threading.Event | None
