@@ -66,7 +66,8 @@ def grow_beam(
 
 def route_to(levels: list[Level], row: int) -> Route:
     """From the root to a child of the last level."""
-    pieces, features = [], []
+    pieces: list[Route] = []
+    features: list[np.ndarray] = []
     for level in reversed(levels):
         pieces.insert(0, Route.of(level.played, row))
         features.insert(0, level.played.features[row, : pieces[0].length])

@@ -4,10 +4,9 @@ A law has few numbers however long it runs, so it finds gaits and landings that 
 actions of that length could be varied into. It also reacts to noise.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from cmaes import CMA
 
 from gpr2p_agents.aggregators import RootStatistics
 from gpr2p_agents.search.adaptive.bench import Bench
@@ -54,8 +53,7 @@ class Evolver:
         self._centre, self._half = box.mean(axis=0), np.ptp(box, axis=0) / 2
         self._mean, self._spread = self._survey(bench)
         self._law = np.zeros(len(self._half) * (1 + len(self._mean)))
-        seed = bench.new_seed() % 2**32
-        self._cma = CMA(self._law.copy(), 1.0, seed=seed, population_size=_POPULATION)
+        self._cma = _optimiser(bench, self._law.copy(), spread=1.0)
         self._savings, self._effort = 0.0, 1.0
         self.route: Route
 
@@ -95,8 +93,7 @@ class Evolver:
         values = self._play(bench, rivals)
         self._cma.tell(list(zip(laws, -values[2:], strict=True)))
         if not _SPREADS[0] < np.abs(laws - laws.mean(axis=0)).mean() < _SPREADS[1]:
-            seed = bench.new_seed() % 2**32
-            self._cma = CMA(self._cma.mean, 0.3, seed=seed, population_size=_POPULATION)
+            self._cma = _optimiser(bench, self._cma.mean, spread=0.3)
         if bench.noisy:  # the best of a generation has been lucky, and their mean has not
             self._law = self._cma.mean.copy()
             return True
@@ -137,3 +134,9 @@ class Evolver:
         features = np.nan_to_num(np.concatenate(seen), posinf=0.0, neginf=0.0)
         mean, spread = features.mean(axis=0), features.std(axis=0)
         return mean, np.where(spread > 1e-9 * np.abs(mean), spread, 1.0)
+
+
+def _optimiser(bench: Bench, mean: np.ndarray, spread: float) -> Any:
+    from cmaes import CMA  # takes a second to import, and most episodes do without it
+
+    return CMA(mean, spread, seed=bench.new_seed() % 2**32, population_size=_POPULATION)

@@ -13,14 +13,17 @@ from gpr2p_agents.search.adaptive.routes import Route
 from gpr2p_agents.search.adaptive.trials import NO_ACTOR, Spots
 from gpr2p_agents.search.layout import CHOICE, KIND
 from gpr2p_agents.search.protocols import RUNNING, TERMINATED
+from gpr2p_agents.search.streams import bits_at
 
 _HOLDS = (4, 1, 8, 2, 4, 1, 6, 3)  # tree by tree: no one time scale suits every env
 _FINE_HOLDS = 1, 1
 _CHILDREN = 4
+_STRENGTHS = np.array([0.3, 1.0, 1.0, 3.0])  # of random actions, in widths of the box
 _HEIRS, _NUDGE = 0.6, 0.15  # their share of children that act one step; in widths of the box
 _MOST_LISTED = 8  # a single choice with no more options than this is tried in full
 _LEVELS = 128, 1536  # children of a level in all trees together: the fewest and the most
 _NARROWEST = 16  # in one tree
+_REMEMBERED = 2**14  # states of one tree
 
 
 def explore(bench: Bench, depth: int, box: np.ndarray, finely: bool = False) -> list[Route]:
@@ -90,7 +93,7 @@ class _Spreading:
             self._options = np.arange(box[0, 0], box[1, 0] + 1)[:, None]
         self._children = _CHILDREN if self._options is None else len(self._options)
         self.parent_actions: np.ndarray | None = None  # (n, D) that led to the frontier
-        self._best_visits: dict[int, float] = {}  # by the hash of the features
+        self._visits = np.zeros(_REMEMBERED, np.uint64), np.zeros(_REMEMBERED)
 
     def segments(self, n_parents: int, room: int) -> tuple[np.ndarray, np.ndarray]:
         if self._options is not None:
@@ -106,18 +109,11 @@ class _Spreading:
     def survivors(self, features: np.ndarray, returns: np.ndarray) -> np.ndarray:
         order = np.lexsort((self._rng.random(len(returns)), -returns))
         count = max(self._width // self._children, 2)
-        fresh = [b for b in order.tolist() if self._improves(features[b], returns[b])]
-        order = np.array(fresh) if fresh else order
-        points = np.nan_to_num(features[order], posinf=0.0, neginf=0.0)
+        features = np.where(np.isfinite(features), features, 0.0)
+        is_fresh = _improvements(features[order].view(np.uint64), returns[order], *self._visits)
+        order = order[is_fresh] if is_fresh.any() else order
+        points = features[order]
         return order[_farthest_apart(points, max(count // 4, 1), count)]
-
-    def _improves(self, features: np.ndarray, value: float) -> bool:
-        """Whether no earlier child has been in this very state with as high a return."""
-        key = hash(features.tobytes())
-        is_better = value > self._best_visits.get(key, -np.inf)
-        if is_better:
-            self._best_visits[key] = value
-        return is_better
 
     def _inherited(self, parents: np.ndarray, fresh: np.ndarray) -> np.ndarray:
         """Some children go on much as their parents did: a narrow way is rarely hit twice."""
@@ -129,10 +125,29 @@ class _Spreading:
         """Often at a bound, which moves a system fastest; sometimes gentle."""
         low, high = self._box
         fractions = self._rng.random((self._width, len(low)))
-        strengths = self._rng.choice([0.3, 1.0, 1.0, 3.0], (self._width, 1))
+        strengths = _STRENGTHS[self._rng.integers(len(_STRENGTHS), size=(self._width, 1))]
         numbers = (low + high) / 2 + strengths * (fractions - 0.5) * (high - low)
         options = low + np.floor(fractions * (high - low + 1))
         return np.where(self._is_choice, options, np.clip(numbers, low, high))
+
+
+@kernel
+def _improvements(
+    states: np.ndarray, returns: np.ndarray, keys: np.ndarray, bests: np.ndarray
+) -> np.ndarray:
+    """Which rows are in a state where no earlier child has had as high a return.
+
+    `keys` and `bests` are a hash table, in which a state replaces any other of its slot.
+    """
+    is_better = np.zeros(len(states), np.bool_)
+    for b in range(len(states)):
+        key = np.uint64(1)
+        for bits in states[b]:
+            key = bits_at(key ^ bits, 0)
+        slot = key % np.uint64(len(keys))
+        if keys[slot] != key or returns[b] > bests[slot]:
+            is_better[b], keys[slot], bests[slot] = True, key, returns[b]
+    return is_better
 
 
 @kernel

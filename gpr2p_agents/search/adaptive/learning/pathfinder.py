@@ -14,7 +14,7 @@ from gpr2p_agents.search.protocols import RUNNING, TERMINATED, TRUNCATED
 _DEPTH, _ADVANCE = 24, 12  # steps of a leg that are searched, and that are kept
 _SAFE_LEAD, _WARY_LEAD = 24, 160  # steps ahead of the env: until trials end early, and since
 _WIDTHS = 8, 256
-_COST = 0.1  # of a decision's share, for each step of the route. The rest is kept for danger
+_SAFE_COST, _WARY_COST = 0.35, 0.15  # of a decision's share, for each step that a leg adds
 _BONUS = 8  # good rewards
 _NOISE = 1.0  # in half widths of the action box
 
@@ -25,14 +25,14 @@ class Pathfinder:
         self._learner = Learner(bench.root.features.shape[1], box, rng)
         self._noise = _NOISE * np.ptp(box, axis=0) / 2
         self.route = Route.empty(box.shape[1])
-        self._lead = _SAFE_LEAD
+        self._lead, self._cost = _SAFE_LEAD, _SAFE_COST
         self._farthest, self._retreat = 0, _ADVANCE
 
     def practise(self, bench: Bench, steps: float, lead: int) -> None:
         """Learn on routes that are thrown away, as they begin clumsily. Then lay the real one."""
         limit, end = bench.steps + steps, bench.root
         while bench.steps < limit:
-            end = self._add_leg(bench, end, _leg_size(bench), may_retry=True)
+            end = self._add_leg(bench, end, self._leg_size(bench), may_retry=True)
             if self.route.end != RUNNING:
                 end = self._start_over(bench)
         self.extend(bench, self._start_over(bench), lead)
@@ -42,7 +42,8 @@ class Pathfinder:
         self.route = Route(route.actions[steps:], route.rewards[steps:], route.end)
         self._farthest = max(self._farthest - steps, 0)
         end = self._check(bench)
-        if self._falls(self.route, bench.gamma) and self._credit(bench) >= 2 * _leg_size(bench):
+        may_retry = self._credit(bench) >= 2 * self._leg_size(bench)
+        if may_retry and self._falls(self.route, bench.gamma):
             end = self._back_up(bench)
         self.extend(bench, end)
 
@@ -73,7 +74,7 @@ class Pathfinder:
 
     def extend(self, bench: Bench, end: Spots, lead: int = 0) -> None:
         """Add legs until the route is far enough ahead, or no more can be afforded."""
-        usual = _leg_size(bench)
+        usual = self._leg_size(bench)
         while self.route.end == RUNNING and self.route.length < max(lead, self._lead):
             credit = self._credit(bench)
             in_time = bench.stopwatch.steps_left() / 2  # learning takes time too
@@ -92,6 +93,9 @@ class Pathfinder:
             return False
         hope = self._learner.good_reward
         return route.is_failure(gamma) or (hope > 0 and route.rewards[-1] < _BONUS * hope)
+
+    def _leg_size(self, bench: Bench) -> float:
+        return self._cost * min(bench.purse.share, 8000) * _ADVANCE
 
     def _credit(self, bench: Bench) -> int:
         """A decision may borrow against the steps that the episode is expected to last."""
@@ -112,7 +116,7 @@ class Pathfinder:
         endings = [finding.ending for finding in findings if finding.ending is not None]
         ending = max(endings, key=lambda route: route.value(gamma), default=None)
         if ending is not None and ending.end != TRUNCATED:
-            self._lead = _WARY_LEAD
+            self._lead, self._cost = _WARY_LEAD, _WARY_COST  # the rest is kept for backing up
         options = [(x.running.value(gamma), x.outlook, x.running) for x in findings if x.running]
         if options:
             value, outlook, running = max(options, key=lambda option: option[0] + option[1])
@@ -139,7 +143,3 @@ class Pathfinder:
         self._retreat = 2 * self._retreat if 2 * self._retreat < _WARY_LEAD else _ADVANCE
         self.route, end = bench.follow(self.route.actions[:kept])
         return end
-
-
-def _leg_size(bench: Bench) -> float:
-    return _COST * min(bench.purse.share, 8000) * _ADVANCE

@@ -15,7 +15,10 @@ _SMOOTHINGS = 1, 3
 def keeping_to(bench: Bench, routes: list[Route], box: np.ndarray) -> list[Plan]:
     """Plans that steer along the routes. Each is smoothed: its wiggles answer one scenario."""
     scenario, shape = bench.scenarios(1), (_PROBE_STEPS, box.shape[1])
-    probes = [bench.play(bench.rng.uniform(*box, shape), seeds=scenario)[0] for _ in range(_PROBES)]
+    low, high = box
+    probes = [
+        bench.play(bench.rng.uniform(low, high, shape), seeds=scenario)[0] for _ in range(_PROBES)
+    ]
     steps = Transitions.of(joined(probes), np.zeros(_PROBES, np.int64), np.arange(_PROBES))
     plans = []
     for gains in path_keeping_gains(steps):
