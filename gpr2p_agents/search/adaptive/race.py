@@ -57,12 +57,13 @@ class Race:
     def run(self) -> Winner:
         with contextlib.suppress(OutOfTimeError):
             is_loud = self._bench.noisy and self._noise() > _LOUD_NOISE
-            if is_loud and not self._refiner.is_flat:
+            needs_feedback = is_loud and not self._refiner.is_flat
+            if needs_feedback:
                 self._find_path()
                 if self._bench.steps_left < _WORTH_LEARNING:
                     return self._winner  # nothing else suits such noise
             if not self._leader.is_success(self._gamma):
-                self._look_further(can_learn=self._may_learn)
+                self._look_further(self._may_learn, can_explore=not needs_feedback)
             elif self._leader.length > 4 and not is_loud:
                 self._explore(self._leader.length)  # for a quicker way
         return self._winner
@@ -77,9 +78,10 @@ class Race:
             self.changed_plan = refiner.try_plans(bench, keeping_to(bench, routes[-2:], self._box))
             self._leader = refiner.best.route
 
-    def _look_further(self, can_learn: bool) -> None:
+    def _look_further(self, can_learn: bool, can_explore: bool) -> None:
         bench, refiner, gamma = self._bench, self._refiner, self._gamma
-        self._explore(_EXPEDITIONS[0])
+        if can_explore:
+            self._explore(_EXPEDITIONS[0])
         if self._leader.is_success(gamma) or bench.steps_left <= _EXPEDITIONS[0]:
             return
         if not refiner.is_flat and self._leader.end == RUNNING:
@@ -94,7 +96,7 @@ class Race:
             return
         if has_room and not self._may_learn:
             return  # the refiner has beaten a learner here, so blind actions stand no chance
-        for depth in _EXPEDITIONS[1:]:
+        for depth in _EXPEDITIONS[1:] if can_explore else ():
             if self._leader.is_success(gamma) or not self._explore(depth):
                 break
         is_open = has_room and not self._leader.is_success(gamma)
@@ -126,7 +128,8 @@ class Race:
         bench = self._bench
         routes = explore(bench, min(depth, bench.steps_left), self._box)
         self._is_dangerous |= any(route.end == TERMINATED for route in routes)
-        until = max(route.length for route in [*routes, self._leader])
+        # One step more, or a route that has not arrived would tie with one that just has.
+        until = 1 + max(route.length for route in [*routes, self._leader])
         best = max(routes, key=lambda route: self._rank(route, until))
         goes_on = any(route.end == RUNNING for route in routes)
         if bench.noisy:  # each tree has met one scenario, and may have been lucky in it

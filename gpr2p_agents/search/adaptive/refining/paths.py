@@ -9,7 +9,7 @@ from gpr2p_agents.search.adaptive.routes import Route
 from gpr2p_agents.search.adaptive.trials import joined
 
 _PROBES, _PROBE_STEPS = 40, 10
-_SMOOTHINGS = 1, 3
+_SMOOTHINGS = 1, 3, 8
 
 
 def keeping_to(bench: Bench, routes: list[Route], box: np.ndarray) -> list[Plan]:

@@ -13,6 +13,7 @@ FIRST_ONLY, CURVE, OTHER = range(3)  # the kinds of variation
 _FIRST_ONLY_SHARE, _SETTING_SHARE, _MOVING_SHARE = 0.12, 0.12, 0.08
 _CHOICE_SETTING_SHARE = 0.5  # options are not ordered, so they are more often set than added to
 _ONE_NUMBER_SHARE = 0.3
+_STEADY_SHARE = 0.3  # of settings, which hold one action throughout
 
 
 class Shape(NamedTuple):
@@ -125,8 +126,10 @@ def _add_curve(
 def _set_stretch(
     offsets: np.ndarray, actions: np.ndarray, layout: np.ndarray, shape: Shape, seed: Any
 ) -> None:
-    """To the idle action, to a bound or to anything between."""
+    """To the idle action, to that of another step, to a bound or to anything between."""
     start, stop = _stretch(shape.length, seed)
+    if _draw(seed, 8) < _STEADY_SHARE:
+        start, stop = 0, shape.length
     stop = len(offsets) if stop == shape.length else stop
     only, style = _only_number(layout.shape[1], seed), _draw(seed, 7)
     for d in range(layout.shape[1]):
@@ -137,10 +140,12 @@ def _set_stretch(
         fraction = _draw(seed, 16 + d)
         if layout[KIND, d] == CHOICE:
             target = low + math.floor((high - low + 1) * fraction)
-        elif style < 0.4:
+        elif style < 0.25:
             target = shape.idle[d]
+        elif style < 0.45:
+            target = actions[int(shape.length * _draw(seed, 9)), d]
         else:
-            target = low + (high - low) * (np.rint(fraction) if style < 0.7 else fraction)
+            target = low + (high - low) * (np.rint(fraction) if style < 0.65 else fraction)
         for t in range(start, stop):
             offsets[t, d] += target - actions[t, d]
 
