@@ -1,5 +1,6 @@
 """An env's spaces, and its observations: checked, split from batches and read as numbers."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -74,11 +75,22 @@ def _split_parts(observation: Any, space: Any) -> tuple[list[Any], bool]:
 
 def numbers_in(observation: Any) -> np.ndarray:
     """All the numbers of an observation in one new vector."""
-    if isinstance(observation, Mapping):
-        observation = tuple(observation[key] for key in sorted(observation, key=str))
-    if isinstance(observation, tuple):
-        return np.concatenate([np.empty(0), *map(numbers_in, observation)])
-    try:
-        return np.array(observation, float).ravel()
-    except (TypeError, ValueError):
-        return np.empty(0)
+    parts: list[Any] = [()]
+    _collect(observation, parts)
+    return np.concatenate(parts, axis=None, dtype=float)
+
+
+def _collect(observation: Any, parts: list[Any]) -> None:
+    """A clone's search calls this at every step, so the usual kinds come first."""
+    kind = type(observation)
+    if kind is float or (kind is np.ndarray and observation.dtype.kind in "fiub"):
+        parts.append(observation)
+    elif isinstance(observation, tuple):
+        for part in observation:
+            _collect(part, parts)
+    elif kind is dict or isinstance(observation, Mapping):
+        for key in sorted(observation, key=str):
+            _collect(observation[key], parts)
+    elif kind is not str:
+        with contextlib.suppress(TypeError, ValueError):
+            parts.append(np.array(observation, float))

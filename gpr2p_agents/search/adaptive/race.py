@@ -174,7 +174,7 @@ class Race:
             until = max(learner.route.length, self._leader.length)
         else:
             learner = Pathfinder(bench, self._box)
-            learner.practise(bench, steps, lead=self._length)
+            learner.practise(bench, steps)
             until = min(4 * self._length, bench.steps_left)  # its rate counts: it is still learning
         value, rival = (x.value(self._gamma, until) for x in (learner.route, self._leader))
         if self._is_dangerous and not learner.route.is_failure(self._gamma):

@@ -14,7 +14,7 @@ from gpr2p_agents.search.protocols import RUNNING, TERMINATED, TRUNCATED
 _DEPTH, _ADVANCE = 24, 12  # steps of a leg that are searched, and that are kept
 _SAFE_LEAD, _WARY_LEAD = 24, 160  # steps ahead of the env: until trials end early, and since
 _WIDTHS = 8, 256
-_SAFE_COST, _WARY_COST = 0.35, 0.15  # of a decision's share, for each step that a leg adds
+_SAFE_COST, _WARY_COST = 0.35, 0.2  # of a decision's share, for each step that a leg adds
 _BONUS = 8  # good rewards
 _NOISE = 1.0  # in half widths of the action box
 
@@ -28,14 +28,12 @@ class Pathfinder:
         self._lead, self._cost = _SAFE_LEAD, _SAFE_COST
         self._farthest, self._retreat = 0, _ADVANCE
 
-    def practise(self, bench: Bench, steps: float, lead: int) -> None:
-        """Learn on routes that are thrown away, as they begin clumsily. Then lay the real one."""
+    def practise(self, bench: Bench, steps: float) -> None:
+        """Lay as long a route as so many steps allow: its last legs show what has been learned."""
         limit, end = bench.steps + steps, bench.root
-        while bench.steps < limit:
+        while bench.steps < limit and self.route.end == RUNNING:
             end = self._add_leg(bench, end, self._leg_size(bench), may_retry=True)
-            if self.route.end != RUNNING:
-                end = self._start_over(bench)
-        self.extend(bench, self._start_over(bench), lead)
+        self._extend(bench, end)
 
     def move_on(self, bench: Bench, steps: int) -> None:
         route = self.route
@@ -45,7 +43,7 @@ class Pathfinder:
         may_retry = self._credit(bench) >= 2 * self._leg_size(bench)
         if may_retry and self._falls(self.route, bench.gamma):
             end = self._back_up(bench)
-        self.extend(bench, end)
+        self._extend(bench, end)
 
     def statistics(self, bench: Bench) -> RootStatistics:
         """The route's first action is the one root action: its rivals were pruned steps ago."""
@@ -72,20 +70,16 @@ class Pathfinder:
             self._farthest, self._retreat = self.route.length, _ADVANCE
         return end
 
-    def extend(self, bench: Bench, end: Spots, lead: int = 0) -> None:
+    def _extend(self, bench: Bench, end: Spots) -> None:
         """Add legs until the route is far enough ahead, or no more can be afforded."""
         usual = self._leg_size(bench)
-        while self.route.end == RUNNING and self.route.length < max(lead, self._lead):
+        while self.route.end == RUNNING and self.route.length < self._lead:
             credit = self._credit(bench)
             in_time = bench.stopwatch.steps_left() / 2  # learning takes time too
             if self.route.length and min(credit, in_time * 4) < usual:
                 return
             size = min(usual, in_time, usual if credit >= usual else bench.purse.routine())
             end = self._add_leg(bench, end, size, may_retry=credit >= 2 * usual)
-
-    def _start_over(self, bench: Bench) -> Spots:
-        self.route, self._farthest, self._retreat = self.route.head(0), 0, _ADVANCE
-        return bench.root
 
     def _falls(self, route: Route, gamma: float) -> bool:
         """Where steps can pay, only a bonus makes an ending good, however badly it was going."""
