@@ -17,7 +17,7 @@ Method = Literal["clone", "default", "max", "mppi", "icem", "random", "reference
 SCORED_BY_STEPS = ("narrow", "wide")
 # One setting for all envs each: the best mean rank of `--tune`.
 PEERS = {
-    "mppi": {"horizon": 30, "sigma": 0.3, "temperature": 0.1},
+    "mppi": {"horizon": 15, "sigma": 0.5, "temperature": 0.03},
     "icem": {"horizon": 30, "sigma": 0.3, "iterations": 3},
 }
 GRIDS: dict[str, dict[str, Any]] = {
@@ -87,8 +87,9 @@ def cell(name: str, method: Method, seeds: range, backend: str) -> str:
     return score(name, evaluate(policy, env, len(seeds), seeds.start).episodes)
 
 
-def tune_peers(names: tuple[str, ...], episodes: int) -> None:
-    for peer, grid in GRIDS.items():
+def tune_peers(peers: list[str], names: tuple[str, ...], episodes: int) -> None:
+    for peer in peers:
+        grid = GRIDS[peer]
         settings = [dict(zip(grid, x, strict=True)) for x in itertools.product(*grid.values())]
         ranks = []
         for env in (ENVS[name]() for name in names):
@@ -111,7 +112,7 @@ def main(
     With `--tune`, rank the peers' settings on the tuning seeds instead.
     """
     if tune:
-        return tune_peers(envs, episodes)
+        return tune_peers([name for name in methods if name in GRIDS], envs, episodes)
     seeds = range(first_seed, first_seed + episodes)
     row("Env", *methods)
     for name in envs:

@@ -45,13 +45,15 @@ def main(
     seeds: tuple[int, ...] = (0, 1, 2),
     noise: float = 0.0,
     steps: int | None = None,
+    step_budget: int | None = None,
     backend: str = "auto",
 ) -> None:
     """An id may name its package, as in shimmy:dm_control/walker-walk-v0. `steps` cuts episodes."""
     row("Env", "Seed", "Return", "Length", "Steps a decision", "Most", "s a decision", "Slowest")
     for env_id in envs:
         for seed in seeds:
-            play(Hidden(gym.make(env_id, max_episode_steps=steps)), seed, noise, backend=backend)
+            env = Hidden(gym.make(env_id, max_episode_steps=steps))
+            play(env, seed, noise, step_budget=step_budget, backend=backend)
 
 
 if __name__ == "__main__":
