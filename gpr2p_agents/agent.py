@@ -178,6 +178,21 @@ class RootParallelMCTSAgent:
             raise InputError("plan takes one observation; use predict for a batch.")
         return self._decide(observations, episode_start, deterministic, step, action_masks)[0]
 
+    def warm_up(self, observation: Any, action_masks: Any = None) -> None:
+        """Check the model and load compiled code now, so that no timed decision has to."""
+        observations, _ = split_batch(observation, self._spaces.observation)
+        request = Request(
+            observation=observations[0],
+            row=0,
+            episode_start=True,
+            step=None,
+            mask=action_masks,
+            seed=self.seed,
+            serial=None,
+            share=1.0,
+        )
+        self._planner.warm_up(request)
+
     def evaluate(self, n_eval_episodes: int = 10, seed: int = 0) -> Evaluation:
         """Play episodes on the bound env; episode i is reset with `seed + i`."""
         name = self.settings.aggregator

@@ -119,6 +119,16 @@ class Planner:
             predicted_rewards=outlook.rewards,
         )
 
+    def warm_up(self, request: Request) -> None:
+        """A decision that is thrown away. Looking ahead could take minutes, and loads little."""
+        planner = self
+        if self.settings.look_ahead and self.settings.time_budget is None:
+            settings = replace(self.settings, look_ahead=False)
+            planner = Planner(
+                settings, self._env, self.model, self._policy, self._value, self._pool
+            )
+        planner.decide(request)
+
     def _answer(self, search: Search, question: Question, row: int) -> Answer:
         """Where a traced step fails, the model gives a better trace or the clone."""
         while True:

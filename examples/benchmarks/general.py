@@ -48,7 +48,7 @@ def make_peer(name: str, env: Any, options: dict[str, Any]) -> Any:
 def planned(name: str, env: Any, seeds: range, **options: Any) -> str:
     episodes = []
     with RootParallelMCTSAgent(env, **options) as agent:
-        agent.plan(env.reset(seed=1000)[0])  # loads compiled code
+        agent.warm_up(env.reset(seed=1000)[0])
         counting = Counting(agent)
         for seed in seeds:
             agent.seed = seed  # or an env with one start would repeat one episode

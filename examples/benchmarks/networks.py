@@ -67,7 +67,7 @@ def scores(network: Any, episodes: int, tuning_episodes: int) -> None:
     """MPPI is tuned over 8 settings, and gets the samples that take as long as our default."""
     env = gym.make("Pendulum-v1")
     with RootParallelMCTSAgent(env, model=BatchedModel(network.step), seed=0) as agent:
-        agent.plan(env.reset(seed=0)[0])
+        agent.warm_up(env.reset(seed=0)[0])
         ours = agent.evaluate(episodes)
     grid = itertools.product((15, 30), (0.5, 1.5), (0.1, 1.0))
     settings = [{"horizon": h, "sigma": sigma, "lambda_": t} for h, sigma, t in grid]

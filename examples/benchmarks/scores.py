@@ -19,7 +19,6 @@ TASKS = {
     "Wide Corridor": "GPR2P/WideCorridor-v0",
     "Narrow Corridor": "GPR2P/NarrowCorridor-v0",
 }
-CLONED = ("CartPole-v1", "InvertedPendulum-v5", "Reacher-v5", "Hopper-v5", "HalfCheetah-v5")
 # Each change, with the tasks on which it has an effect.
 ABLATIONS = [
     ({"refine": False}, ("Pendulum", "Mountain Car")),
@@ -48,7 +47,7 @@ def interval(values: np.ndarray) -> str:
 
 def play(env: Any, episodes: int, **options: Any) -> Evaluation:
     with RootParallelMCTSAgent(env, seed=0, **options) as agent:
-        agent.plan(agent.env.reset(seed=0)[0], deterministic=True)  # loads compiled code
+        agent.warm_up(agent.env.reset(seed=0)[0])
         return agent.evaluate(episodes)
 
 
@@ -66,17 +65,6 @@ def tasks(episodes: int, **options: Any) -> None:
             report(f"{name}, its rollout policy alone", evaluate(alone, env, episodes))
 
 
-def clones(episodes: int, env_ids: tuple[str, ...], steps: int | None) -> None:
-    row("Env", "Returns", "Random policy", "ms a decision")
-    for env_id in env_ids:
-        env = gym.make(env_id, max_episode_steps=steps)
-        env.action_space.seed(0)
-        random = evaluate(Policy(lambda _, env=env: env.action_space.sample()), env, 100)
-        result = play(env, episodes)
-        returns = ", ".join(f"{x:.1f}" for x in result.returns)
-        row(env_id, returns, interval(random.returns), f"{1e3 * result.seconds_per_decision:.0f}")
-
-
 def ablation() -> None:
     def returns(task: str, **options: Any) -> np.ndarray:
         episodes = {"Pendulum": 50, "Mountain Car": 20}.get(task, 1000)
@@ -90,14 +78,7 @@ def ablation() -> None:
             row(change, task, interval(returns(task, **options) - full[task]))
 
 
-def main(
-    table: Literal["defaults", "gpr2p", "ablation", "clones"],
-    /,
-    episodes: int = 2,
-    envs: tuple[str, ...] = CLONED,
-    steps: int | None = None,
-) -> None:
-    """The options are those of the table `clones`."""
+def main(table: Literal["defaults", "gpr2p", "ablation"], /) -> None:
     match table:
         case "defaults":
             tasks(100)
@@ -105,8 +86,6 @@ def main(
             tasks(50, aggregator="gpr2p", n_trees=8, n_trials=60)
         case "ablation":
             ablation()
-        case "clones":
-            clones(episodes, envs, steps)
 
 
 if __name__ == "__main__":

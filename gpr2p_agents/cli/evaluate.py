@@ -11,6 +11,7 @@ from tyro.conf import OmitArgPrefixes, Positional, arg
 
 from gpr2p_agents.agent import RootParallelMCTSAgent
 from gpr2p_agents.cli.options import json_object
+from gpr2p_agents.evaluation.evaluate import evaluate
 from gpr2p_agents.limits import check_number
 from gpr2p_agents.models.making import make_env
 from gpr2p_agents.names import with_imports
@@ -84,28 +85,37 @@ class Evaluate:
         check_number("--plot-step", self.plot_step, whole=True, at_least=0)
         env_kwargs = json_object(self.env_kwargs)
         if self.gif or self.plot or self.plot_plan:
-            from gpr2p_agents.evaluation import pictures
+            from gpr2p_agents.evaluation import pictures, replays
 
             pictures.prepare_files(self.gif, self.plot, self.plot_plan)
         if self.gif:
-            pictures.check_renders(self.env_id, env_kwargs)
+            replays.check_renders(self.env_id, env_kwargs)
         with make_env(self.env_id, **env_kwargs) as env, self._agent(env) as agent:
             observation, info = env.reset(seed=self.seed)
-            # This loads compiled code, which would otherwise count as time for deciding.
-            agent.plan(observation, deterministic=True, action_masks=info.get("action_mask"))
+            agent.warm_up(observation, info.get("action_mask"))
             print(f"{'env':<10} {self.env_id}\n{'model':<10} {agent.model_name}", flush=True)
-            print(agent.evaluate(self.episodes, self.seed), flush=True)
-            if self.plot or self.plot_plan:
-                decision = pictures.decision_at(agent, self.seed, self.plot_step)
-            if self.plot:
-                pictures.plot_decision(agent, decision).savefig(self.plot)
-            if self.plot_plan:
-                pictures.plot_plan(agent, decision).savefig(self.plot_plan)
-            if self.gif:
-                pictures.save_gif(agent, self.env_id, env_kwargs, self.seed, self.gif)
+            if self.gif or self.plot or self.plot_plan:
+                self._evaluate_and_draw(agent, env_kwargs)
+            else:
+                print(agent.evaluate(self.episodes, self.seed), flush=True)
         for path in filter(None, (self.tensorboard_log, self.plot, self.plot_plan, self.gif)):
             print(f"Wrote {path}")
         return 0
+
+    def _evaluate_and_draw(self, agent: RootParallelMCTSAgent, env_kwargs: dict[str, Any]) -> None:
+        from gpr2p_agents.evaluation import pictures, replays
+
+        first, name = replays.FirstEpisode(agent, self.seed), agent.settings.aggregator
+        logs: dict[str, Any] = {
+            "tensorboard_log": self.tensorboard_log,
+            "run_name": name if isinstance(name, str) else "custom",
+        }
+        print(evaluate(first, agent.env, self.episodes, self.seed, **logs), flush=True)
+        for path, draw in (self.plot, pictures.plot_decision), (self.plot_plan, pictures.plot_plan):
+            if path:
+                draw(agent, first.decision_at(self.plot_step)).savefig(path)
+        if self.gif:
+            first.save_gif(self.env_id, env_kwargs, self.gif)
 
     def _agent(self, env: Any) -> RootParallelMCTSAgent:
         names = "preset", "model", "rollout_policy", "value_fn", "backend", "n_workers", "timeout"

@@ -1,22 +1,17 @@
-"""Pictures of one decision and of its plan, and a GIF of one episode."""
+"""Pictures of one decision and of its plan."""
 
-import itertools
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from PIL import Image
 
 from gpr2p_agents.actions import flatten
 from gpr2p_agents.aggregators.statistics import finite_box
 from gpr2p_agents.decision import Decision
 from gpr2p_agents.errors import InputError
-from gpr2p_agents.models.making import make_env
 from gpr2p_agents.spaces import spaces_of
 
-MAX_FRAMES = 2000
 _MOST_LINES = 8  # action numbers; more are drawn as a heat map
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 _CHOSEN: dict[str, Any] = {"color": "#dc2626", "label": "chosen action", "zorder": 3}
@@ -89,26 +84,6 @@ def plot_plan(agent: Any, decision: Decision) -> Figure:
     return figure
 
 
-def decision_at(agent: Any, seed: int, step: int) -> Decision:
-    """The decision at `step` of an episode, or its last."""
-    *_, decision = itertools.islice(_decisions(agent, seed), step + 1)
-    return decision
-
-
-def save_gif(agent: Any, env_id: str, env_kwargs: dict[str, Any], seed: int, path: Path) -> None:
-    """Play an episode in an env that renders, up to `MAX_FRAMES` frames."""
-    bound = agent.env
-    with make_env(env_id, **env_kwargs | {"render_mode": "rgb_array"}) as env:
-        agent.set_env(env)
-        try:
-            moments = itertools.chain(_decisions(agent, seed), [None])  # and the final state
-            frames = [_frame(env) for _ in itertools.islice(moments, MAX_FRAMES)]
-        finally:
-            agent.set_env(bound)
-        duration = max(1000 / env.metadata.get("render_fps", 30), 20)  # viewers ignore less
-    frames[0].save(path, "GIF", save_all=True, append_images=frames[1:], duration=duration, loop=0)
-
-
 def prepare_files(gif: Path | None, *plots: Path | None) -> None:
     """Refuse a name that cannot be written, before any episode is played."""
     for path, suffixes in [(gif, (".gif",)), *((plot, _PLOT_SUFFIXES) for plot in plots)]:
@@ -116,25 +91,3 @@ def prepare_files(gif: Path | None, *plots: Path | None) -> None:
             if path.suffix.lower() not in suffixes or path.is_dir():
                 raise InputError(f"Cannot write {path}; name a {' or '.join(suffixes)} file.")
             path.parent.mkdir(parents=True, exist_ok=True)
-
-
-def check_renders(env_id: str, env_kwargs: dict[str, Any]) -> None:
-    with make_env(env_id, **env_kwargs) as env:
-        if "rgb_array" not in env.metadata.get("render_modes", ()):
-            raise InputError(f"{env_id} has no render mode 'rgb_array'; leave --gif out.")
-
-
-def _frame(env: Any) -> Image.Image:
-    return Image.fromarray(env.render()).quantize()
-
-
-def _decisions(agent: Any, seed: int) -> Iterator[Decision]:
-    """Those of the episode that `evaluate` plays; each is given before the env takes its step."""
-    observation, info = agent.env.reset(seed=seed)
-    for step in itertools.count():
-        known = {"step": step, "action_masks": info.get("action_mask")}
-        decision = agent.plan(observation, episode_start=step == 0, deterministic=True, **known)
-        yield decision
-        observation, _, terminated, truncated, info = agent.env.step(decision.action)
-        if terminated or truncated:
-            return

@@ -5,11 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import gymnasium as gym
 import pytest
 from PIL import Image
 
-from gpr2p_agents import RootParallelMCTSAgent
+from gpr2p_agents import RootParallelMCTSAgent, evaluate
 from gpr2p_agents.cli import main
+from gpr2p_agents.evaluation.replays import FirstEpisode
 
 NARROW = "GPR2P/NarrowCorridor-v0"
 
@@ -28,6 +30,19 @@ def test_evaluate_prints_the_agents_result_and_films_its_first_episode(tmp_path,
     with Image.open("a/b.GIF") as gif, Image.open("c.png") as plot:
         assert (gif.n_frames, plot.size) == (result.lengths[0] + 1, (600, 480))
     assert list(tmp_path.glob("logs/gpr2p_1/*tfevents*"))
+
+
+def test_pictures_reuse_the_decisions_of_the_evaluation():
+    asked = []
+
+    def idle(statistics, action_space):
+        asked.append(statistics)
+        return [0.0]
+
+    env = gym.make("Pendulum-v1", max_episode_steps=3)
+    first = FirstEpisode(RootParallelMCTSAgent(env, aggregator=idle, n_trials=5), seed=4)
+    evaluate(first, env, 2, seed=4)
+    assert first.decision_at(1).statistics is asked[1] and len(asked) == 6
 
 
 @pytest.mark.parametrize("env_id", ["Pendulum-v1", "CartPole-v1", "Hopper-v5"])

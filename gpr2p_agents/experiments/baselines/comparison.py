@@ -37,7 +37,7 @@ class Comparison:
         self._hyperparameters: dict[str, dict[str, Any]] = {}
 
     def add_planner(self, agent: RootParallelMCTSAgent, env: gym.Env) -> None:
-        agent.plan(env.reset(seed=self._seeds[0])[0])  # keeps compilation out of the times
+        agent.warm_up(env.reset(seed=self._seeds[0])[0])
         seeds = track(self._seeds, "Planner", 0, len(self._seeds))
         self._planner = Checkpoint(0, 0.0, [run_episode(agent, env, seed) for seed in seeds])
         self._write()

@@ -95,6 +95,6 @@ def _warm_up(cell: Cell, seed: int) -> None:
     kind = repr([cell.env, *(cell.keywords.get(key) for key in CODE_KEYWORDS)])
     if kind not in _warm:
         with opened(cell, n_trials=4, n_trees=2) as (agent, env):
-            agent.plan(env.reset(seed=seed)[0])
+            agent.warm_up(env.reset(seed=seed)[0])
         threadpool_limits(1)  # after the plan, which may have loaded another BLAS
         _warm.add(kind)
