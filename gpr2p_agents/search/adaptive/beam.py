@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from gpr2p_agents.errors import NanRewardError
+from gpr2p_agents.jit import kernel
 from gpr2p_agents.search.adaptive.engine import AdaptiveEngine
 from gpr2p_agents.search.adaptive.routes import Route
 from gpr2p_agents.search.adaptive.trials import Played, Spots, Trials
@@ -89,3 +90,20 @@ def best_ending(levels: list[Level]) -> Route | None:
             row = ended[np.argmax(level.returns[ended])]
             best, place = level.returns[row], (number + 1, row)
     return None if place is None else route_to(levels[: place[0]], place[1])
+
+
+@kernel
+def farthest_apart(points: np.ndarray, n_first: int, count: int) -> np.ndarray:
+    """The first `n_first` rows, then again and again the row farthest from all chosen so far."""
+    size, n_features = points.shape
+    weights = np.array([1 / (points[:, f].var() + 1e-300) for f in range(n_features)])
+    chosen, nearest = np.empty(min(count, size), np.int64), np.full(size, np.inf)
+    for k in range(len(chosen)):
+        chosen[k] = row = k if k < n_first else np.argmax(nearest)
+        for b in range(size):
+            distance = 0.0
+            for f in range(n_features):
+                distance += weights[f] * (points[b, f] - points[row, f]) ** 2
+            nearest[b] = min(nearest[b], distance)
+        nearest[row] = -1.0
+    return chosen

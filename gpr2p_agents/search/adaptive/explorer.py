@@ -5,7 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gpr2p_agents.jit import kernel
-from gpr2p_agents.search.adaptive.beam import Level, best_ending, grow_beam, route_to
+from gpr2p_agents.search.adaptive.beam import (
+    Level,
+    best_ending,
+    farthest_apart,
+    grow_beam,
+    route_to,
+)
 from gpr2p_agents.search.adaptive.bench import Bench
 from gpr2p_agents.search.adaptive.engine import AdaptiveEngine
 from gpr2p_agents.search.adaptive.refining.plans import MAX_FEEDBACK_SIZE
@@ -113,7 +119,7 @@ class _Spreading:
         is_fresh = _improvements(features[order].view(np.uint64), returns[order], *self._visits)
         order = order[is_fresh] if is_fresh.any() else order
         points = features[order]
-        return order[_farthest_apart(points, max(count // 4, 1), count)]
+        return order[farthest_apart(points, max(count // 4, 1), count)]
 
     def _inherited(self, parents: np.ndarray, fresh: np.ndarray) -> np.ndarray:
         """Some children go on much as their parents did: a narrow way is rarely hit twice."""
@@ -148,20 +154,3 @@ def _improvements(
         if keys[slot] != key or returns[b] > bests[slot]:
             is_better[b], keys[slot], bests[slot] = True, key, returns[b]
     return is_better
-
-
-@kernel
-def _farthest_apart(points: np.ndarray, n_first: int, count: int) -> np.ndarray:
-    """The first `n_first` rows, then again and again the row farthest from all chosen so far."""
-    size, n_features = points.shape
-    weights = np.array([1 / (points[:, f].var() + 1e-300) for f in range(n_features)])
-    chosen, nearest = np.empty(min(count, size), np.int64), np.full(size, np.inf)
-    for k in range(len(chosen)):
-        chosen[k] = row = k if k < n_first else np.argmax(nearest)
-        for b in range(size):
-            distance = 0.0
-            for f in range(n_features):
-                distance += weights[f] * (points[b, f] - points[row, f]) ** 2
-            nearest[b] = min(nearest[b], distance)
-        nearest[row] = -1.0
-    return chosen

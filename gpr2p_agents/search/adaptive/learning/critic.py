@@ -11,7 +11,7 @@ from gpr2p_agents.search.protocols import TERMINATED
 DISCOUNT = 0.99
 _LOOKAHEAD = 3  # rewards summed before a value stands in for the rest
 _CAPACITY = 200_000  # steps; the oldest are overwritten
-_STEPS_AN_UPDATE, _MOST_FITS = 6, 24  # for one leg's steps
+_STEPS_AN_UPDATE, _MOST_FITS = 6, 32  # for one leg's steps
 _BATCH, _BATCHES_A_TARGET = 128, 32
 _RATE = 1e-3
 _TARGET_NOISE = 0.2  # smooths the critic along the actions, which lie in [-1, 1]

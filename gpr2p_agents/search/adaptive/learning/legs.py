@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpr2p_agents.search.adaptive.beam import best_ending, grow_beam, route_to
+from gpr2p_agents.search.adaptive.beam import best_ending, farthest_apart, grow_beam, route_to
 from gpr2p_agents.search.adaptive.engine import AdaptiveEngine
 from gpr2p_agents.search.adaptive.learning.critic import Packed, Steps
 from gpr2p_agents.search.adaptive.networks import state_values
@@ -13,7 +13,7 @@ from gpr2p_agents.search.adaptive.routes import Route
 from gpr2p_agents.search.adaptive.trials import Spots, joined
 
 _SEGMENT = 4  # steps
-_CHILDREN = 8
+_SAFE_CHILDREN, _WARY_CHILDREN = 8, 4
 _PERSISTENCE = 0.6  # of the noise, from one step to the next
 _QUIETEST = 0.3  # a child's noise, as a share of the loudest
 
@@ -31,6 +31,7 @@ class Leg(NamedTuple):
     start: Spots
     depth: int
     width: int
+    is_wary: bool  # whether trials have been seen to end early
     noise: np.ndarray  # (D,) the loudest, in action units
     networks: Packed
     scenarios: np.ndarray
@@ -74,4 +75,10 @@ class _Guided:
         values = np.min([state_values(actor, x, features, n_action) for x in critics], axis=0)
         order = np.argsort(-(returns + values), kind="stable")
         self.best_outlook = float(values[order[0]])
-        return order[: max(self._leg.width // _CHILDREN, 2)]
+        if not self._leg.is_wary:
+            return order[: max(self._leg.width // _SAFE_CHILDREN, 2)]
+        # The best few are near twins, and if one of them is doomed then all are.
+        count = max(self._leg.width // _WARY_CHILDREN, 2)
+        better = order[: max(len(order) // 2, count)]
+        points = np.where(np.isfinite(features[better]), features[better], 0.0)
+        return better[farthest_apart(points, count // 2, count)]

@@ -11,10 +11,10 @@ from gpr2p_agents.search.adaptive.routes import Route
 from gpr2p_agents.search.adaptive.trials import Spots, joined
 from gpr2p_agents.search.protocols import RUNNING, TERMINATED, TRUNCATED
 
-_DEPTH, _ADVANCE = 24, 12  # steps of a leg that are searched, and that are kept
-_SAFE_LEAD, _WARY_LEAD = 24, 160  # steps ahead of the env: until trials end early, and since
+_DEPTH, _ADVANCE = 32, 16  # steps of a leg that are searched, and that are kept
+_SAFE_LEAD, _WARY_LEAD = 24, 160  # steps ahead of the env
 _WIDTHS = 8, 256
-_SAFE_COST, _WARY_COST = 0.35, 0.2  # of a decision's share, for each step that a leg adds
+_SAFE_COST, _WARY_COST = 0.35, 0.1  # of a decision's share, for each step that a leg adds
 _BONUS = 8  # good rewards
 _NOISE = 1.0  # in half widths of the action box
 
@@ -25,7 +25,7 @@ class Pathfinder:
         self._learner = Learner(bench.root.features.shape[1], box, rng)
         self._noise = _NOISE * np.ptp(box, axis=0) / 2
         self.route = Route.empty(box.shape[1])
-        self._lead, self._cost = _SAFE_LEAD, _SAFE_COST
+        self._is_wary = False  # until trials end early
         self._farthest, self._retreat = 0, _ADVANCE
 
     def practise(self, bench: Bench, steps: float) -> None:
@@ -73,7 +73,9 @@ class Pathfinder:
     def _extend(self, bench: Bench, end: Spots) -> None:
         """Add legs until the route is far enough ahead, or no more can be afforded."""
         usual = self._leg_size(bench)
-        while self.route.end == RUNNING and self.route.length < self._lead:
+        while self.route.end == RUNNING and self.route.length < (
+            _WARY_LEAD if self._is_wary else _SAFE_LEAD
+        ):
             credit = self._credit(bench)
             in_time = bench.stopwatch.steps_left() / 2  # learning takes time too
             if self.route.length and min(credit, in_time * 4) < usual:
@@ -89,7 +91,10 @@ class Pathfinder:
         return route.is_failure(gamma) or (hope > 0 and route.rewards[-1] < _BONUS * hope)
 
     def _leg_size(self, bench: Bench) -> float:
-        return self._cost * min(bench.purse.share, 8000) * _ADVANCE
+        """Where trials end early, most of the budget is kept for backing up."""
+        return (
+            (_WARY_COST if self._is_wary else _SAFE_COST) * min(bench.purse.share, 8000) * _ADVANCE
+        )
 
     def _credit(self, bench: Bench) -> int:
         """A decision may borrow against the steps that the episode is expected to last."""
@@ -101,7 +106,16 @@ class Pathfinder:
         width = int(np.clip(size / (n_trees * _DEPTH), *_WIDTHS))
         bench.require_time(n_trees * width * _DEPTH)
         networks, scenarios = self._learner.packed(), bench.scenarios(n_trees)
-        leg = Leg(end, _DEPTH, width, self._noise, networks, scenarios, bench.new_seed())
+        leg = Leg(
+            start=end,
+            depth=_DEPTH,
+            width=width,
+            is_wary=self._is_wary,
+            noise=self._noise,
+            networks=networks,
+            scenarios=scenarios,
+            seed=bench.new_seed(),
+        )
         shares = bench.grow(leg, n_trees, n_trees * width * _DEPTH)
         findings: list[Finding] = [finding for share in shares for finding in share]
         bench.trials += n_trees * width
@@ -110,7 +124,7 @@ class Pathfinder:
         endings = [finding.ending for finding in findings if finding.ending is not None]
         ending = max(endings, key=lambda route: route.value(gamma), default=None)
         if ending is not None and ending.end != TRUNCATED:
-            self._lead, self._cost = _WARY_LEAD, _WARY_COST  # the rest is kept for backing up
+            self._is_wary = True
         options = [(x.running.value(gamma), x.outlook, x.running) for x in findings if x.running]
         if options:
             value, outlook, running = max(options, key=lambda option: option[0] + option[1])
