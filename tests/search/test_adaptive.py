@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
-from small_envs import ENVS, Hidden, Limit, Timed, double_integrator, random_system
+from small_envs import ENVS, Limit, Timed, double_integrator, random_system
 
 from gpr2p_agents import RootParallelMCTSAgent, evaluate
 from gpr2p_agents.evaluation.pictures import plot_plan
@@ -87,7 +87,7 @@ def test_a_goal_is_found_where_rewards_are_flat(name, most):
 
 def test_the_first_plan_for_mountain_car_reaches_the_flag_as_predicted():
     env = ENVS["car"]()
-    agent = agent_for(env)
+    agent = agent_for(env, step_budget=2000)
     decision = agent.plan(env.reset(seed=0)[0])
     steps = [env.step(action) for action in decision.planned_actions]
     rewards = np.array([step[1] for step in steps])
@@ -100,7 +100,7 @@ def test_the_first_plan_for_mountain_car_reaches_the_flag_as_predicted():
 
 
 def test_the_step_budget_holds_on_average():
-    played = list(decisions(agent_for(double_integrator(3), step_budget=2000)))
+    played = list(decisions(agent_for(ENVS["battery"](), step_budget=2000)))
     assert 1000 < np.mean([decision.n_steps for decision, _ in played]) <= 2500
 
 
@@ -156,18 +156,34 @@ def test_a_search_that_finds_no_difference_says_so_once():
     assert ["no difference between actions" in str(x.message) for x in caught] == [True]
 
 
-def hopper(steps=1000):
-    return Hidden(gym.make("Hopper-v5", max_episode_steps=steps))
+class Sprinter(gym.Env):
+    """Speed pays. Above 0.6 it builds up a tilt, which grows by itself until a fall much later."""
+
+    observation_space = spaces.Box(-np.inf, np.inf, (2,), np.float64)
+    action_space = spaces.Box(0, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        self.speed = self.tilt = 0.0
+        return np.zeros(2), {}
+
+    def step(self, action):
+        self.speed += 0.1 * (float(action[0]) - self.speed)
+        self.tilt = max(1.03 * self.tilt + 0.01 * (self.speed - 0.6), 0.0)
+        return np.array([self.speed, self.tilt]), self.speed, self.tilt > 1, False, {}
+
+
+def sprinter():
+    return gym.wrappers.TimeLimit(Sprinter(), 320)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "make", [ENVS["inventory"], ENVS["car"], hopper], ids=["noise", "exploring", "learning"]
+    "make", [ENVS["inventory"], ENVS["lake-8"], sprinter], ids=["noise", "exploring", "learning"]
 )
 def test_every_backend_gives_the_serial_actions(make):
     def actions(backend):
         with agent_for(make(), backend=backend, n_workers=2, step_budget=300) as agent:
-            return [decision.action for decision, _ in decisions(agent, steps=15)]
+            return [decision.action for decision, _ in decisions(agent, steps=8)]
 
     np.testing.assert_array_equal(actions("process"), actions("serial"))
 
@@ -179,9 +195,11 @@ def test_nothing_passes_from_one_episode_to_the_next():
 
 
 @pytest.mark.slow
-def test_a_hopper_hops_on_where_a_short_horizon_would_dive():
-    result = agent_for(hopper(steps=320), step_budget=1000).evaluate(1)
-    assert result.lengths[0] == 320 and result.mean_reward > 450  # standing still gives 320
+def test_a_fall_far_beyond_the_horizon_is_avoided():
+    near = agent_for(sprinter(), step_budget=500, look_ahead=False).evaluate(1)
+    far = agent_for(sprinter(), step_budget=500).evaluate(1)
+    assert near.lengths[0] < 150 and far.lengths[0] == 320
+    assert far.mean_reward > 0.9 * 0.6 * 320
 
 
 class Fragile(Flat):

@@ -85,7 +85,11 @@ class Race:
         if self._leader.is_success(gamma) or bench.steps_left <= _EXPEDITIONS[0]:
             return
         if not refiner.is_flat and self._leader.end == RUNNING:
-            self._leader, self._winner = self._rehearse(), Winner()
+            rehearsal = self._leader = self._rehearse()
+            # Where only survival counts, the refiner may drift to a brink that this one has missed.
+            survives = self._is_dangerous and rehearsal.end != TERMINATED and not bench.noisy
+            is_worth_keeping = survives and not np.ptp(rehearsal.rewards)
+            self._winner = Winner(route=rehearsal if is_worth_keeping else None)
         can_learn &= bench.steps_left >= _WORTH_LEARNING and self._leader.end != TRUNCATED
         # A rehearsal under noise is one sample: a landing that it just makes is not to be trusted.
         if self._leader.is_success(gamma) and not (bench.noisy and can_learn):

@@ -1,8 +1,10 @@
 """An actor and its critics, fitted to the search's own simulated steps as in TD3."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from gpr2p_agents.search.adaptive.networks import FEATURE_LIMIT, Network, pack
 from gpr2p_agents.search.adaptive.trials import Played
@@ -75,8 +77,10 @@ class Learner:
     def learn(self, steps: Steps) -> None:
         self._remember(steps)
         fits = round(len(steps.rewards) / _STEPS_AN_UPDATE / _BATCHES_A_TARGET)
-        for _ in range(min(max(fits, 1), _MOST_FITS)):
-            self._fit()
+        # On such small products, BLAS threads gain nothing, and crawl on a busy machine.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            for _ in range(min(max(fits, 1), _MOST_FITS)):
+                self._fit()
 
     def _remember(self, steps: Steps) -> None:
         steps = steps._replace(actions=(steps.actions - self._centre) / self._half)
@@ -147,3 +151,9 @@ class Learner:
 
     def _scores(self, features: np.ndarray) -> np.ndarray:
         return np.clip((features - self._mean) / self._spread, -FEATURE_LIMIT, FEATURE_LIMIT)
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    """Finding them takes milliseconds."""
+    return ThreadpoolController()
