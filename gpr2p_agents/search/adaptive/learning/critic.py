@@ -74,13 +74,14 @@ class Learner:
         critics = tuple(pack(critic, *statistics, np.array(units)) for critic in self._critics)
         return Packed(pack(self._actor, *statistics, self._centre, self._half), critics)
 
-    def learn(self, steps: Steps) -> None:
+    def learn(self, steps: Steps, caution: float) -> None:
+        """`caution`, from 0 to 1, is how far a good reward for each step replaces the real one."""
         self._remember(steps)
         fits = round(len(steps.rewards) / _STEPS_AN_UPDATE / _BATCHES_A_TARGET)
         # On such small products, BLAS threads gain nothing, and crawl on a busy machine.
         with _thread_pools().limit(limits=1, user_api="blas"):
             for _ in range(min(max(fits, 1), _MOST_FITS)):
-                self._fit()
+                self._fit(caution)
 
     def _remember(self, steps: Steps) -> None:
         steps = steps._replace(actions=(steps.actions - self._centre) / self._half)
@@ -95,12 +96,12 @@ class Learner:
         floor = 0.03 * np.median(spread[spread > 0]) if spread.any() else 1.0
         self._mean, self._spread = mean.astype(np.float32), (spread + floor).astype(np.float32)
 
-    def _fit(self) -> None:
+    def _fit(self, caution: float) -> None:
         """Some batches toward targets from the networks as they are now."""
         size = min(self._seen, len(self._memory.rewards))
         rows = self._rng.integers(size, size=_BATCH * _BATCHES_A_TARGET)
         steps = Steps._make(column[rows] for column in self._memory)
-        targets = self._standardized(self._targets(steps))[:, None]
+        targets = self._standardized(self._targets(steps, caution))[:, None]
         scores = self._scores(steps.features)
         inputs = np.concatenate([scores, steps.actions], axis=1)
         for number in range(_BATCHES_A_TARGET):
@@ -110,13 +111,16 @@ class Learner:
             if number % 2:
                 self._improve_actor(scores[batch], self._critics[number // 2 % 2])
 
-    def _targets(self, steps: Steps) -> np.ndarray:
+    def _targets(self, steps: Steps, caution: float) -> np.ndarray:
         low, middle, high = np.quantile(steps.rewards[:, 0], [0.05, 0.5, 0.95])
         rewards, self.good_reward = steps.rewards, float(high)
         if high > low:
             limit = abs(middle) + _OUTLIER * (high - low)
             rewards = np.maximum(rewards, -limit)
         rewards = np.maximum(rewards, -1e6 * (abs(middle) + 1))  # a trial that was ruled out
+        if caution:
+            wage = max(abs(high), high - low)
+            rewards = (1 - caution) * rewards + caution * wage * (steps.discounts > 0)[:, None]
         values = np.concatenate([self._value(part) for part in np.split(steps.following, 8)])
         # No value can lie beyond what the extreme rewards would add up to.
         extremes = min(rewards.min(), 0), max(rewards.max(), 0)

@@ -32,6 +32,7 @@ class Leg(NamedTuple):
     depth: int
     width: int
     is_wary: bool  # whether trials have been seen to end early
+    caution: float  # how far survival counts in place of the rewards
     noise: np.ndarray  # (D,) the loudest, in action units
     networks: Packed
     scenarios: np.ndarray
@@ -73,7 +74,7 @@ class _Guided:
         actor, critics = self._leg.networks
         n_action = len(self._leg.noise)
         values = np.min([state_values(actor, x, features, n_action) for x in critics], axis=0)
-        order = np.argsort(-(returns + values), kind="stable")
+        order = np.argsort(-((1 - self._leg.caution) * returns + values), kind="stable")
         self.best_outlook = float(values[order[0]])
         if not self._leg.is_wary:
             return order[: max(self._leg.width // _SAFE_CHILDREN, 2)]

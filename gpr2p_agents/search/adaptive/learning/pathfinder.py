@@ -15,6 +15,8 @@ _DEPTH, _ADVANCE = 32, 16  # steps of a leg that are searched, and that are kept
 _SAFE_LEAD, _WARY_LEAD = 24, 160  # steps ahead of the env
 _WIDTHS = 8, 256
 _SAFE_COST, _WARY_COST = 0.35, 0.1  # of a decision's share, for each step that a leg adds
+# Falls teach the critics that all is lost, and then only a dive pays. Caution breaks that circle.
+_WARIER, _BOLDER, _MOST_CAUTION = 0.12, 0.06, 0.8  # for a repeated fall, for a new leg, and in all
 _BONUS = 8  # good rewards
 _NOISE = 1.0  # in half widths of the action box
 
@@ -25,6 +27,7 @@ class Pathfinder:
         self._learner = Learner(bench.root.features.shape[1], box, rng)
         self._noise = _NOISE * np.ptp(box, axis=0) / 2
         self.route = Route.empty(box.shape[1])
+        self._caution = 0.0
         self._is_wary = False  # until trials end early
         self._farthest, self._retreat = 0, _ADVANCE
 
@@ -111,6 +114,7 @@ class Pathfinder:
             depth=_DEPTH,
             width=width,
             is_wary=self._is_wary,
+            caution=self._caution,
             noise=self._noise,
             networks=networks,
             scenarios=scenarios,
@@ -119,7 +123,7 @@ class Pathfinder:
         shares = bench.grow(leg, n_trees, n_trees * width * _DEPTH)
         findings: list[Finding] = [finding for share in shares for finding in share]
         bench.trials += n_trees * width
-        self._learner.learn(joined([finding.steps for finding in findings]))
+        self._learner.learn(joined([finding.steps for finding in findings]), self._caution)
 
         endings = [finding.ending for finding in findings if finding.ending is not None]
         ending = max(endings, key=lambda route: route.value(gamma), default=None)
@@ -127,7 +131,7 @@ class Pathfinder:
             self._is_wary = True
         options = [(x.running.value(gamma), x.outlook, x.running) for x in findings if x.running]
         if options:
-            value, outlook, running = max(options, key=lambda option: option[0] + option[1])
+            value, outlook, running = max(options, key=lambda x: (1 - self._caution) * x[0] + x[1])
             piece = running.head(_ADVANCE)
             # A dive can look good beside the outlook of critics that have learned little yet.
             is_safe = ending is not None and not self._falls(self.route.then(ending), gamma)
@@ -142,12 +146,15 @@ class Pathfinder:
         played, end = bench.play(piece.actions, start=end, keep_ends=True)
         self.route = self.route.then(Route.of(played, 0))
         if self.route.length > self._farthest:
+            self._caution = max(self._caution - _BOLDER, 0.0)
             self._farthest, self._retreat = self.route.length, _ADVANCE
         return end
 
     def _back_up(self, bench: Bench) -> Spots:
         """Twice as far as the last time, until the route has got past the place of the fall."""
         kept = max(self.route.length - self._retreat, 0)
+        if self._retreat > _ADVANCE:
+            self._caution = min(self._caution + _WARIER, _MOST_CAUTION)
         self._retreat = 2 * self._retreat if 2 * self._retreat < _WARY_LEAD else _ADVANCE
         self.route, end = bench.follow(self.route.actions[:kept])
         return end
