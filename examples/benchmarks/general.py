@@ -18,7 +18,7 @@ SCORED_BY_STEPS = ("narrow", "wide")
 # One setting for all envs each: the best mean rank of `--tune`.
 PEERS = {
     "mppi": {"horizon": 15, "sigma": 0.5, "temperature": 0.03},
-    "icem": {"horizon": 30, "sigma": 0.3, "iterations": 3},
+    "icem": {"horizon": 15, "sigma": 0.5, "iterations": 4},
 }
 GRIDS: dict[str, dict[str, Any]] = {
     "mppi": {"horizon": (15, 30, 60), "sigma": (0.1, 0.5), "temperature": (0.03, 0.2)},

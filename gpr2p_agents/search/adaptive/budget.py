@@ -8,7 +8,7 @@ from statistics import median
 STEP_BUDGET = 4000
 """The default for a model that runs in Python."""
 
-_COMPILED_NANOSECONDS = 5e6  # of work that fits into 10 ms on two cores, beside the fixed costs
+_COMPILED_NANOSECONDS = 1.5e6  # a routine decision then takes about 10 ms, most of it fixed costs
 _SEARCH_NANOSECONDS = 90.0  # a step's share of proposing, recording and comparing trials
 
 

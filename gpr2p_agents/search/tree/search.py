@@ -53,7 +53,8 @@ class TreeSearch:
         self._harvest = harvest = combine(run(recipe, planting))
         columns = harvest.actions, harvest.values, harvest.visits, harvest.trees
         statistics = RootStatistics._unchecked(*columns, exact=self._refines and not recipe.random)
-        is_flat = len(harvest.values) > 1 and harvest.values.min() == harvest.values.max()
+        has_rivals = len(harvest.values) > self._settings.n_trees  # else all may play one plan
+        is_flat = has_rivals and harvest.values.min() == harvest.values.max()
         return Answer(statistics, int(harvest.visits.sum()), harvest.steps, harvest.drew, is_flat)
 
     def commit(self, action: np.ndarray) -> Outlook:
