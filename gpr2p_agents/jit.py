@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.extending import register_jitable
+
+import gpr2p_envs
 
 inline = register_jitable(forceinline=True, error_model="numpy")
 """Marks a helper that compiled callers inline and that Python callers run as it is."""
@@ -28,8 +30,30 @@ def kernel(function: Callable[..., Any], *, cache: bool = True, **options: Any) 
     return dispatcher
 
 
+def _source_digest() -> str:
+    digest = hashlib.sha256()
+    for package in Path(__file__).parent, Path(gpr2p_envs.__file__).parent:
+        for file in sorted(package.rglob("*.py")):
+            with contextlib.suppress(OSError):  # such as an editor's lock, a link to nothing
+                digest.update(file.read_bytes())
+    return digest.hexdigest()
+
+
+# Read at import, so that it describes the code that runs, also if a file is edited later.
+_SOURCE_DIGEST = _source_digest()
+
+
 class _Cache(FunctionCache):
-    """Numba's cache, but a fault costs time only and an edit to an inlined helper is noticed."""
+    """Numba's cache, but a fault costs time only, and any edit to this library empties it.
+
+    Numba watches only the function's own file, although helpers, intrinsics and constants from
+    other files are compiled into it.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp(), _SOURCE_DIGEST
+        self._cache_file = _LabelledFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         loaded = None
@@ -47,10 +71,23 @@ class _Cache(FunctionCache):
             super().save_overload(sig, data)
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
-        digest = hashlib.sha256()
-        for file in sorted(_source_files(self._py_func, set())):
-            digest.update(Path(file).read_bytes())
-        return str(sig), codegen.magic_tuple(), digest.hexdigest()
+        captured = tuple(_name_of(cell.cell_contents) for cell in self._py_func.__closure__ or ())
+        return str(sig), codegen.magic_tuple(), captured
+
+
+class _LabelledFiles(IndexDataCacheFile):
+    """Each file of code says what it holds.
+
+    Two processes that save at once may choose the same file for different code, and the index then
+    points one of them to the other's.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, ((self._source_stamp, key), data))
+
+    def load(self, key: Any) -> Any:
+        label, data = super().load(key) or (None, None)
+        return data if label == (self._source_stamp, key) else None
 
 
 class _NoCache(numba.core.caching.NullCache):
@@ -63,17 +100,9 @@ def _announce() -> None:
     print("gpr2p: compiling for this machine; later runs load the result.", file=sys.stderr)
 
 
-def _source_files(item: Any, seen: set[Any]) -> set[str]:
-    """The files of this library that `item` draws code or constants from."""
-    item = getattr(item, "py_func", item)
-    if not (inspect.isfunction(item) or inspect.ismodule(item) or inspect.isclass(item)):
-        return set()
-    if item in seen or not getattr(item, "__module__", item.__name__).startswith("gpr2p_"):
-        return set()
-    seen.add(item)
-    files = {inspect.getfile(item)}
-    if inspect.isfunction(item):
-        used = [item.__globals__.get(name) for name in item.__code__.co_names]
-        for other in used + [cell.cell_contents for cell in item.__closure__ or ()]:
-            files |= _source_files(other, seen)
-    return files
+def _name_of(captured: Any) -> str:
+    """Tells a closure's functions and numbers apart, in words that are equal in every process."""
+    captured = getattr(captured, "py_func", captured)
+    if inspect.isfunction(captured):
+        return f"{captured.__module__}.{captured.__qualname__}"
+    return repr(captured) if isinstance(captured, int | float) else type(captured).__name__
