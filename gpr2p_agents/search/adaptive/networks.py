@@ -1,5 +1,6 @@
 """A small perceptron in NumPy, with its gradient and Adam. Planning never imports torch."""
 
+import functools
 import math
 from typing import Any
 
@@ -74,7 +75,7 @@ def pack(network: Network, mean: np.ndarray, spread: np.ndarray, *rest: np.ndarr
     return np.concatenate([mean, 1 / spread, network.parameters, *rest], dtype=np.float32)
 
 
-@kernel
+@functools.partial(kernel, _nrt=True)  # it allocates, and would inherit its caller's ban on that
 def actor_output(actor: np.ndarray, features: np.ndarray, action: np.ndarray) -> None:
     """Set `action` by a packed actor, which ends with the actions' centres and half widths."""
     size = len(action)
