@@ -56,7 +56,8 @@ class Bench:
 
     def grow(self, work: Any, n_trees: int, size: int) -> list[Any]:
         """Have the workers do `work`, of at most `size` steps. Gives each share's outcome."""
-        job = Job(work, self._question.state, size, first=0, n_trees=n_trees)
+        state, seconds = self._question.state, self._question.seconds
+        job = Job(work, state, size, first=0, n_trees=n_trees, seconds=seconds)
         began = time.perf_counter()
         # A network rounds differently in batches of other sizes, so they are never shared out.
         shares = [self._engine.run(job)] if self.batched else self._run(self._recipe, job)

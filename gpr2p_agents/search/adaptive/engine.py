@@ -22,7 +22,7 @@ class Job(NamedTuple):
     size: int  # the most steps that it may simulate
     first: int
     n_trees: int
-    seconds: float | None = None
+    seconds: float | None = None  # the decision's time budget, under which no process is started
 
 
 class Done(NamedTuple):
