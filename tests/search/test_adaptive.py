@@ -152,7 +152,7 @@ class Flat(Timed):
 def test_a_search_that_finds_no_difference_says_so_once():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        agent_for(Flat(), step_budget=600).evaluate(2)
+        agent_for(Flat(), step_budget=300).evaluate(2)
     assert ["no difference between actions" in str(x.message) for x in caught] == [True]
 
 

@@ -60,7 +60,7 @@ class Episode:
                 self._refiner = None
                 return self._follow(bench, self._learner)
         self.route, self.value = refiner.best.route, refiner.best.value
-        has_rivals = trials.sum() > bench.settings.n_trees
+        has_rivals = trials.sum() > 1
         self.is_flat = has_rivals and refiner.is_flat and not self.route.is_success(bench.gamma)
         return refiner.statistics(trials, exact=not (bench.random or bench.noisy))
 
