@@ -4,6 +4,7 @@ A flat action holds the numbers of the space's parts, in the space's order. A di
 number.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -85,7 +86,7 @@ def to_action(flat: np.ndarray, space: Any) -> Any:
         return np.rint(flat).reshape(space.shape).astype(space.dtype)
     parts, start = {}, 0
     for key, part in _parts(space).items():
-        size = sum(int(np.prod(leaf.shape)) for leaf in leaves(part))
+        size = sum(math.prod(leaf.shape) for leaf in leaves(part))
         parts[key] = to_action(flat[start : start + size], part)
         start += size
     return parts if isinstance(space, spaces.Dict) else tuple(parts.values())
@@ -137,7 +138,7 @@ def _fits(flat: np.ndarray, space: Any) -> bool:
     """Whether it has the right size and names real choices. A box's numbers can be clipped."""
     start = 0
     for leaf in leaves(space):
-        size = int(np.prod(leaf.shape))
+        size = math.prod(leaf.shape)
         numbers, start = flat[start : start + size], start + size
         if is_choice(leaf) and len(numbers) == size:
             low, high = leaf_box(leaf)

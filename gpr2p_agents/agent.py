@@ -13,7 +13,7 @@ from gpr2p_agents.actions import action_box, stack_actions
 from gpr2p_agents.aggregators.statistics import Aggregator
 from gpr2p_agents.decision import Decision
 from gpr2p_agents.errors import InputError, InputTypeError
-from gpr2p_agents.evaluation.evaluate import Evaluation, evaluate
+from gpr2p_agents.evaluation.evaluate import Evaluation, evaluate, run_name_of
 from gpr2p_agents.limits import check_number
 from gpr2p_agents.models.batched import BatchedModel, BoundBatchedModel
 from gpr2p_agents.models.compiled.model import BoundCompiledModel
@@ -195,14 +195,13 @@ class RootParallelMCTSAgent:
 
     def evaluate(self, n_eval_episodes: int = 10, seed: int = 0) -> Evaluation:
         """Play episodes on the bound env; episode i is reset with `seed + i`."""
-        name = self.settings.aggregator
         result = evaluate(
             self,
             self._env,
             n_eval_episodes,
             seed,
             tensorboard_log=self.tensorboard_log,
-            run_name=name if isinstance(name, str) else "custom",
+            run_name=run_name_of(self.settings),
         )
         if self.verbose:
             print(result)

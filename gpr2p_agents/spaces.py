@@ -75,6 +75,8 @@ def _split_parts(observation: Any, space: Any) -> tuple[list[Any], bool]:
 
 def numbers_in(observation: Any) -> np.ndarray:
     """All the numbers of an observation in one new vector."""
+    if type(observation) is np.ndarray and observation.dtype.kind in "fiub":
+        return observation.astype(float).ravel()
     parts: list[Any] = [()]
     _collect(observation, parts)
     return np.concatenate(parts, axis=None, dtype=float)

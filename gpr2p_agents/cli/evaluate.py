@@ -11,7 +11,7 @@ from tyro.conf import OmitArgPrefixes, Positional, arg
 
 from gpr2p_agents.agent import RootParallelMCTSAgent
 from gpr2p_agents.cli.options import json_object
-from gpr2p_agents.evaluation.evaluate import evaluate
+from gpr2p_agents.evaluation.evaluate import evaluate, run_name_of
 from gpr2p_agents.limits import check_number
 from gpr2p_agents.models.making import make_env
 from gpr2p_agents.names import with_imports
@@ -105,15 +105,20 @@ class Evaluate:
     def _evaluate_and_draw(self, agent: RootParallelMCTSAgent, env_kwargs: dict[str, Any]) -> None:
         from gpr2p_agents.evaluation import pictures, replays
 
-        first, name = replays.FirstEpisode(agent, self.seed), agent.settings.aggregator
-        logs: dict[str, Any] = {
-            "tensorboard_log": self.tensorboard_log,
-            "run_name": name if isinstance(name, str) else "custom",
-        }
-        print(evaluate(first, agent.env, self.episodes, self.seed, **logs), flush=True)
+        first = replays.FirstEpisode(agent, self.seed)
+        result = evaluate(
+            first,
+            agent.env,
+            self.episodes,
+            self.seed,
+            tensorboard_log=self.tensorboard_log,
+            run_name=run_name_of(agent.settings),
+        )
+        print(result, flush=True)
+        decision = first.decision_at(self.plot_step)
         for path, draw in (self.plot, pictures.plot_decision), (self.plot_plan, pictures.plot_plan):
             if path:
-                draw(agent, first.decision_at(self.plot_step)).savefig(path)
+                draw(agent, decision).savefig(path)
         if self.gif:
             first.save_gif(self.env_id, env_kwargs, self.gif)
 

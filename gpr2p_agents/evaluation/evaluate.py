@@ -13,6 +13,7 @@ from gpr2p_agents.evaluation.logs import ScalarLog, log_episodes, new_run
 from gpr2p_agents.evaluation.metrics import mean_interval
 from gpr2p_agents.evaluation.progress import episode_progress
 from gpr2p_agents.limits import check_number
+from gpr2p_agents.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,10 @@ class Evaluation:
             rows["successes"] = f"{self.successes.sum()} of {len(self.successes)}"
         rows["decision"] = f"{1000 * self.seconds_per_decision:.2f} ms"
         return "\n".join(f"{name:<10} {value}" for name, value in rows.items())
+
+
+def run_name_of(settings: Settings) -> str:
+    return settings.aggregator if isinstance(settings.aggregator, str) else "custom"
 
 
 def evaluate(

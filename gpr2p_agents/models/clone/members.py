@@ -141,8 +141,8 @@ def is_frozen(collection: Any) -> bool:
 
 
 def fields_of(obj: Any) -> dict[str, Any]:
-    """Its attributes and its slots."""
-    slots = {name: getattr(obj, name, None) for name in _slots_of(type(obj))}
+    """Its attributes, and those of its slots that are set."""
+    slots = {name: getattr(obj, name) for name in _slots_of(type(obj)) if hasattr(obj, name)}
     return slots | getattr(obj, "__dict__", {})
 
 

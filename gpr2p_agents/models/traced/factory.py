@@ -13,7 +13,7 @@ from gymnasium import spaces
 
 from gpr2p_agents.actions import flatten
 from gpr2p_agents.jit import kernel
-from gpr2p_agents.models.traced.graph.native import advance_source, emitter_digest
+from gpr2p_agents.models.traced.graph.native import advance_source
 from gpr2p_agents.models.traced.graph.program import Program
 from gpr2p_agents.models.traced.inputs.forms import Form
 from gpr2p_agents.models.traced.trials import trial_source
@@ -75,7 +75,7 @@ class TracedFactory:
         return self.action_size + len(program.outputs)
 
     def _name(self, program: Program) -> str:
-        return f"{program.digest}_{self.state_size}_{self.action_size}_{emitter_digest()}"
+        return f"{program.digest}_{self.state_size}_{self.action_size}"
 
 
 class TracedSimulator:

@@ -6,7 +6,6 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from gpr2p_agents.errors import NanRewardError
-from gpr2p_agents.jit import kernel
 from gpr2p_agents.search.adaptive.engine import AdaptiveEngine
 from gpr2p_agents.search.adaptive.routes import Route
 from gpr2p_agents.search.adaptive.trials import Played, Spots, Trials
@@ -15,9 +14,6 @@ from gpr2p_agents.search.protocols import RUNNING
 
 class Branching(Protocol):
     """How a frontier grows, and which of its children it keeps."""
-
-    @property
-    def actor(self) -> np.ndarray: ...
 
     def segments(self, n_parents: int, room: int) -> tuple[np.ndarray, np.ndarray]:
         """Each child's parent (B,), and its offsets (B, k, D) for at most `room` steps."""
@@ -49,7 +45,6 @@ def grow_beam(
             offsets=offsets,
             gains=np.zeros((len(origins), offsets.shape[2], 0)),
             seeds=np.full(len(origins), int(seed) ^ (reached << 8), np.uint64),
-            actor=branching.actor,
             keep_ends=True,
         )
         played, ends = engine.play(trials)
@@ -90,20 +85,3 @@ def best_ending(levels: list[Level]) -> Route | None:
             row = ended[np.argmax(level.returns[ended])]
             best, place = level.returns[row], (number + 1, row)
     return None if place is None else route_to(levels[: place[0]], place[1])
-
-
-@kernel
-def farthest_apart(points: np.ndarray, n_first: int, count: int) -> np.ndarray:
-    """The first `n_first` rows, then again and again the row farthest from all chosen so far."""
-    size, n_features = points.shape
-    weights = np.array([1 / (points[:, f].var() + 1e-300) for f in range(n_features)])
-    chosen, nearest = np.empty(min(count, size), np.int64), np.full(size, np.inf)
-    for k in range(len(chosen)):
-        chosen[k] = row = k if k < n_first else np.argmax(nearest)
-        for b in range(size):
-            distance = 0.0
-            for f in range(n_features):
-                distance += weights[f] * (points[b, f] - points[row, f]) ** 2
-            nearest[b] = min(nearest[b], distance)
-        nearest[row] = -1.0
-    return chosen

@@ -90,6 +90,10 @@ class Bench:
             seeds=seeds,
             keep_ends=keep_ends,
         )
+        return self.play_trials(trials)
+
+    def play_trials(self, trials: Trials) -> tuple[Played, Any]:
+        """Here and now."""
         played, ends = self._engine.play(trials)
         self._count(int(played.lengths.sum()), self._engine.player.drew)
         return played, ends

@@ -1,5 +1,6 @@
 """Finds far rewards, and ways to stay alive, by keeping the states that lie farthest apart."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,18 +9,18 @@ from gpr2p_agents.jit import kernel
 from gpr2p_agents.search.adaptive.beam import (
     Level,
     best_ending,
-    farthest_apart,
     grow_beam,
     route_to,
 )
 from gpr2p_agents.search.adaptive.bench import Bench
 from gpr2p_agents.search.adaptive.engine import AdaptiveEngine
+from gpr2p_agents.search.adaptive.novelty import farthest_apart
 from gpr2p_agents.search.adaptive.refining.plans import MAX_FEEDBACK_SIZE
 from gpr2p_agents.search.adaptive.routes import Route
-from gpr2p_agents.search.adaptive.trials import NO_ACTOR, Spots
+from gpr2p_agents.search.adaptive.trials import Spots
 from gpr2p_agents.search.layout import CHOICE, KIND
 from gpr2p_agents.search.protocols import RUNNING, TERMINATED
-from gpr2p_agents.search.streams import bits_at
+from gpr2p_agents.search.streams import bits_at, normal, uniform
 
 _HOLDS = (4, 1, 8, 2, 4, 1, 6, 3)  # tree by tree: no one time scale suits every env
 _FINE_HOLDS = 1, 1
@@ -87,8 +88,6 @@ class _Expedition(NamedTuple):
 class _Spreading:
     """Holds random actions, and keeps some children for their return and the rest for novelty."""
 
-    actor = NO_ACTOR
-
     def __init__(
         self, layout: np.ndarray, box: np.ndarray, hold: int, width: int, rng: np.random.Generator
     ) -> None:
@@ -98,7 +97,7 @@ class _Spreading:
         if self._is_choice.tolist() == [True] and np.ptp(box) < _MOST_LISTED:
             self._options = np.arange(box[0, 0], box[1, 0] + 1)[:, None]
         self._children = _CHILDREN if self._options is None else len(self._options)
-        self.parent_actions: np.ndarray | None = None  # (n, D) that led to the frontier
+        self.parent_actions = np.empty((0, box.shape[1]))  # (n, D) that led to the frontier
         self._visits = np.zeros(_REMEMBERED, np.uint64), np.zeros(_REMEMBERED)
 
     def segments(self, n_parents: int, room: int) -> tuple[np.ndarray, np.ndarray]:
@@ -107,34 +106,44 @@ class _Spreading:
             actions = np.tile(self._options, (n_parents, 1))
         else:
             origins = np.arange(self._width) % n_parents
-            actions = self._random_actions()
-            if self.parent_actions is not None:
-                actions = self._inherited(self.parent_actions[origins], actions)
+            heirs = _HEIRS / self._hold if len(self.parent_actions) else 0.0
+            seed = self._rng.integers(2**62)
+            actions = _held_actions(
+                self.parent_actions, self._width, heirs, self._box, self._is_choice, seed
+            )
         return origins, np.repeat(actions[:, None], min(self._hold, room), axis=1)
 
     def survivors(self, features: np.ndarray, returns: np.ndarray) -> np.ndarray:
         order = np.lexsort((self._rng.random(len(returns)), -returns))
         count = max(self._width // self._children, 2)
-        features = np.where(np.isfinite(features), features, 0.0)
         is_fresh = _improvements(features[order].view(np.uint64), returns[order], *self._visits)
         order = order[is_fresh] if is_fresh.any() else order
-        points = features[order]
-        return order[farthest_apart(points, max(count // 4, 1), count)]
+        return order[farthest_apart(features[order], max(count // 4, 1), count)[0]]
 
-    def _inherited(self, parents: np.ndarray, fresh: np.ndarray) -> np.ndarray:
-        """Some children go on much as their parents did: a narrow way is rarely hit twice."""
-        nudges = _NUDGE * np.ptp(self._box, axis=0) * self._rng.standard_normal(parents.shape)
-        heirs = self._rng.random((len(parents), 1)) < _HEIRS / self._hold
-        return np.where(heirs & ~self._is_choice, np.clip(parents + nudges, *self._box), fresh)
 
-    def _random_actions(self) -> np.ndarray:
-        """Often at a bound, which moves a system fastest; sometimes gentle."""
-        low, high = self._box
-        fractions = self._rng.random((self._width, len(low)))
-        strengths = _STRENGTHS[self._rng.integers(len(_STRENGTHS), size=(self._width, 1))]
-        numbers = (low + high) / 2 + strengths * (fractions - 0.5) * (high - low)
-        options = low + np.floor(fractions * (high - low + 1))
-        return np.where(self._is_choice, options, np.clip(numbers, low, high))
+@kernel
+def _held_actions(
+    parents: np.ndarray, size: int, heirs: float, box: np.ndarray, is_choice: np.ndarray, seed: int
+) -> np.ndarray:
+    """Often at a bound, which moves a system fastest; sometimes gentle.
+
+    The share `heirs` go on much as their parents did: a narrow way is rarely hit twice.
+    """
+    actions = np.empty((size, box.shape[1]))
+    for b in range(size):
+        stream = bits_at(seed, b)
+        is_heir = uniform(bits_at(stream, 0)) < heirs
+        strength = _STRENGTHS[int(len(_STRENGTHS) * uniform(bits_at(stream, 1)))]
+        for d in range(box.shape[1]):
+            low, high, bits = box[0, d], box[1, d], bits_at(stream, 2 + d)
+            if is_choice[d]:
+                action = low + math.floor(uniform(bits) * (high - low + 1))
+            elif is_heir:
+                action = parents[b % len(parents), d] + _NUDGE * (high - low) * normal(bits)
+            else:
+                action = (low + high) / 2 + strength * (uniform(bits) - 0.5) * (high - low)
+            actions[b, d] = min(max(action, low), high)
+    return actions
 
 
 @kernel

@@ -79,7 +79,7 @@ def pack(network: Network, mean: np.ndarray, spread: np.ndarray, *rest: np.ndarr
 def actor_output(actor: np.ndarray, features: np.ndarray, action: np.ndarray) -> None:
     """Set `action` by a packed actor, which ends with the actions' centres and half widths."""
     size = len(action)
-    outputs = _forward(actor, features, action[:0], size)
+    outputs = _forward(actor, features, size)
     for d in range(size):
         action[d] = actor[len(actor) - 2 * size + d] + actor[len(actor) - size + d] * math.tanh(
             outputs[d]
@@ -87,29 +87,12 @@ def actor_output(actor: np.ndarray, features: np.ndarray, action: np.ndarray) ->
 
 
 @kernel
-def state_values(
-    actor: np.ndarray, critic: np.ndarray, features: np.ndarray, n_action: int
-) -> np.ndarray:
-    """The packed critic's value of the actor's action. It ends with the values' mean and spread.
-
-    Row by row, so that a row's value does not depend on the size of its batch.
-    """
-    values = np.empty(len(features))
-    for b in range(len(features)):
-        action = np.tanh(_forward(actor, features[b], values[:0], n_action)).astype(np.float64)
-        values[b] = critic[-2] + critic[-1] * _forward(critic, features[b], action, 1)[0]
-    return values
-
-
-@kernel
-def _forward(packed: np.ndarray, features: np.ndarray, more: np.ndarray, size: int) -> np.ndarray:
+def _forward(packed: np.ndarray, features: np.ndarray, size: int) -> np.ndarray:
     n = len(features)
-    inputs = np.empty(n + len(more), np.float32)
+    inputs = np.empty(n, np.float32)
     for f in range(n):
         score = (features[f] - packed[f]) * packed[n + f]
         inputs[f] = 0.0 if math.isnan(score) else min(max(score, -FEATURE_LIMIT), FEATURE_LIMIT)
-    for k in range(len(more)):
-        inputs[n + k] = more[k]
     first, start = _layer(packed, 2 * n, inputs, HIDDEN, 0.0)
     second, start = _layer(packed, start, first, HIDDEN, 0.0)
     return _layer(packed, start, second, size, -math.inf)[0]

@@ -28,7 +28,7 @@ _LOUD_NOISE = 0.05  # how far noise moves the env, relative to how far actions d
 _SETTLED = 0.02  # the rewards' recent range, relative to their whole range
 _PROBE_STEPS, _PROBES = 8, 6
 _FORESIGHT = 0.3  # of the return: what seeing far ahead is worth where the env can end early
-_PRACTICE = 70  # decisions' shares that a learner gets to prove itself
+_PRACTICE = 64  # decisions' shares that a learner gets to prove itself
 
 Learner = Evolver | Pathfinder
 """A strategy that decides in the refiner's place once it has won."""

@@ -46,6 +46,9 @@ class Route(NamedTuple):
             return self
         return Route(self.actions[:length], self.rewards[:length], RUNNING)
 
+    def rest(self, steps: int) -> "Route":
+        return Route(self.actions[steps:], self.rewards[steps:], self.end)
+
     def value(self, gamma: float, until: int = 0) -> float:
         """Its discounted return; if it has not ended, continued at its rate up to step `until`."""
         if self.length and self.rewards[-1] == -math.inf:

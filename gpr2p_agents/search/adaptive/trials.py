@@ -44,6 +44,14 @@ class Trials(NamedTuple):
     actor: np.ndarray = NO_ACTOR
     keep_ends: bool = False
 
+    def take(self, rows: np.ndarray) -> "Trials":
+        return self._replace(
+            origins=self.origins[rows],
+            offsets=self.offsets[rows],
+            gains=self.gains[rows],
+            seeds=self.seeds[rows],
+        )
+
 
 class Played(NamedTuple):
     """Past a trial's length, rewards are zero, and actions and features undefined."""

@@ -7,6 +7,7 @@ from gymnasium import spaces
 
 from gpr2p_agents.actions import action_box, to_action
 from gpr2p_agents.aggregators import RootStatistics
+from gpr2p_agents.jit import kernel
 from gpr2p_agents.repeats import Motion
 from gpr2p_agents.search.messages import Recipe, Runner
 from gpr2p_agents.search.question import Answer, Outlook, Question
@@ -54,7 +55,7 @@ class TreeSearch:
         columns = harvest.actions, harvest.values, harvest.visits, harvest.trees
         statistics = RootStatistics._unchecked(*columns, exact=self._refines and not recipe.random)
         has_rivals = len(harvest.values) > self._settings.n_trees  # else all may play one plan
-        is_flat = has_rivals and harvest.values.min() == harvest.values.max()
+        is_flat = has_rivals and _are_equal(harvest.values)
         return Answer(statistics, int(harvest.visits.sum()), harvest.steps, harvest.drew, is_flat)
 
     def commit(self, action: np.ndarray) -> Outlook:
@@ -75,10 +76,9 @@ class TreeSearch:
         harvest = self._harvest
         if self._refines and not self._has_policy:
             tree = harvest.plan_values.argmax()
-            if np.abs(harvest.plans[tree, 0] - action).max() <= 1e-6 * np.abs(action).max():
+            if _begins_with(harvest.plans[tree], action):
                 return Outlook(harvest.plans[tree], float(harvest.plan_values[tree]), None)
-        nearest = np.square(harvest.actions - action).sum(axis=1).argmin()
-        return Outlook(action[None], float(harvest.values[nearest]), None)
+        return Outlook(action[None], _nearest_value(harvest.actions, harvest.values, action), None)
 
     def _start_of(self, question: Question, recipe: Recipe) -> Start:
         last = self._memory
@@ -90,3 +90,28 @@ class TreeSearch:
             self._simulator = last.factory, last.factory()
         goes_on = last.leads_to(question.seen, self._simulator[1], recipe.random)
         return last.after if goes_on else self._fresh
+
+
+# These are compiled because NumPy's calls would add a twentieth to a quick decision.
+
+
+@kernel
+def _are_equal(values: np.ndarray) -> bool:
+    return values.min() == values.max()
+
+
+@kernel
+def _begins_with(plan: np.ndarray, action: np.ndarray) -> bool:
+    return np.abs(plan[0] - action).max() <= 1e-6 * np.abs(action).max()
+
+
+@kernel
+def _nearest_value(actions: np.ndarray, values: np.ndarray, action: np.ndarray) -> float:
+    value, least = values[0], np.inf
+    for row in range(len(values)):
+        distance = 0.0
+        for d in range(len(action)):
+            distance += (actions[row, d] - action[d]) ** 2
+        if distance < least:
+            value, least = values[row], distance
+    return value

@@ -4,10 +4,7 @@ The instructions go straight to LLVM. Numba's type inference would take seconds 
 of them, and there is nothing to infer: every value is a float64.
 """
 
-import functools
-import hashlib
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +17,6 @@ from gpr2p_agents.jit import inline
 from gpr2p_agents.models.traced.graph.operations import OPERATIONS
 from gpr2p_agents.models.traced.graph.program import Instruction, Program
 from gpr2p_agents.models.traced.graph.stages import stages_of
-from gpr2p_agents.search import streams
 from gpr2p_agents.search.protocols import ADVANCE, WIDTH
 from gpr2p_agents.search.streams import bits_at, normal, uniform
 
@@ -41,13 +37,6 @@ def _uniform_at(seed: Any, position: int) -> float:
 @inline
 def _normal_at(seed: Any, position: int) -> float:
     return normal(bits_at(seed, position))
-
-
-@functools.cache
-def emitter_digest() -> str:
-    """Stands for the code that makes machine code of a program, which Numba's cache cannot see."""
-    files = [*sorted(Path(__file__).parent.glob("*.py")), Path(streams.__file__)]
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
 
 
 def columns_of(program: Program, output_rows: Sequence[int], width: int) -> Any:

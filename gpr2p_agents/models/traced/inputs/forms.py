@@ -1,16 +1,16 @@
 """How a value that changes from step to step is laid out as numbers."""
 
-import contextlib
 import enum
 import math
 from collections import OrderedDict, deque
 from collections.abc import Iterator, Sequence
-from types import BuiltinFunctionType, MemberDescriptorType, SimpleNamespace
+from types import BuiltinFunctionType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
+from gpr2p_agents.models.clone.members import fields_of
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.symbolic.values import LARGEST_WHOLE, NUMBER_KINDS, is_constant
 
@@ -149,7 +149,7 @@ def take_apart(value: Any) -> tuple[Layout | None, Sequence[Any]]:
     if cls in (dict, OrderedDict):
         return Layout(Sort.DICT, cls, tuple(value), len(value)), list(value.values())
     if is_record(cls):
-        fields = dict(sorted(_fields_of(value).items()))
+        fields = dict(sorted(fields_of(value).items()))
         return Layout(Sort.OBJECT, cls, tuple(fields), len(fields)), list(fields.values())
     return None, ()
 
@@ -177,13 +177,3 @@ def is_plain_class(cls: type) -> bool:
     """Whether all that an instance holds is in its `__dict__` and its slots."""
     is_native = issubclass(cls, BuiltinFunctionType)
     return cls is SimpleNamespace or (cls.__new__ is object.__new__ and not is_native)
-
-
-def _fields_of(record: Any) -> dict[str, Any]:
-    fields = dict(vars(record)) if type(record).__dictoffset__ else {}
-    for base in reversed(type(record).__mro__):
-        for name, member in vars(base).items() if "__slots__" in vars(base) else ():
-            if type(member) is MemberDescriptorType:
-                with contextlib.suppress(AttributeError):
-                    fields[name] = member.__get__(record)
-    return fields

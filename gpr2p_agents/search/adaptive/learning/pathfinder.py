@@ -1,52 +1,61 @@
-"""Keeps a route well ahead of the env, leg by leg, and backs up wherever it leads to a fall."""
+"""Keeps a frontier of routes well ahead of the env, and backs up wherever all of them fall."""
 
 import numpy as np
 
 from gpr2p_agents.aggregators import RootStatistics
 from gpr2p_agents.search.adaptive.bench import Bench
-from gpr2p_agents.search.adaptive.learning.critic import Learner
-from gpr2p_agents.search.adaptive.learning.legs import Finding, Leg
+from gpr2p_agents.search.adaptive.learning.guide import SEGMENT, Guide
+from gpr2p_agents.search.adaptive.learning.lines import Frontier, Lines
 from gpr2p_agents.search.adaptive.roots import root_statistics
 from gpr2p_agents.search.adaptive.routes import Route
-from gpr2p_agents.search.adaptive.trials import Spots, joined
-from gpr2p_agents.search.protocols import RUNNING, TERMINATED, TRUNCATED
+from gpr2p_agents.search.protocols import RUNNING
 
-_DEPTH, _ADVANCE = 32, 16  # steps of a leg that are searched, and that are kept
-_SAFE_LEAD, _WARY_LEAD = 24, 160  # steps ahead of the env
-_WIDTHS = 8, 256
-_SAFE_COST, _WARY_COST = 0.35, 0.1  # of a decision's share, for each step that a leg adds
-# Falls teach the critics that all is lost, and then only a dive pays. Caution breaks that circle.
-_WARIER, _BOLDER, _MOST_CAUTION = 0.12, 0.06, 0.8  # for a repeated fall, for a new leg, and in all
-_BONUS = 8  # good rewards
-_NOISE = 1.0  # in half widths of the action box
+# Steps ahead of the env: when the frontier is grown again, and how far.
+_SAFE_LEAD, _WARY_LEAD, _UNSURE_LEAD = (24, 40), (176, 224), (32, 32)
+_PRACTICE_LENGTH, _PRACTICE_WIDTH = 160, 200
+_NARROWEST, _WIDEST = 16, 2400  # children of a frontier
+_STRIDE = 16  # steps between the frontiers that are remembered
+_RETREAT = 48  # steps, at a first dead end
+_SURPRISES_APART = 16  # steps. Closer ones mean that no long route will hold
+_PROOF = 32  # steps that the frontier must have gone past an arrival, to be compared with it
+_LONGEST = 1000  # steps for which a route's rate is taken to go on
 
 
 class Pathfinder:
     def __init__(self, bench: Bench, box: np.ndarray) -> None:
-        rng = np.random.default_rng(bench.new_seed())
-        self._learner = Learner(bench.root.features.shape[1], box, rng)
-        self._noise = _NOISE * np.ptp(box, axis=0) / 2
+        self._guide = Guide(bench, box)
         self.route = Route.empty(box.shape[1])
-        self._caution = 0.0
-        self._is_wary = False  # until trials end early
-        self._farthest, self._retreat = 0, _ADVANCE
+        self._lines = Lines.of(self.route)
+        self._earlier: list[Lines] = []
+        self._arrival: Route | None = None
+        self._is_stuck = False  # whether `route` leads to a fall
+        self._farthest, self._retreat, self._dead_end = 0, _RETREAT, 0
+        self._since_surprise, self._is_unsure = _SURPRISES_APART, False
 
     def practise(self, bench: Bench, steps: float) -> None:
-        """Lay as long a route as so many steps allow: its last legs show what has been learned."""
-        limit, end = bench.steps + steps, bench.root
-        while bench.steps < limit and self.route.end == RUNNING:
-            end = self._add_leg(bench, end, self._leg_size(bench), may_retry=True)
-        self._extend(bench, end)
+        """Learn from narrow frontiers that start at the root again and again, then lay a route.
+
+        One long frontier would show the networks little but the first gait that it fell into.
+        """
+        width = min(_PRACTICE_WIDTH, self._width(bench))
+        limit = bench.steps + steps
+        while bench.steps < limit:
+            frontier: Frontier | None = Frontier.at_root(bench)
+            while frontier and frontier.lines.length < _PRACTICE_LENGTH and bench.steps < limit:
+                frontier, arrival, _ = self._guide.grow(bench, frontier, width)
+                self._guide.note_progress()
+                if frontier is None and arrival is None:
+                    self._guide.note_dead_end()
+        self._extend(bench, max(self._lead[1], _PRACTICE_LENGTH))
 
     def move_on(self, bench: Bench, steps: int) -> None:
-        route = self.route
-        self.route = Route(route.actions[steps:], route.rewards[steps:], route.end)
-        self._farthest = max(self._farthest - steps, 0)
-        end = self._check(bench)
-        may_retry = self._credit(bench) >= 2 * self._leg_size(bench)
-        if may_retry and self._falls(self.route, bench.gamma):
-            end = self._back_up(bench)
-        self._extend(bench, end)
+        self._drop(steps)
+        self._check(bench)
+        if self._is_stuck and self._can_retry(bench):
+            self._back_up(self.route.length)
+        elif self.route.end != RUNNING or self.route.length >= self._lead[0]:
+            return
+        self._extend(bench, self._lead[1])
 
     def statistics(self, bench: Bench) -> RootStatistics:
         """The route's first action is the one root action: its rivals were pruned steps ago."""
@@ -60,101 +69,107 @@ class Pathfinder:
             exact=not bench.random,
         )
 
-    def _check(self, bench: Bench) -> Spots:
-        """Play the route again, keep the part that still holds, and give the spot at its end."""
-        expected = self.route
-        self.route, end = bench.follow(expected.actions)
-        tolerance = 0.02 * np.abs(expected.rewards).mean() if expected.length else 0.0
-        gaps = np.abs(self.route.rewards - expected.rewards[: self.route.length])
-        wrong = np.flatnonzero(~(gaps <= tolerance))
-        if len(wrong) or self.route.length < expected.length or self.route.end != expected.end:
-            holds = wrong[0] if len(wrong) else self.route.length - 1
-            self.route, end = bench.follow(expected.actions[: max(holds - _ADVANCE, 0)])
-            self._farthest, self._retreat = self.route.length, _ADVANCE
-        return end
+    @property
+    def _lead(self) -> tuple[int, int]:
+        if self._is_unsure:
+            return _UNSURE_LEAD
+        return _WARY_LEAD if self._guide.can_end else _SAFE_LEAD
 
-    def _extend(self, bench: Bench, end: Spots) -> None:
-        """Add legs until the route is far enough ahead, or no more can be afforded."""
-        usual = self._leg_size(bench)
-        while self.route.end == RUNNING and self.route.length < (
-            _WARY_LEAD if self._is_wary else _SAFE_LEAD
-        ):
-            credit = self._credit(bench)
-            in_time = bench.stopwatch.steps_left() / 2  # learning takes time too
-            if self.route.length and min(credit, in_time * 4) < usual:
-                return
-            size = min(usual, in_time, usual if credit >= usual else bench.purse.routine())
-            end = self._add_leg(bench, end, size, may_retry=credit >= 2 * usual)
-
-    def _falls(self, route: Route, gamma: float) -> bool:
-        """Where steps can pay, only a bonus makes an ending good, however badly it was going."""
-        if route.end != TERMINATED:
-            return False
-        hope = self._learner.good_reward
-        return route.is_failure(gamma) or (hope > 0 and route.rewards[-1] < _BONUS * hope)
-
-    def _leg_size(self, bench: Bench) -> float:
-        """Where trials end early, most of the budget is kept for backing up."""
-        return (
-            (_WARY_COST if self._is_wary else _SAFE_COST) * min(bench.purse.share, 8000) * _ADVANCE
-        )
+    def _width(self, bench: Bench) -> int:
+        """More action numbers need more children. Most of the budget is kept for backing up."""
+        part = min((bench.layout.shape[1] + 2) / 40, 0.3)
+        width = part * bench.purse.share
+        if self._is_unsure or self._credit(bench) < width * _RETREAT:
+            width = min(width, 0.8 * bench.purse.routine() / _UNSURE_LEAD[1])
+        return int(np.clip(width, _NARROWEST, _WIDEST))
 
     def _credit(self, bench: Bench) -> int:
         """A decision may borrow against the steps that the episode is expected to last."""
-        expected = min(self._farthest + 2 * _WARY_LEAD, bench.steps_left)
+        expected = min(self._farthest + _WARY_LEAD[0], bench.steps_left)
         return bench.purse.balance + bench.purse.share * expected
 
-    def _add_leg(self, bench: Bench, end: Spots, size: float, may_retry: bool) -> Spots:
-        n_trees, gamma = bench.settings.n_trees, bench.gamma
-        width = int(np.clip(size / (n_trees * _DEPTH), *_WIDTHS))
-        bench.require_time(n_trees * width * _DEPTH)
-        networks, scenarios = self._learner.packed(), bench.scenarios(n_trees)
-        leg = Leg(
-            start=end,
-            depth=_DEPTH,
-            width=width,
-            is_wary=self._is_wary,
-            caution=self._caution,
-            noise=self._noise,
-            networks=networks,
-            scenarios=scenarios,
-            seed=bench.new_seed(),
+    def _can_retry(self, bench: Bench) -> bool:
+        return not self._is_unsure and self._credit(bench) > bench.purse.share * _RETREAT
+
+    def _drop(self, steps: int) -> None:
+        """Forget the steps that have been taken, and every line that took others."""
+        taken, route, arrival = self.route.actions[:steps], self.route, self._arrival
+        self.route = route.rest(steps)
+        self._lines = self._lines.after(taken) or Lines.of(self.route)
+        self._earlier = [rest for lines in self._earlier if (rest := lines.after(taken))]
+        is_open = arrival and arrival.length > steps and Lines.of(arrival).after(taken)
+        self._arrival = arrival.rest(steps) if arrival and is_open else None
+        self._farthest, self._dead_end = max(self._farthest - steps, 0), self._dead_end - steps
+        self._since_surprise += steps
+        self._is_unsure &= self._since_surprise < _SURPRISES_APART
+
+    def _check(self, bench: Bench) -> None:
+        """Play the route again. If it has gone wrong, keep only the part well before that."""
+        expected = self.route
+        self.route, _ = bench.follow(expected.actions)
+        tolerance = 0.02 * np.abs(expected.rewards).mean() if expected.length else 0.0
+        is_right = np.isclose(
+            self.route.rewards, expected.rewards[: self.route.length], rtol=0, atol=tolerance
         )
-        shares = bench.grow(leg, n_trees, n_trees * width * _DEPTH)
-        findings: list[Finding] = [finding for share in shares for finding in share]
-        bench.trials += n_trees * width
-        self._learner.learn(joined([finding.steps for finding in findings]), self._caution)
+        if is_right.all() and (self.route.length, self.route.end) == (
+            expected.length,
+            expected.end if expected.length else RUNNING,
+        ):
+            return
+        holds = self.route.length - 1 if is_right.all() else int(np.argmin(is_right))
+        self.route = self.route.head(max(holds - _STRIDE, 0))
+        self._lines, self._earlier, self._arrival = Lines.of(self.route), [], None
+        self._is_stuck, self._retreat = False, _RETREAT
+        self._farthest = self._dead_end = self.route.length
+        self._is_unsure, self._since_surprise = self._since_surprise < _SURPRISES_APART, 0
 
-        endings = [finding.ending for finding in findings if finding.ending is not None]
-        ending = max(endings, key=lambda route: route.value(gamma), default=None)
-        if ending is not None and ending.end != TRUNCATED:
-            self._is_wary = True
-        options = [(x.running.value(gamma), x.outlook, x.running) for x in findings if x.running]
-        if options:
-            value, outlook, running = max(options, key=lambda x: (1 - self._caution) * x[0] + x[1])
-            piece = running.head(_ADVANCE)
-            # A dive can look good beside the outlook of critics that have learned little yet.
-            is_safe = ending is not None and not self._falls(self.route.then(ending), gamma)
-            if ending is not None and is_safe and ending.value(gamma) > value + max(outlook, 0.0):
-                piece = ending
-        else:
-            assert ending is not None
-            is_fall = self._falls(self.route.then(ending), gamma)
-            if is_fall and may_retry and self.route.length:
-                return self._back_up(bench)
-            piece = ending.head(max(ending.length // 2, 1)) if is_fall else ending
-        played, end = bench.play(piece.actions, start=end, keep_ends=True)
-        self.route = self.route.then(Route.of(played, 0))
-        if self.route.length > self._farthest:
-            self._caution = max(self._caution - _BOLDER, 0.0)
-            self._farthest, self._retreat = self.route.length, _ADVANCE
-        return end
+    def _extend(self, bench: Bench, length: int) -> None:
+        """Grow the frontier to this length, or until it arrives, or no retry can be afforded."""
+        frontier = Frontier.replayed(bench, self._lines)
+        while frontier.lines.length < length:
+            grown, arrival, fall = self._guide.grow(bench, frontier, self._width(bench))
+            arrivals = [route for route in (self._arrival, arrival) if route]
+            self._arrival = max(arrivals, key=lambda x: x.value(bench.gamma), default=None)
+            if self._arrival and (grown is None or self._has_arrived(bench, grown.lines)):
+                self.route, self._is_stuck = self._arrival, False
+                return
+            if grown is not None:
+                frontier = grown
+                self._note(frontier.lines)
+                continue
+            if fall is not None and fall.length >= self.route.length:
+                self.route = fall
+            self._is_stuck = True
+            if not self._can_retry(bench):
+                return
+            self._back_up(frontier.lines.length)
+            frontier = Frontier.replayed(bench, self._lines)
+        self.route, self._is_stuck = frontier.lines.route(0), False
 
-    def _back_up(self, bench: Bench) -> Spots:
-        """Twice as far as the last time, until the route has got past the place of the fall."""
-        kept = max(self.route.length - self._retreat, 0)
-        if self._retreat > _ADVANCE:
-            self._caution = min(self._caution + _WARIER, _MOST_CAUTION)
-        self._retreat = 2 * self._retreat if 2 * self._retreat < _WARY_LEAD else _ADVANCE
-        self.route, end = bench.follow(self.route.actions[:kept])
-        return end
+    def _has_arrived(self, bench: Bench, lines: Lines) -> bool:
+        """Whether the best arrival beats going on."""
+        assert self._arrival is not None
+        going_on = lines.route(0).value(bench.gamma, until=min(bench.steps_left, _LONGEST))
+        is_proven = lines.length >= self._arrival.length + _PROOF
+        return is_proven and self._arrival.value(bench.gamma) >= going_on
+
+    def _note(self, lines: Lines) -> None:
+        """Take a longer frontier. Until it has passed a fall, the route to that fall is kept."""
+        self._lines = lines
+        if lines.length % _STRIDE < SEGMENT:
+            self._earlier.append(lines)
+        if lines.length >= self.route.length:
+            self.route, self._is_stuck = lines.route(0), False
+        if lines.length > self._farthest:
+            self._farthest = lines.length
+            self._guide.note_progress()
+        if lines.length > self._dead_end + _RETREAT:
+            self._retreat = _RETREAT
+
+    def _back_up(self, dead_end: int) -> None:
+        """Twice as far as the last time, until the frontier is well past the place of the fall."""
+        self._guide.note_dead_end()
+        self._earlier = [x for x in self._earlier if x.length <= dead_end - self._retreat]
+        self._lines = self._earlier[-1] if self._earlier else Lines.of(self.route.head(0))
+        self._dead_end = max(self._dead_end, dead_end)
+        self._retreat = 2 * self._retreat if self._retreat < dead_end else _RETREAT

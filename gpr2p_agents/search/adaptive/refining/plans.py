@@ -1,9 +1,11 @@
 """A plan: a sequence of offsets, and feedback that reacts when the env strays from its path."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from gpr2p_agents.jit import inline, kernel
 from gpr2p_agents.search.adaptive.routes import Route
 from gpr2p_agents.search.adaptive.trials import Played
 from gpr2p_agents.search.layout import HIGH, LOW
@@ -46,21 +48,10 @@ class Plan(NamedTuple):
 
     def as_played(self, offsets: np.ndarray, played: Played, rows: np.ndarray) -> "Plan":
         """Expect the mean of the trials `rows`, whose `offsets` the space and masks have cut."""
-        alive = (np.arange(len(self.offsets)) < played.lengths[rows, None])[..., None]
-        counts = alive.sum(axis=0)
-        reached = np.minimum(np.arange(len(counts)), played.lengths[rows].max() - 1)
-
-        def mean(columns: np.ndarray) -> np.ndarray:
-            means = np.where(alive, columns, 0.0).sum(axis=0) / np.maximum(counts, 1)
-            return np.nan_to_num(means[reached], posinf=0.0, neginf=0.0)
-
-        # What every trial lost to a bound is dropped: a variation of that part would do nothing.
-        cuts = offsets[rows] - self.offsets
-        common = np.clip(0.0, cuts.min(axis=0), cuts.max(axis=0))
-        actions = mean(played.actions[rows])
-        actions[0] = played.actions[rows[0], 0]
-        features = mean(played.features[rows, :-1, : self.gains.shape[1]])
-        return Plan((self.offsets + common)[reached], self.gains, actions, features)
+        features = played.features[rows, :-1, : self.gains.shape[1]]
+        columns = offsets[rows], played.actions[rows], features, played.lengths[rows]
+        offsets, actions, features = _as_played(self.offsets, *columns)
+        return Plan(offsets, self.gains, actions, features)
 
 
 class Refined(NamedTuple):
@@ -84,3 +75,37 @@ def reach_of(layout: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """Half the width of each number's range; if unbounded, a little more than the actions use."""
     half = (layout[HIGH] - layout[LOW]) / 2
     return np.where(np.isfinite(half), half, np.maximum(2 * np.abs(actions).max(axis=0), 2.0))
+
+
+@kernel
+def _as_played(
+    planned: np.ndarray,
+    offsets: np.ndarray,
+    actions: np.ndarray,
+    features: np.ndarray,
+    lengths: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One plan's offsets, actions and features. The last step that a trial reached is repeated."""
+    kept, mean_actions = np.empty(planned.shape), np.empty(planned.shape)
+    mean_features = np.empty(features.shape[1:])
+    last = lengths.max() - 1
+    for step in range(len(planned)):
+        t = min(step, last)
+        for d in range(planned.shape[1]):
+            # What every trial lost to a bound is dropped: varying that part would do nothing.
+            played = offsets[:, t, d]
+            kept[step, d] = min(max(planned[t, d], played.min()), played.max())
+            mean_actions[step, d] = _mean(actions, lengths, t, d) if t else actions[0, 0, d]
+        for f in range(features.shape[2]):
+            mean_features[step, f] = _mean(features, lengths, t, f)
+    return kept, mean_actions, mean_features
+
+
+@inline
+def _mean(columns: np.ndarray, lengths: np.ndarray, t: int, k: int) -> float:
+    """Of the trials that reached step `t`; 0 unless finite."""
+    total, count = 0.0, 0
+    for b in range(len(lengths)):
+        if t < lengths[b]:
+            total, count = total + columns[b, t, k], count + 1
+    return total / count if math.isfinite(total) else 0.0
