@@ -7,6 +7,7 @@ import numpy as np
 from gpr2p_agents.aggregators import RootStatistics
 from gpr2p_agents.search.adaptive.bench import Bench, OutOfTimeError
 from gpr2p_agents.search.adaptive.budget import Purse
+from gpr2p_agents.search.adaptive.evolver import Evolver
 from gpr2p_agents.search.adaptive.race import Learner, Race
 from gpr2p_agents.search.adaptive.refining.refiner import Refiner
 from gpr2p_agents.search.adaptive.routes import Route
@@ -17,12 +18,13 @@ _FIRST_EFFORT = 3.0  # shares, for the decision that has no plan to start from
 _LEAST_EFFORT = 1 / 16  # while a long plan holds and nothing improves it
 _FIRST_PAUSE = 8  # decisions between races; three times as many after each that changes nothing
 _SHORTEST_LEAD = 96  # steps of a long plan that does not end the episode, before it is renewed
+_RELIEF_PAUSE = 24  # decisions between the refiner's attempts to finish in the evolver's place
 
 
 class Episode:
     def __init__(self, purse: Purse, has_policy: bool, uses_gp: bool, may_borrow: bool) -> None:
         self.purse = purse
-        self._has_policy, self._uses_gp, self._may_borrow = has_policy, uses_gp, may_borrow
+        self._has_policy, self._uses_gp = has_policy, uses_gp
         self._refiner: Refiner | None = None
         self._learner: Learner | None = None
         self._steps_taken = 0  # since the last decision
@@ -47,7 +49,9 @@ class Episode:
         if self._learner is not None:
             with contextlib.suppress(OutOfTimeError):
                 self._learner.move_on(bench, steps)
-            if self._learner.route.length:
+            if self._is_relieved(bench, self._learner):
+                self._learner, steps = None, 0
+            elif self._learner.route.length:
                 return self._follow(bench, self._learner)
         refiner = self._refiner = self._refiner or Refiner(bench, self._has_policy, self._uses_gp)
         refiner.move_on(steps, self._horizon(bench))
@@ -91,8 +95,22 @@ class Episode:
             route.rewards[:-1] if route.length > 1 else route.rewards
         )
         if self._reach and route.is_success(bench.gamma):
-            self._reach = route.length + 2 + route.length // 16  # room for noise to delay it
+            self._reach = _with_slack(route, bench.gamma)
         return trials
+
+    def _is_relieved(self, bench: Bench, learner: Learner) -> bool:
+        """Whether a new refiner takes over. A law that comes near a goal often cannot finish."""
+        if not isinstance(learner, Evolver) or self.age % _RELIEF_PAUSE:
+            return False
+        refiner = Refiner(bench, self._has_policy, self._uses_gp)
+        refiner.move_on(0, _SHORTEST_LEAD)
+        self._refine(bench, refiner)
+        route, rival = refiner.best.route, learner.route.value(bench.gamma)
+        if not (route.is_success(bench.gamma) and refiner.best.value > rival):
+            return False
+        self._refiner, self._reach = refiner, _with_slack(route, bench.gamma)
+        self._next_race = self.age + self._reach
+        return True
 
     def _is_in_trouble(self, bench: Bench, refiner: Refiner) -> bool:
         """Whether the best plan has begun to fail, or a long one is running out."""
@@ -119,8 +137,7 @@ class Episode:
             return self._refine(bench, refiner) if race.changed_plan else 0
         if winner.route.end == RUNNING:
             self._next_race = self.age + max(winner.route.length - _SHORTEST_LEAD, _FIRST_PAUSE)
-        slack = 2 + winner.route.length // 16 if winner.route.is_success(bench.gamma) else 0
-        self._reach, self._effort = winner.route.length + slack, 0.5
+        self._reach, self._effort = _with_slack(winner.route, bench.gamma), 0.5
         refiner.adopt(winner.route, self._horizon(bench))
         return self._refine(bench, refiner)
 
@@ -128,3 +145,8 @@ class Episode:
         self.route, self.value = learner.route, learner.route.value(bench.gamma)
         self.is_flat = False
         return learner.statistics(bench)
+
+
+def _with_slack(route: Route, gamma: float) -> int:
+    """Its length, and room for noise to delay an arrival."""
+    return route.length + (2 + route.length // 16 if route.is_success(gamma) else 0)

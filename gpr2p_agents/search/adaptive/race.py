@@ -26,6 +26,7 @@ _SAFE_RACE, _WARY_RACE = 120, 240  # steps; the longer where trials end early
 _WORTH_LEARNING = 300  # steps of an episode that must be left
 _LOUD_NOISE = 0.05  # how far noise moves the env, relative to how far actions do
 _SETTLED = 0.02  # the rewards' recent range, relative to their whole range
+_NEAR_BEST = 0.2  # their distance from the highest, likewise
 _PROBE_STEPS, _PROBES = 8, 6
 _FORESIGHT = 0.3  # of the return: what seeing far ahead is worth where the env can end early
 _PRACTICE = 64  # decisions' shares that a learner gets to prove itself
@@ -196,10 +197,12 @@ class Race:
 
 
 def _has_settled(route: Route) -> bool:
-    """Whether its rewards have come to rest, as a regulator's do, or never moved at all."""
+    """Whether its rewards have come to rest at their best, as a regulator's do, or never moved."""
     rewards = route.rewards[:-1] if route.end == TERMINATED else route.rewards
     if len(rewards) < 4:
         return False
     recent = rewards[-len(rewards) // 4 :]
     has_fallen = route.end == TERMINATED and np.ptp(rewards) > 0
-    return not has_fallen and bool(np.ptp(recent) <= _SETTLED * np.ptp(rewards))
+    is_steady = np.ptp(recent) <= _SETTLED * np.ptp(rewards)
+    is_near_best = rewards.max() - recent.max() <= _NEAR_BEST * np.ptp(rewards)
+    return not has_fallen and bool(is_steady and is_near_best)

@@ -63,7 +63,6 @@ class Box2DEngine(Engine):
             address(x): i for xs in (self.bodies, self.joints) for i, x in enumerate(xs)
         }
         raw = [memory.Body.from_address(address(body)) for body in self.bodies]
-        self._raw_bodies = raw
         self._moving = [body for body in raw if body.motion[0] != Box2D.b2_staticBody]
         self._raw_joints = [memory.Joint.from_address(address(joint)) for joint in self.joints]
         fixtures = [fixture for body in raw for fixture in walk(memory.Fixture, body.fixtures)]
