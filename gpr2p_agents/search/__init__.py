@@ -1,1 +1,1 @@
-"""UCT with progressive widening, on flat arrays."""
+"""The two searches, `adaptive` and `tree`, and what they need of models and pools."""

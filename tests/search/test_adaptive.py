@@ -10,8 +10,9 @@ import pytest
 from gymnasium import spaces
 from small_envs import ENVS, Limit, Timed, double_integrator, random_system
 
-from gpr2p_agents import RootParallelMCTSAgent, evaluate
+from gpr2p_agents import CompiledModel, RootParallelMCTSAgent, evaluate
 from gpr2p_agents.evaluation.pictures import plot_plan
+from gpr2p_agents.models.tasks import lunar_lander
 
 
 def agent_for(env, **options):
@@ -200,6 +201,56 @@ def test_a_fall_far_beyond_the_horizon_is_avoided():
     far = agent_for(sprinter(), step_budget=500).evaluate(1)
     assert near.lengths[0] < 150 and far.lengths[0] == 320
     assert far.mean_reward > 0.9 * 0.6 * 320
+
+
+@pytest.mark.slow
+def test_after_a_push_the_route_is_planned_afresh():
+    agent = agent_for(env := sprinter(), step_budget=500)
+    list(decisions(agent, steps=60))
+    env.unwrapped.speed, env.unwrapped.tilt = 0.6, 0.11  # only braking at once wins this back
+    observation, ended = np.array([0.6, 0.11]), [False, False]
+    while not any(ended):
+        decision = agent.plan(observation)
+        observation, reward, *ended, _ = env.step(decision.action)
+        assert decision.predicted_rewards[0] == reward
+    assert ended == [False, True]
+
+
+class Runner(Sprinter):
+    """A fall costs much, the finish line pays nothing, and every step costs a little."""
+
+    def reset(self, *, seed=None, options=None):
+        self.distance = 0.0
+        return super().reset()
+
+    def step(self, action):
+        observation, speed, has_fallen, _, _ = super().step(action)
+        self.distance += speed
+        reward = -100.0 if has_fallen else speed - 0.05
+        return observation, reward, has_fallen or self.distance > 330, False, {}
+
+
+@pytest.mark.slow
+def test_a_finish_line_without_a_prize_is_not_taken_for_a_fall():
+    env = gym.wrappers.TimeLimit(Runner(), 1000)
+    result = agent_for(env, step_budget=500).evaluate(1)
+    assert result.lengths[0] < 700 and result.mean_reward > 290
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1003, 1007])
+def test_a_lander_without_a_rollout_policy_comes_to_rest(seed):
+    """A feedback law brings it down, but then keeps firing the engines."""
+    env = gym.make("LunarLanderContinuous-v3", max_episode_steps=600)
+    model = CompiledModel(
+        lunar_lander.step,
+        params=lunar_lander.parameters(env.unwrapped),
+        noise_size=lunar_lander.NOISE_SIZE,
+        state_from=lunar_lander.state_from,
+        observe=lunar_lander.observe,
+    )
+    result = agent_for(env, model=model, step_budget=4000).evaluate(1, seed)
+    assert result.lengths[0] < 600 and result.mean_reward > 200
 
 
 class Fragile(Flat):

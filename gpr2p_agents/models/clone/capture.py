@@ -26,7 +26,7 @@ from gpr2p_agents.models.clone.globals_used import (
     writes_unchecked,
 )
 from gpr2p_agents.models.clone.loans import Lender
-from gpr2p_agents.models.clone.members import members
+from gpr2p_agents.models.clone.members import members, same
 from gpr2p_agents.models.clone.own_pickling import blank
 from gpr2p_agents.models.clone.packing import Packed, Packer
 from gpr2p_agents.models.clone.rows import Rows, overwrite
@@ -163,7 +163,7 @@ class Capture:
             if number >= len(self.layers):
                 return None
             if obj is not self.layers[number]:
-                return _same, (self.layers[number],)
+                return same, (self.layers[number],)
             if not self._handles[number]:
                 return own_pickling.empty(type(obj))
             if _pickles_itself(obj):
@@ -385,7 +385,3 @@ def _named_values(owners: list[Any], rows: Any, engines: list[Engine]) -> dict[s
 
 def _pickles_itself(layer: Any) -> bool:
     return type(layer).__getstate__ not in (object.__getstate__, EzPickle.__getstate__)
-
-
-def _same(obj: Any) -> Any:
-    return obj

@@ -140,6 +140,11 @@ def is_frozen(collection: Any) -> bool:
     return True
 
 
+def same(obj: Any) -> Any:
+    """Lets a pickle's recipe stand for another object."""
+    return obj
+
+
 def fields_of(obj: Any) -> dict[str, Any]:
     """Its attributes, and those of its slots that are set."""
     slots = {name: getattr(obj, name) for name in _slots_of(type(obj)) if hasattr(obj, name)}

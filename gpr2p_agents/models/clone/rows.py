@@ -15,7 +15,7 @@ from typing import Any, Self
 import numpy as np
 
 from gpr2p_agents.models.clone.globals_used import global_reads
-from gpr2p_agents.models.clone.members import ATOMS, mutables_in
+from gpr2p_agents.models.clone.members import ATOMS, mutables_in, same
 from gpr2p_agents.models.clone.tables import MIN_BYTES
 
 MIN_ROWS = 64
@@ -171,8 +171,8 @@ class StandIn:
     def recipe(self) -> tuple[Any, ...]:
         """For a snapshot."""
         if self.whole is not None:
-            return _same, (self.whole,)
-        return _same, (self.loan,), self.own, None, None, overwrite
+            return same, (self.whole,)
+        return same, (self.loan,), self.own, None, None, overwrite
 
     def become_whole(self) -> Any:
         if self.whole is None:
@@ -336,10 +336,6 @@ def overwrite(target: Any, rows: dict[Any, Any]) -> None:
             target[key] = rows[key]
         else:
             target.append(rows[key])
-
-
-def _same(obj: Any) -> Any:
-    return obj
 
 
 def _on_whole(name: str) -> Callable[..., Any]:

@@ -70,7 +70,7 @@ def defaults(function: Any, _: Any) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """The list or dict for which the clone holds a stand-in, without making it copy the rows."""
+    """The list or dict for which the clone holds a stand-in."""
     if not hasattr(type(value).__base__, "become_whole"):
         return value
     return value.become_whole()

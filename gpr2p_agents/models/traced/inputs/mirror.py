@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpr2p_agents.models.clone.globals_used import is_global
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Graph
 from gpr2p_agents.models.traced.inputs import access, state
@@ -37,7 +38,6 @@ from gpr2p_agents.models.traced.symbolic.values import (
 )
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
-_GLOBAL_GENERATORS = (np.random.random.__self__, random.random.__self__)  # type: ignore[attr-defined]
 _LIBRARY_TYPES = (
     type,
     types.ModuleType,
@@ -127,10 +127,9 @@ class Mirror(DataMirror):
 
     def _generator(self, real: Any, place: int, origin: Origin) -> Any:
         cls = next(cls for cls in _GENERATORS if isinstance(real, cls))
-        is_global = any(real is generator for generator in _GLOBAL_GENERATORS)
-        if type(real) is not cls or (origin.role is Role.SHARED and not is_global):
+        if type(real) is not cls or (origin.role is Role.SHARED and not is_global(real)):
             return Opaque("A generator that is not the env's own")
-        self.draws_globally |= is_global
+        self.draws_globally |= is_global(real)
         return Random(cls, place)
 
     def _dispatcher(self, place: int) -> Rule:

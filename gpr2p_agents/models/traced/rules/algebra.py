@@ -63,7 +63,7 @@ def _algebra(function: Any, arrays: int, machine: Machine, *arguments: Any, **ke
 
 
 _OF_TWO: Any = (np.dot, np.ndarray.dot, np.matmul, np.inner, np.vdot, np.outer, np.cross, np.kron)
-for _function in (*_OF_TWO, np.tensordot, np.polyval, np.convolve):
+for _function in (*_OF_TWO, np.tensordot, np.polyval):
     rule(_function)(partial(_algebra, _function, 2))
 for _function in (np.trace, np.ndarray.trace, np.diff):
     rule(_function)(partial(_algebra, _function, 1))
