@@ -17,7 +17,7 @@ from gpr2p_agents.models.clone.engines.base import caveat_of
 from gpr2p_agents.models.clone.first_masks import mask_after_reset
 from gpr2p_agents.models.clone.generators import GlobalGenerators, Slot
 from gpr2p_agents.models.clone.loans import Lender
-from gpr2p_agents.models.clone.masks import allowed, flat_mask
+from gpr2p_agents.models.clone.masks import allowed, flat_mask, sample_actions
 from gpr2p_agents.models.clone.simulator import CloneSimulator, State
 from gpr2p_agents.models.making import make_env
 from gpr2p_agents.models.resolve import resolve_model
@@ -93,7 +93,7 @@ def _check(env: Any, n_steps: int, seed: int, ours: bool) -> ModelReport:
             error = finding.error or None
             return ModelReport(name, model, str(finding.refusal), n_steps, error)
         simulator, replay = clone.replay(capture, 0, n_steps)
-        actions = fidelity.sample_actions(subject.action_space, n_steps)
+        actions = sample_actions(subject.action_space, n_steps)
         step, restore, snapshot = _costs(simulator, capture.state._replace(mask=mask), actions)
         error = max(replay.error, finding.error)
         # The env can be given the clone's random numbers only where it is known how it draws them.
