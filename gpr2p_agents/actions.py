@@ -34,7 +34,7 @@ def is_choice(leaf: spaces.Space) -> bool:
 
 
 def has_distances(space: spaces.Space) -> bool:
-    return not any(map(is_choice, leaves(space)))
+    return isinstance(space, spaces.Box) or not any(map(is_choice, leaves(space)))
 
 
 def leaf_box(leaf: Any) -> np.ndarray:
@@ -101,7 +101,7 @@ def to_actions(flat: np.ndarray, space: Any) -> Any:
 
 def flatten(action: Any, space: Any) -> np.ndarray:
     """The inverse of `to_action`. An action that is flat already stays as it is."""
-    has_parts = isinstance(space, spaces.Dict | spaces.Tuple)
+    has_parts = space.shape is None
     if has_parts and isinstance(action, Mapping | tuple) and len(action) == len(space):
         pieces = (flatten(action[key], part) for key, part in _parts(space).items())
         return np.concatenate([np.empty(0), *pieces])

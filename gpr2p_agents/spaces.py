@@ -35,10 +35,10 @@ def split_batch(observation: Any, space: spaces.Space) -> tuple[list[Any], bool]
             "The observation is the whole tuple from reset() or step(). Unpack it: "
             "obs, info = env.reset()."
         )
-    if isinstance(space, spaces.Dict | spaces.Tuple):
-        return _split_parts(observation, space)
-    if space.shape is None:  # text, graphs and sequences have no batched form
-        return [observation], False
+    if space.shape is None:
+        if isinstance(space, spaces.Dict | spaces.Tuple):
+            return _split_parts(observation, space)
+        return [observation], False  # text, graphs and sequences have no batched form
     array = np.asarray(observation)
     batched = array.shape != space.shape
     if array.dtype.kind not in "biuf" or (

@@ -11,8 +11,6 @@ from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.generators import GlobalGenerators
 from gpr2p_agents.models.making import make_env
 from gpr2p_agents.models.traced.errors import UntraceableError
-from gpr2p_agents.models.traced.library import Library
-from gpr2p_agents.models.traced.model import refuse_native
 
 
 @dataclass(frozen=True)
@@ -58,6 +56,9 @@ def check_model(env: Any, *, n_steps: int = 200, seed: int = 0) -> ModelReport:
 
 
 def _traced_operations(env: Any, report: ModelReport, seed: int) -> int:
+    from gpr2p_agents.models.traced.library import Library  # the tracer is slow to import
+    from gpr2p_agents.models.traced.model import refuse_native
+
     subject, _ = CloneModel(env).row(0)
     is_running = layers.was_reset(subject) and subject.unwrapped._np_random is not None
     capture = Capture(subject, before_reset=not is_running)

@@ -7,7 +7,6 @@ from gpr2p_agents.models.clone import CloneModel
 from gpr2p_agents.models.compiled.model import BoundCompiledModel, CompiledFactory, CompiledModel
 from gpr2p_agents.models.custom import CustomModel
 from gpr2p_agents.models.tasks.matching import match
-from gpr2p_agents.models.traced.model import TracedModel
 from gpr2p_agents.names import choose
 from gpr2p_agents.search.protocols import SimulatedModel
 
@@ -21,4 +20,8 @@ def resolve_model(env: Any, model: Any) -> SimulatedModel:
         return CustomModel(model)
     if choose("model", model, ("auto", "clone")) == "clone":
         return CloneModel(env)
-    return match(env) or TracedModel(env)
+    if known := match(env):
+        return known
+    from gpr2p_agents.models.traced.model import TracedModel  # the tracer is slow to import
+
+    return TracedModel(env)
