@@ -16,7 +16,7 @@ _PRACTICE_LENGTH, _PRACTICE_WIDTH = 160, 200
 _NARROWEST, _WIDEST = 16, 2400  # children of a frontier
 _STRIDE = 16  # steps between the frontiers that are remembered
 _RETREAT = 48  # steps, at a first dead end
-_SURPRISES_APART = 16  # steps. Closer ones mean that no long route will hold
+_SURPRISES_APART = 64  # steps. Closer ones mean that no long route will hold
 _PROOF = 32  # steps that the frontier must have gone past an arrival, to be compared with it
 _LONGEST = 1000  # steps for which a route's rate is taken to go on
 
