@@ -1,5 +1,6 @@
 """Models that step whole batches."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -65,3 +66,38 @@ def test_an_sb3_policy_is_called_in_batches():
     )
     agent.predict(agent.env.reset(seed=0)[0])
     assert np.average(sizes, weights=sizes) > 30
+
+
+def pendulum(leak):
+    """Gymnasium's, on observations. With a leak, their cosine and sine grow as a network's may."""
+
+    def step(states, actions, rng):
+        cos, sin, speed = states.T
+        reward = -(np.arctan2(sin, cos) ** 2 + 0.1 * speed**2 + 0.001 * actions[:, 0] ** 2)
+        speed = np.clip(speed + 0.75 * sin + 0.15 * actions[:, 0], -8, 8)
+        turned = (1 + leak) * (cos + 1j * sin) * np.exp(0.05j * speed)
+        mirage = 20 * np.maximum(np.abs(turned) - 1.1, 0) * np.abs(speed)
+        following = np.column_stack([turned.real, turned.imag, speed])
+        return following, reward + mirage, np.zeros(len(states), bool)
+
+    return BatchedModel(step)
+
+
+def test_rewards_that_a_drifting_model_sees_far_ahead_are_not_chased():
+    env = gym.Wrapper(gym.make("Pendulum-v1", max_episode_steps=100))
+    agent = RootParallelMCTSAgent(env, model=pendulum(leak=1.5e-3), seed=0)
+    observation, _ = env.reset(seed=1009)
+    for _ in range(100):
+        observation, reward, *_ = env.step(agent.predict(observation)[0])
+    assert reward > -0.2
+
+
+def test_a_model_that_predicts_the_real_step_is_believed_far_ahead():
+    env = gym.Wrapper(gym.make("Pendulum-v1"))
+    lengths = {}
+    for leak in (0.0, 1.5e-3):
+        agent = RootParallelMCTSAgent(env, model=pendulum(leak), seed=0)
+        observation, _ = env.reset(seed=1001)
+        observation, *_ = env.step(agent.predict(observation)[0])
+        lengths[leak] = len(agent.plan(observation).planned_actions)
+    assert lengths[0.0] > 100 > lengths[1.5e-3]

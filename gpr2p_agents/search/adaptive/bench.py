@@ -37,6 +37,7 @@ class Bench:
         self.steps_left = question.steps_left or NO_LIMIT
         self.rng = np.random.default_rng(question.seed)
         self.random = recipe.random  # whether the model has been seen to draw random numbers
+        self.is_faithful = question.is_copy  # whether the model can be believed far ahead
         self.steps = self.trials = 0
         self._only_seed = self.new_seed() if self.settings.stochastic is False else None
 

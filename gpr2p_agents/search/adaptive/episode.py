@@ -18,6 +18,7 @@ _FIRST_EFFORT = 3.0  # shares, for the decision that has no plan to start from
 _LEAST_EFFORT = 1 / 16  # while a long plan holds and nothing improves it
 _FIRST_PAUSE = 8  # decisions between races; three times as many after each that changes nothing
 _SHORTEST_LEAD = 96  # steps of a long plan that does not end the episode, before it is renewed
+_LONE_STRETCH = 4 / 3  # of the horizon, on a model too inexact for long routes to rescue the plan
 _RELIEF_PAUSE = 24  # decisions between the refiner's attempts to finish in the evolver's place
 
 
@@ -56,6 +57,7 @@ class Episode:
         refiner = self._refiner = self._refiner or Refiner(bench, self._has_policy, self._uses_gp)
         refiner.move_on(steps, self._horizon(bench))
         races = bench.settings.look_ahead and not self._has_policy and self._learner is None
+        races &= bench.is_faithful or self.age > 0  # a real step shows how good the model is
         is_due = races and self.age >= self._next_race
         trials = self._refine(bench, refiner, time_share=0.5 if is_due else 1.0)
         if races and (is_due or self._is_in_trouble(bench, refiner)):
@@ -77,8 +79,11 @@ class Episode:
 
     def _horizon(self, bench: Bench) -> int:
         settings = bench.settings
-        doubles = self._surviving and settings.extend_survival and not settings.look_ahead
-        return max(settings.horizon * (2 if doubles else 1), self._reach)
+        if settings.look_ahead:
+            stretch = 1.0 if bench.is_faithful else _LONE_STRETCH
+        else:
+            stretch = 2.0 if self._surviving and settings.extend_survival else 1.0
+        return max(round(stretch * settings.horizon), self._reach)
 
     def _refine(self, bench: Bench, refiner: Refiner, time_share: float = 1.0) -> np.ndarray:
         """Spend the decision's routine budget. Returns each tree's trials."""
@@ -125,7 +130,8 @@ class Episode:
         if self.purse.balance < -self.purse.share * max(_FIRST_EFFORT, refiner.best.route.length):
             return 0
         is_failing = refiner.best.route.is_failure(bench.gamma)
-        race = Race(bench, refiner, may_learn=self._may_learn or is_failing)
+        may_learn = bench.is_faithful and (self._may_learn or is_failing)
+        race = Race(bench, refiner, may_learn)
         winner = race.run()
         self._may_learn &= not race.learned
         self._learner = winner.learner

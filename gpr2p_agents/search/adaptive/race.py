@@ -100,7 +100,7 @@ class Race:
             self._learn()
             return
         if has_room and not self._may_learn:
-            return  # the refiner has beaten a learner here, so blind actions stand no chance
+            return  # blind actions would lose as a learner has, or win by the model's errors
         for depth in _EXPEDITIONS[1:] if can_explore else ():
             if self._leader.is_success(gamma) or not self._explore(depth):
                 break
@@ -145,9 +145,13 @@ class Race:
             crashes = any(route.is_failure(self._gamma) for route in replays)
             replay = replays[1 if crashes else -2]
             best = replay if replay.end != RUNNING else replay._replace(actions=best.actions)
-        if self._rank(best, until) > self._rank(self._leader, until):
+        if self._rank(best, until) > self._rank(self._leader, until) and self._is_credible(best):
             self._leader, self._winner = best, Winner(route=best)
         return goes_on
+
+    def _is_credible(self, route: Route) -> bool:
+        """An inexact model drifts, so only a goal or a first reward is worth a long route."""
+        return self._bench.is_faithful or self._refiner.is_flat or route.is_success(self._gamma)
 
     def _rehearse(self) -> Route:
         """What the refiner would do, on a fraction of its budget."""

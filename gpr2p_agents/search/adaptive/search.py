@@ -19,10 +19,11 @@ from gpr2p_agents.search.question import Answer, Outlook, Question
 from gpr2p_agents.settings import Settings
 
 _SAMPLES = 6
+_ROUNDING = 1e-6  # of the largest feature; observations are often float32
 
 
 class _Prediction(NamedTuple):
-    """What the last action was to lead to, for loops that never say when an episode starts."""
+    """What the last action was to lead to, to judge the model or to notice a new episode."""
 
     before: np.ndarray  # (F,)
     outcomes: np.ndarray  # (n, F) of the samples in which the episode went on
@@ -36,6 +37,13 @@ class _Prediction(NamedTuple):
             )
         moved, missed, *scattered = np.linalg.norm(points, axis=1)
         return bool(missed <= 3 * max(scattered) + 0.3 * moved + 1e-6)
+
+    def came_true(self, features: np.ndarray) -> bool:
+        """Up to rounding. Nothing shows that of a model that draws random numbers."""
+        if self.outcomes.shape != (1, len(features)):
+            return False
+        size = np.abs(features[np.isfinite(features)]).max(initial=0.0)
+        return np.allclose(features, self.outcomes[0], rtol=0, atol=_ROUNDING * size)
 
 
 class AdaptiveSearch:
@@ -67,6 +75,8 @@ class AdaptiveSearch:
         if question.motion is not Motion.NONE:
             self._last = None
         episode = self._episode_of(question, bench)
+        if episode.age and self._prediction and not (bench.is_faithful or bench.random):
+            bench.is_faithful = self._prediction.came_true(bench.root.features[0])
         self._episode, bench.purse = None, episode.purse  # an error leaves no half-made state
         statistics = episode.decide(bench)
         self._episode = episode
@@ -85,7 +95,8 @@ class AdaptiveSearch:
             value = route.value(bench.gamma)
         outlook = Outlook(route.actions, value, route.rewards)
         has_clock = self._question.motion is Motion.ONWARD
-        self._prediction = None if has_clock else self._predict(bench, action)
+        is_in_doubt = self._settings.look_ahead and not (self._question.is_copy or bench.random)
+        self._prediction = self._predict(bench, action) if is_in_doubt or not has_clock else None
         if self._question.repeatable:
             seeds = bench.scenarios(1)
             self._last = self._answer, outlook, seeds, self._glimpse(bench, outlook, seeds)
