@@ -152,6 +152,26 @@ class Limit(Timed):
         return np.float32([0.8999])
 
 
+class Solved(Hidden):
+    """One of Gymnasium's toy text envs. `reference` is value iteration on its true table."""
+
+    def __init__(self, env_id: str, **keywords: Any) -> None:
+        super().__init__(gym.make(env_id, **keywords))
+        table = self.unwrapped.P
+        best = np.zeros(len(table))
+        for _ in range(self.spec.max_episode_steps):
+            self.values = np.array(
+                [
+                    [sum(p * (r + best[to] * (not ends)) for p, to, r, ends in x) for x in row]
+                    for row in (table[state].values() for state in range(len(table)))
+                ]
+            )
+            best = self.values.max(axis=1)
+
+    def reference(self, state: int) -> int:
+        return int(self.values[state].argmax())
+
+
 def hidden(env_id: str, **keywords: Any) -> Any:
     return lambda: Hidden(gym.make(env_id, **keywords))
 
@@ -171,6 +191,9 @@ ENVS = {
     "lake-4": hidden("FrozenLake-v1", is_slippery=False),
     "lake-8": hidden("FrozenLake8x8-v1", is_slippery=False),
     "cliff": hidden("CliffWalking-v1", max_episode_steps=100),
+    "lake-4-slippery": lambda: Solved("FrozenLake-v1"),
+    "lake-8-slippery": lambda: Solved("FrozenLake8x8-v1"),
+    "cliff-slippery": lambda: Solved("CliffWalkingSlippery-v1", max_episode_steps=200),
     "narrow": hidden("gpr2p_envs:GPR2P/NarrowCorridor-v0"),
     "wide": hidden("gpr2p_envs:GPR2P/WideCorridor-v0"),
     "car-continuous": hidden("MountainCarContinuous-v0"),

@@ -86,6 +86,64 @@ def test_a_goal_is_found_where_rewards_are_flat(name, most):
     assert len(played) <= most and played[-1][1] == (-1 if name == "cliff" else 1)
 
 
+def test_on_slippery_ground_each_action_is_near_the_best_by_the_true_table():
+    env = ENVS["cliff-slippery"]()
+    agent, regrets, state = agent_for(env, model="auto"), [], env.reset(seed=0)[0]
+    for _ in range(20):
+        decision = agent.plan(state)
+        regrets.append(env.values[state].max() - env.values[state, decision.action])
+        assert decision.predicted_return == pytest.approx(env.values[state].max(), rel=0.5)
+        state = env.step(decision.action)[0]
+    assert np.mean(regrets) < 0.2
+
+
+class Drift(gym.Env):
+    """A walker on a line is blown about, and is paid for standing on `goal`."""
+
+    observation_space, action_space = spaces.Discrete(7), spaces.Discrete(3, start=-1)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x, self.goal, self.t = 3, 6, 0
+        return self.x, {}
+
+    def action_masks(self):
+        return np.array([True, self.x != 3, True])
+
+    def step(self, action):
+        assert self.action_masks()[action + 1]
+        gust = int(self.np_random.integers(-1, 2)) if self.np_random.random() < 0.5 else 0
+        self.x, self.t = min(max(self.x + int(action) + gust, 0), 6), self.t + 1
+        return self.x, self.pay(), False, False, {}
+
+    def pay(self):
+        return float(self.x == self.goal)
+
+
+@pytest.mark.parametrize("model", ["auto", "clone"])
+def test_a_table_obeys_masks_and_follows_a_goal_that_is_moved(model):
+    env = gym.wrappers.TimeLimit(Drift(), 60)
+    agent = agent_for(env, model=model, step_budget=600)
+    state, _ = env.reset(seed=0)
+    for goal in (6, 0, 6):
+        env.unwrapped.goal = goal
+        for _ in range(3):
+            decision = copy.deepcopy(agent).plan(state) if model == "clone" else None
+            action = agent.predict(state)[0]
+            assert decision is None or len(decision.planned_actions) > 45  # the table's
+            assert action == np.sign(goal - state) or state == goal
+            state = env.step(action)[0]
+
+
+def test_no_table_is_used_where_the_observation_hides_what_pays():
+    class Shifts(Drift):
+        def pay(self):
+            return float(self.x == 6 and self.t <= 8) + 0.1 * (self.x == 0)
+
+    agent = agent_for(gym.wrappers.TimeLimit(Shifts(), 40), model="auto")
+    assert agent.plan(agent.env.reset(seed=0)[0]).predicted_return < 10  # at most 6 + 3.2
+
+
 def test_the_first_plan_for_mountain_car_reaches_the_flag_as_predicted():
     env = ENVS["car"]()
     agent = agent_for(env, step_budget=2000)

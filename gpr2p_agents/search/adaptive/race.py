@@ -14,24 +14,26 @@ from gpr2p_agents.search.adaptive.budget import STEP_BUDGET
 from gpr2p_agents.search.adaptive.evolver import Evolver
 from gpr2p_agents.search.adaptive.explorer import explore
 from gpr2p_agents.search.adaptive.learning.pathfinder import Pathfinder
+from gpr2p_agents.search.adaptive.noise import measure_noise
 from gpr2p_agents.search.adaptive.refining.paths import keeping_to
 from gpr2p_agents.search.adaptive.refining.plans import idle_action, reach_of
 from gpr2p_agents.search.adaptive.refining.refiner import Refiner
 from gpr2p_agents.search.adaptive.routes import Route
+from gpr2p_agents.search.adaptive.tabulating.survey import options_of
+from gpr2p_agents.search.adaptive.tabulating.tabulator import Tabulator
 from gpr2p_agents.search.layout import HIGH, LOW
 from gpr2p_agents.search.protocols import RUNNING, TERMINATED, TRUNCATED
 
 _EXPEDITIONS = 32, 160, 512  # depths. A short one first: a near goal leaves few steps to pay
 _SAFE_RACE, _WARY_RACE = 120, 240  # steps; the longer where trials end early
 _WORTH_LEARNING = 300  # steps of an episode that must be left
-_LOUD_NOISE = 0.05  # how far noise moves the env, relative to how far actions do
 _SETTLED = 0.02  # the rewards' recent range, relative to their whole range
 _NEAR_BEST = 0.2  # their distance from the highest, likewise
-_PROBE_STEPS, _PROBES = 8, 6
+_REPLAYS = 6
 _FORESIGHT = 0.3  # of the return: what seeing far ahead is worth where the env can end early
 _PRACTICE = 64  # decisions' shares that a learner gets to prove itself
 
-Learner = Evolver | Pathfinder
+Learner = Evolver | Pathfinder | Tabulator
 """A strategy that decides in the refiner's place once it has won."""
 
 
@@ -57,17 +59,26 @@ class Race:
 
     def run(self) -> Winner:
         with contextlib.suppress(OutOfTimeError):
-            is_loud = self._bench.noisy and self._noise() > _LOUD_NOISE
-            needs_feedback = is_loud and not self._refiner.is_flat
+            noise = measure_noise(self._bench, self._refiner.plan.actions, self._reach)
+            if noise.moves_env and (tabulator := self._tabulate()):
+                return Winner(learner=tabulator)
+            needs_feedback = noise.is_loud and not self._refiner.is_flat
             if needs_feedback:
                 self._find_path()
                 if self._bench.steps_left < _WORTH_LEARNING:
                     return self._winner  # nothing else suits such noise
             if not self._leader.is_success(self._gamma):
                 self._look_further(self._may_learn, can_explore=not needs_feedback)
-            elif self._leader.length > 4 and not is_loud:
+            elif self._leader.length > 4 and not noise.is_loud:
                 self._explore(self._leader.length)  # for a quicker way
         return self._winner
+
+    def _tabulate(self) -> Tabulator | None:
+        bench, options = self._bench, options_of(self._bench.layout)
+        if options is None:
+            return None
+        tabulator = Tabulator(options)
+        return tabulator if tabulator.beats(bench, self._refiner.plan.actions) else None
 
     def _find_path(self) -> None:
         """Under loud noise no sequence of actions holds for long, unless feedback keeps to it."""
@@ -113,21 +124,6 @@ class Race:
         is_long = self._is_dangerous or (self._may_learn and self._refiner.plan.gains.size)
         return min(_WARY_RACE if is_long else _SAFE_RACE, self._bench.steps_left)
 
-    def _noise(self) -> float:
-        """How far noise scatters the features, relative to how far random actions do."""
-        bench = self._bench
-        actions = self._refiner.plan.actions[:_PROBE_STEPS]
-        scenarios = bench.scenarios(_PROBES)
-        by_noise = bench.play(actions, seeds=scenarios)[0]
-        pushes = self._reach * bench.rng.uniform(-1, 1, (_PROBES, 1, len(self._reach)))
-        by_actions = [bench.play(actions + push, seeds=scenarios[:1])[0] for push in pushes]
-        t = min(by_noise.lengths.min(), *(played.lengths[0] for played in by_actions))
-        with np.errstate(all="ignore"):
-            noise = by_noise.features[:, t].std(axis=0)
-            control = np.std([played.features[0, t] for played in by_actions], axis=0)
-            shares = (noise / (noise + control))[noise + control > 0]
-        return float(np.nan_to_num(shares).mean()) if len(shares) else 0.0
-
     def _explore(self, depth: int) -> bool:
         """Returns whether a deeper expedition could find more."""
         bench = self._bench
@@ -138,8 +134,8 @@ class Race:
         best = max(routes, key=lambda route: self._rank(route, until))
         goes_on = any(route.end == RUNNING for route in routes)
         if bench.noisy:  # each tree has met one scenario, and may have been lucky in it
-            played, _ = bench.play(best.actions, seeds=bench.scenarios(_PROBES))
-            replays = [Route.of(played, b) for b in range(_PROBES)]
+            played, _ = bench.play(best.actions, seeds=bench.scenarios(_REPLAYS))
+            replays = [Route.of(played, b) for b in range(_REPLAYS)]
             replays.sort(key=lambda route: route.value(self._gamma, until))
             # The refiner can mend a near miss, but not a crash.
             crashes = any(route.is_failure(self._gamma) for route in replays)
@@ -176,7 +172,7 @@ class Race:
         """A linear law needs few features. Where it may fall, a checked route is safer."""
         bench, self.learned = self._bench, True
         steps = _PRACTICE * min(bench.purse.share, 2 * STEP_BUDGET)
-        learner: Learner
+        learner: Evolver | Pathfinder
         if self._refiner.plan.gains.size and (bench.noisy or not self._is_dangerous):
             learner = Evolver(bench, self._box)
             learner.evolve(bench, steps)

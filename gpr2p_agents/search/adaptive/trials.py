@@ -32,6 +32,13 @@ class Spots(NamedTuple):
     def take(self, rows: Any) -> "Spots":
         return Spots(self.states[rows], self.features[rows], self.masks[rows], self.params)
 
+    def then(self, other: "Spots") -> "Spots":
+        return self._replace(
+            states=np.concatenate([self.states, other.states]),
+            features=np.concatenate([self.features, other.features]),
+            masks=np.concatenate([self.masks, other.masks]),
+        )
+
 
 class Trials(NamedTuple):
     """A step's action is its offset + gains · features + the actor's or the user's policy."""
