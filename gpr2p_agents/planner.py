@@ -30,8 +30,9 @@ _HOPELESS = 1e-10 * RULED_OUT  # a value below this has been ruled out, or often
 _FLAT_DECISIONS = 20  # in a row, before the user is told
 _FLAT = (
     f"For {_FLAT_DECISIONS} decisions, the search has found no difference between actions, so its "
-    "choice is arbitrary: no reward lies within its reach. Raise step_budget, leave n_trials and "
-    "horizon unset so that it may look further, or give it a value_fn or a denser reward."
+    "choice is arbitrary: no reward lies within its reach. Raise step_budget or time_budget, "
+    "leave n_trials and horizon unset so that it may look further, or give it a value_fn or a "
+    "denser reward."
 )
 
 

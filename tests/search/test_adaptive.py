@@ -64,6 +64,14 @@ def test_no_action_goes_beyond_a_cliff_in_the_reward():
     assert max(actions) <= 0.9 and np.mean(actions) > 0.85
 
 
+@pytest.mark.parametrize("stochastic", [False, True])
+@pytest.mark.parametrize("n_trials", [1, 3, 8])
+def test_the_fewest_trials_still_improve_on_idling(n_trials, stochastic):
+    options = {"n_trees": 2, "n_trials": n_trials, "horizon": 3, "stochastic": stochastic}
+    rewards = [reward for _, reward in decisions(agent_for(Limit(gamble=False), **options))]
+    assert np.mean(rewards[20:]) > 0.3
+
+
 def test_a_gamble_that_loses_on_average_is_left_alone():
     assert agent_for(Limit(gamble=True)).evaluate(1).mean_reward > 28
 

@@ -19,6 +19,7 @@ from gpr2p_agents.search.adaptive.trials import Spots
 from gpr2p_agents.search.protocols import TERMINATED
 
 _CONTESTANTS = 8
+_FEWEST_FOR_CONTEST = 8  # trials of a tree. With fewer, the best variation may get no place in it
 _FEW_SCENARIOS, _MANY_SCENARIOS = 2, 8
 _NEGLIGIBLE = 0.02  # noise in the differences between candidates, relative to those differences
 _WARY_CONTESTS = 12  # after noise has mattered, before it is taken for negligible again
@@ -82,8 +83,10 @@ class Refiner:
 
         Returns the trials of each tree.
         """
-        if not bench.noisy:
+        if not bench.noisy or (bench.settings.n_trials and n_trials < _FEWEST_FOR_CONTEST):
             roster = Roster.exact(n_trees, n_trials, 1 + len(self._pending))
+            if bench.noisy:  # one scenario for all is then the fairest comparison
+                roster = roster._replace(scenarios=np.zeros_like(roster.scenarios))
             result = self._play(bench, start, [self.plan, *self._pending], roster)
             if bench.noisy and bench.settings.n_trials is None:  # it has just drawn its first
                 self._confirm(bench, start, result, n_trees, _MANY_SCENARIOS, _CONTESTANTS)

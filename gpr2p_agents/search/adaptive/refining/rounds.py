@@ -21,7 +21,8 @@ class Roster(NamedTuple):
 
     @classmethod
     def exact(cls, n_trees: int, n_trials: int, n_candidates: int) -> "Roster":
-        """Without noise, each candidate needs to be played only once."""
+        """Without noise, a candidate is played once. Half of even a tiny round is variations."""
+        n_candidates = min(n_candidates, max(n_trees * n_trials // 2, 1))
         trees, slots = np.divmod(np.arange(n_trees * n_trials), n_trials)
         turns = slots * n_trees + trees
         return cls(trees, trees, np.where(turns < n_candidates, turns, VARIATION))
