@@ -282,6 +282,28 @@ def test_after_a_push_the_route_is_planned_afresh():
     assert ended == [False, True]
 
 
+class Tiring(Sprinter):
+    """Running pays for 60 steps, and then next to nothing."""
+
+    def reset(self, *, seed=None, options=None):
+        self.age = 0
+        return super().reset()
+
+    def step(self, action):
+        observation, speed, *rest = super().step(action)
+        self.age += 1
+        return observation, speed * (1.0 if self.age < 60 else 0.1), *rest
+
+
+@pytest.mark.slow
+def test_only_a_practice_that_stalls_is_repeated():
+    steady, stalling = (
+        next(decisions(agent_for(gym.wrappers.TimeLimit(kind(), 1000), step_budget=500)))[0].n_steps
+        for kind in (Sprinter, Tiring)
+    )
+    assert stalling - steady == pytest.approx(64 * 500, rel=0.4)
+
+
 class Runner(Sprinter):
     """A fall costs much, the finish line pays nothing, and every step costs a little."""
 

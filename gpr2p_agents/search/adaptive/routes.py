@@ -37,6 +37,14 @@ class Route(NamedTuple):
         recent = self.rewards[-min(max(self.length // 2, 1), _RECENT) :]
         return float(recent.mean()) if len(recent) else 0.0
 
+    @property
+    def has_stalled(self) -> bool:
+        """Whether no step of its last quarter earns the mean of an earlier one."""
+        if self.length < 4:
+            return False
+        *earlier, last = np.array_split(self.rewards, 4)
+        return max(quarter.mean() for quarter in earlier) > last.max() + 1e-9 * abs(last.max())
+
     def then(self, other: "Route") -> "Route":
         actions = np.concatenate([self.actions, other.actions])
         return Route(actions, np.concatenate([self.rewards, other.rewards]), other.end)

@@ -23,7 +23,7 @@ _LONGEST = 1000  # steps for which a route's rate is taken to go on
 
 class Pathfinder:
     def __init__(self, bench: Bench, box: np.ndarray) -> None:
-        self._guide = Guide(bench, box)
+        self._box, self._guide = box, Guide(bench, box)
         self.route = Route.empty(box.shape[1])
         self._lines = Lines.of(self.route)
         self._earlier: list[Lines] = []
@@ -33,19 +33,16 @@ class Pathfinder:
         self._since_surprise, self._is_unsure = _SURPRISES_APART, False
 
     def practise(self, bench: Bench, steps: float) -> None:
-        """Learn from narrow frontiers that start at the root again and again, then lay a route.
+        """Learn, then lay a route.
 
-        One long frontier would show the networks little but the first gait that it fell into.
+        Networks can settle on a quick gain that strands them, like a beetle on its back. Their own
+        steps then show them nothing better, so new ones get a turn.
         """
-        width = min(_PRACTICE_WIDTH, self._width(bench))
-        limit = bench.steps + steps
-        while bench.steps < limit:
-            frontier: Frontier | None = Frontier.at_root(bench)
-            while frontier and frontier.lines.length < _PRACTICE_LENGTH and bench.steps < limit:
-                frontier, arrival, _ = self._guide.grow(bench, frontier, width)
-                self._guide.note_progress()
-                if frontier is None and arrival is None:
-                    self._guide.note_dead_end()
+        route = self._learn(bench, self._guide, steps)
+        if route.has_stalled:
+            rival = Guide(bench, self._box)
+            if self._learn(bench, rival, steps).value(bench.gamma) > route.value(bench.gamma):
+                self._guide = rival
         self._extend(bench, max(self._lead[1], _PRACTICE_LENGTH))
 
     def move_on(self, bench: Bench, steps: int) -> None:
@@ -68,6 +65,24 @@ class Pathfinder:
             trials=np.array([bench.trials]),
             exact=not bench.random,
         )
+
+    def _learn(self, bench: Bench, guide: Guide, steps: float) -> Route:
+        """From narrow frontiers that start at the root again and again. Gives the last whole route.
+
+        One long frontier would show the networks little but the first gait that it fell into.
+        """
+        width, limit = min(_PRACTICE_WIDTH, self._width(bench)), bench.steps + steps
+        route = self.route
+        while bench.steps < limit:
+            frontier: Frontier | None = Frontier.at_root(bench)
+            while frontier and frontier.lines.length < _PRACTICE_LENGTH and bench.steps < limit:
+                frontier, arrival, _ = guide.grow(bench, frontier, width)
+                guide.note_progress()
+                if frontier is None and arrival is None:
+                    guide.note_dead_end()
+            if frontier and frontier.lines.length >= _PRACTICE_LENGTH:
+                route = frontier.lines.route(0)
+        return route
 
     @property
     def _lead(self) -> tuple[int, int]:
