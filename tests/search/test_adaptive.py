@@ -282,6 +282,18 @@ def test_after_a_push_the_route_is_planned_afresh():
     assert ended == [False, True]
 
 
+@pytest.mark.slow
+def test_under_unknown_action_noise_short_routes_are_laid_afresh():
+    agent, rng = agent_for(env := sprinter(), step_budget=500), np.random.default_rng(0)
+    observation, _ = env.reset(seed=0)
+    for step in range(40):
+        decision = agent.plan(observation, step=step)
+        action = np.clip(decision.action + rng.normal(0, 0.3), 0, 1).astype(np.float32)
+        observation, reward, terminated, _, _ = env.step(action)
+        assert not terminated
+    assert 60 < len(decision.planned_actions) <= 64 and reward > 0.3
+
+
 class Tiring(Sprinter):
     """Running pays for 60 steps, and then next to nothing."""
 

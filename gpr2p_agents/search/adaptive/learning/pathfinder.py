@@ -11,7 +11,8 @@ from gpr2p_agents.search.adaptive.routes import Route
 from gpr2p_agents.search.protocols import RUNNING
 
 # Steps ahead of the env: when the frontier is grown again, and how far.
-_SAFE_LEAD, _WARY_LEAD, _UNSURE_LEAD = (24, 40), (176, 224), (32, 32)
+_SAFE_LEAD, _WARY_LEAD = (24, 40), (176, 224)
+_SHORT_ROUTE, _ATTEMPTS = 64, 3  # while surprises keep coming: steps, and tries to last so long
 _PRACTICE_LENGTH, _PRACTICE_WIDTH = 160, 200
 _NARROWEST, _WIDEST = 16, 2400  # children of a frontier
 _STRIDE = 16  # steps between the frontiers that are remembered
@@ -48,6 +49,9 @@ class Pathfinder:
     def move_on(self, bench: Bench, steps: int) -> None:
         self._drop(steps)
         self._check(bench)
+        if self._is_unsure:
+            self._start_afresh(bench)
+            return
         if self._is_stuck and self._can_retry(bench):
             self._back_up(self.route.length)
         elif self.route.end != RUNNING or self.route.length >= self._lead[0]:
@@ -86,8 +90,6 @@ class Pathfinder:
 
     @property
     def _lead(self) -> tuple[int, int]:
-        if self._is_unsure:
-            return _UNSURE_LEAD
         return _WARY_LEAD if self._guide.can_end else _SAFE_LEAD
 
     def _width(self, bench: Bench) -> int:
@@ -95,7 +97,7 @@ class Pathfinder:
         part = min((bench.layout.shape[1] + 2) / 40, 0.3)
         width = part * bench.purse.share
         if self._is_unsure or self._credit(bench) < width * _RETREAT:
-            width = min(width, 0.8 * bench.purse.routine() / _UNSURE_LEAD[1])
+            width = min(width, bench.purse.routine() / _SAFE_LEAD[1])
         return int(np.clip(width, _NARROWEST, _WIDEST))
 
     def _credit(self, bench: Bench) -> int:
@@ -104,7 +106,7 @@ class Pathfinder:
         return bench.purse.balance + bench.purse.share * expected
 
     def _can_retry(self, bench: Bench) -> bool:
-        return not self._is_unsure and self._credit(bench) > bench.purse.share * _RETREAT
+        return self._credit(bench) > bench.purse.share * _RETREAT
 
     def _drop(self, steps: int) -> None:
         """Forget the steps that have been taken, and every line that took others."""
@@ -119,7 +121,7 @@ class Pathfinder:
         self._is_unsure &= self._since_surprise < _SURPRISES_APART
 
     def _check(self, bench: Bench) -> None:
-        """Play the route again. If it has gone wrong, keep only the part well before that."""
+        """Play the route again. After a lone surprise, keep only the part well before it."""
         expected = self.route
         self.route, _ = bench.follow(expected.actions)
         tolerance = 0.02 * np.abs(expected.rewards).mean() if expected.length else 0.0
@@ -132,11 +134,34 @@ class Pathfinder:
         ):
             return
         holds = self.route.length - 1 if is_right.all() else int(np.argmin(is_right))
-        self.route = self.route.head(max(holds - _STRIDE, 0))
+        if not self._is_unsure:
+            self.route = self.route.head(max(holds - _STRIDE, 0))
         self._lines, self._earlier, self._arrival = Lines.of(self.route), [], None
         self._is_stuck, self._retreat = False, _RETREAT
         self._farthest = self._dead_end = self.route.length
         self._is_unsure, self._since_surprise = self._since_surprise < _SURPRISES_APART, 0
+
+    def _start_afresh(self, bench: Bench) -> None:
+        """A short route from the root, at each segment and whenever the last would now end."""
+        length = min(_SHORT_ROUTE, self._lead[1])
+        if self.route.end == RUNNING and length - SEGMENT < self.route.length <= length:
+            return
+        endings = [self.route] if self.route.end != RUNNING else []
+        for _ in range(_ATTEMPTS):
+            frontier: Frontier | None = Frontier.at_root(bench)
+            while frontier and frontier.lines.length < length:
+                frontier, arrival, fall = self._guide.grow(bench, frontier, self._width(bench))
+            if frontier:
+                self.route = frontier.lines.route(0)
+                break
+            if arrival:
+                self.route = arrival
+                break
+            self._guide.note_dead_end()
+            endings += [fall] if fall else []
+            self.route = max(endings, key=lambda x: x.length, default=self.route)
+        self._lines, self._earlier = Lines.of(self.route), []
+        self._is_stuck = self.route.end != RUNNING and self.route is not arrival
 
     def _extend(self, bench: Bench, length: int) -> None:
         """Grow the frontier to this length, or until it arrives, or no retry can be afforded."""
