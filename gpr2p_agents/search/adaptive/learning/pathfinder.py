@@ -146,7 +146,6 @@ class Pathfinder:
         length = min(_SHORT_ROUTE, self._lead[1])
         if self.route.end == RUNNING and length - SEGMENT < self.route.length <= length:
             return
-        endings = [self.route] if self.route.end != RUNNING else []
         for _ in range(_ATTEMPTS):
             frontier: Frontier | None = Frontier.at_root(bench)
             while frontier and frontier.lines.length < length:
@@ -158,8 +157,8 @@ class Pathfinder:
                 self.route = arrival
                 break
             self._guide.note_dead_end()
-            endings += [fall] if fall else []
-            self.route = max(endings, key=lambda x: x.length, default=self.route)
+            if fall and (self.route.end == RUNNING or fall.length > self.route.length):
+                self.route = fall
         self._lines, self._earlier = Lines.of(self.route), []
         self._is_stuck = self.route.end != RUNNING and self.route is not arrival
 
