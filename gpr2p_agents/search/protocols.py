@@ -20,6 +20,12 @@ RULED_OUT = -1e30
 """Stands for a return of minus infinity, so that means and differences stay numbers."""
 
 
+class Belief(NamedTuple):
+    """A root where part of the state is unknown. Each scenario starts from one of its states."""
+
+    states: tuple[Any, ...]  # equally likely, and all for the model's present `factory`
+
+
 class Simulator(Protocol):
     """A private, steppable stand-in for the env. One thread uses it at a time.
 
