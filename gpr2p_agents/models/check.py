@@ -17,7 +17,13 @@ from gpr2p_agents.models.clone.engines.base import caveat_of
 from gpr2p_agents.models.clone.first_masks import mask_after_reset
 from gpr2p_agents.models.clone.generators import GlobalGenerators, Slot
 from gpr2p_agents.models.clone.loans import Lender
-from gpr2p_agents.models.clone.masks import allowed, flat_mask, sample_actions
+from gpr2p_agents.models.clone.masks import (
+    allowed,
+    count_flags,
+    flat_mask,
+    reported_mask,
+    sample_actions,
+)
 from gpr2p_agents.models.clone.simulator import CloneSimulator, State
 from gpr2p_agents.models.making import make_env
 from gpr2p_agents.models.resolve import resolve_model
@@ -83,7 +89,7 @@ def _check(env: Any, n_steps: int, seed: int, ours: bool) -> ModelReport:
         if not ours and not (layers.was_reset(subject) and subject.unwrapped._np_random):
             subject, ours = _copy_before_reset(subject), True
         if ours:
-            mask = _mask_of(subject, subject.reset(seed=seed)[1])
+            mask = _mask_of(subject, *subject.reset(seed=seed))
         else:
             mask = mask_after_reset(Capture(subject, lender=Lender()))
         clone = CloneModel(subject)
@@ -131,10 +137,10 @@ def _copy_before_reset(env: gym.Env) -> gym.Env:
     return simulator.layers[0]
 
 
-def _mask_of(env: gym.Env, info: dict[str, Any]) -> Any:
+def _mask_of(env: gym.Env, observation: Any, info: dict[str, Any]) -> Any:
     chain = layers.chain(env)
     if (place := layers.mask_layer(chain)) is None:
-        return flat_mask(info.get("action_mask"))
+        return reported_mask(observation, info, count_flags(env.action_space))
     masks = chain[place].action_masks
     return flat_mask(masks() if callable(masks) else masks)
 
@@ -144,13 +150,13 @@ def _error_against(clone: CloneModel, actions: list[Any], seed: int) -> float:
     env, space = clone.env, clone.env.action_space
     error, remaining = 0.0, actions[::-1]
     while remaining:
-        _, info = env.reset(seed=(seed := seed + 1))
+        observation, info = env.reset(seed=(seed := seed + 1))
         for action in actions[: seed % 2 * _WARM_UP]:
-            if (action := allowed(action, space, _mask_of(env, info), seed)) is None:
+            if (action := allowed(action, space, _mask_of(env, observation, info), seed)) is None:
                 break
-            *_, terminated, truncated, info = env.step(copy.deepcopy(action))
+            observation, _, terminated, truncated, info = env.step(copy.deepcopy(action))
             if terminated or truncated:
-                _, info = env.reset(seed=seed)
+                observation, info = env.reset(seed=seed)
         capture = clone.capture(0, lend=False)
         simulator = capture.blueprint()
         try:
@@ -158,7 +164,8 @@ def _error_against(clone: CloneModel, actions: list[Any], seed: int) -> float:
             for number, generator in enumerate(capture.generators):
                 Slot.of(generator, number).reseed(generator, seed)
             while remaining:
-                action = allowed(remaining.pop(), space, _mask_of(env, info), len(remaining))
+                mask = _mask_of(env, observation, info)
+                action = allowed(remaining.pop(), space, mask, len(remaining))
                 if action is None:
                     break
                 cloned = simulator.step(action)

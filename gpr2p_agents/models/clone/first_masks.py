@@ -1,4 +1,4 @@
-"""The mask of an episode's first state, where only the `info` of `reset` carried it."""
+"""The mask of an episode's first state, where only the result of `reset` carried it."""
 
 import types
 from functools import partial
@@ -7,7 +7,7 @@ import numpy as np
 
 from gpr2p_agents.models.clone import sandbox
 from gpr2p_agents.models.clone.capture import Capture
-from gpr2p_agents.models.clone.masks import flat_mask
+from gpr2p_agents.models.clone.masks import count_flags, reported_mask
 from gpr2p_agents.models.clone.per_class import per_class
 
 
@@ -23,9 +23,12 @@ def _reset_clone(capture: Capture) -> np.ndarray | None:
     simulator = capture.blueprint()
     simulator.restore(capture.state, 0)
     seed = capture.layers[-1]._np_random_seed
+    env = simulator.layers[0]
     with sandbox.confined():
-        _, info = simulator.layers[0].reset(seed=seed if seed is not None and seed >= 0 else None)
-    return None if capture.differences(simulator) else flat_mask(info.get("action_mask"))
+        observation, info = env.reset(seed=seed if seed is not None and seed >= 0 else None)
+    if capture.differences(simulator):
+        return None
+    return reported_mask(observation, info, count_flags(env.action_space))
 
 
 @per_class

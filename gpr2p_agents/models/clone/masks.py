@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from gpr2p_agents.search.layout import make_layout, mask_size
+
 _WIDE = 1e3  # Bounds farther apart than this mean "no limit", and say nothing of the scale.
 
 
@@ -20,6 +22,22 @@ def flat_mask(mask: Any) -> np.ndarray | None:
         parts = [part for x in mask if (part := flat_mask(x)) is not None]
         return np.concatenate(parts) if parts else None
     return np.array(mask, bool).ravel()
+
+
+def reported_mask(observation: Any, info: Any, n_flags: int) -> np.ndarray | None:
+    """The "action_mask" of the info, or else that of the observation if it has `n_flags` flags."""
+    if isinstance(info, dict) and info.get("action_mask") is not None:
+        return flat_mask(info["action_mask"])
+    if n_flags and isinstance(observation, Mapping):
+        mask = flat_mask(observation.get("action_mask"))
+        if mask is not None and len(mask) == n_flags:
+            return mask
+    return None
+
+
+def count_flags(space: Any) -> int:
+    """The length of a flat mask for this action space."""
+    return mask_size(make_layout(space))
 
 
 def sample_actions(space: Any, n: int) -> list[Any]:

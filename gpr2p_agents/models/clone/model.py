@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
@@ -45,7 +45,8 @@ class _Row:
     observation: Any = None
     forecast: Forecast | None = None
     verdict: Verdict | None = None  # on the step that led to the last decision
-    given_mask: np.ndarray | None = None
+    given_mask: np.ndarray | None = None  # by the caller
+    observed_mask: np.ndarray | None = None  # in the observation
 
 
 class CloneModel:
@@ -105,6 +106,10 @@ class CloneModel:
             self._publish(capture, row)
             return capture.state._replace(last_outcome=(observation, 0.0, True, False))
 
+        row.observed_mask = None
+        if isinstance(observation, Mapping) and capture.blueprint.mask_layer is None:
+            n_flags = masks.count_flags(capture.layers[0].action_space)
+            row.observed_mask = masks.reported_mask(observation, None, n_flags)
         classes = tuple(map(type, capture.layers))
         contents = self._contents(capture)
         is_first, has_moved = classes != row.classes, contents != row.contents
@@ -198,7 +203,8 @@ class CloneModel:
 
     def _root_state(self, capture: Capture, row: _Row) -> State:
         verdict = row.verdict or Verdict(wrong=[])
-        mask = verdict.mask if row.given_mask is None else row.given_mask
+        by_precedence = row.given_mask, verdict.mask, row.observed_mask
+        mask = next((mask for mask in by_precedence if mask is not None), None)
         return capture.state._replace(mask=mask, unreadable=verdict.unreadable)
 
     def _sampled_actions(self, capture: Capture, n: int) -> list[Any]:

@@ -4,7 +4,7 @@ import copy
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from gpr2p_agents.models.clone.generators import (
     reseed,
 )
 from gpr2p_agents.models.clone.loans import Loan
-from gpr2p_agents.models.clone.masks import flat_mask
+from gpr2p_agents.models.clone.masks import count_flags, flat_mask, reported_mask
 from gpr2p_agents.models.clone.packing import Packed, Packer
 from gpr2p_agents.models.clone.tables import Table
 from gpr2p_agents.models.outcomes import as_reward
@@ -75,6 +75,7 @@ class CloneSimulator:
         self._makes_generators = blueprint.hooks or any(blueprint.handles)
         self._watched: list[Any] = []
         self._positions: list[Any] = []
+        self._observation: Any = None  # with the info, of the last step since a restore
         self._info: Any = None
         self._loans: list[Loan] = []
         self._history: list[tuple[Any, ...]] = []  # the calls since a restore that took loans
@@ -118,8 +119,7 @@ class CloneSimulator:
         """The flat mask of the current state, or None if it has none."""
         if self._asks_for_mask():
             return self._on_loan(self._ask_for_mask) if self._loans else self._ask_for_mask()
-        mask = self._info.get("action_mask") if isinstance(self._info, dict) else None
-        return None if mask is None else flat_mask(mask)
+        return reported_mask(self._observation, self._info, self._n_flags)
 
     def mark(self) -> None:
         """Count draws from here on."""
@@ -155,6 +155,7 @@ class CloneSimulator:
             self._set_engines(physics)  # again: theirs is the more exact account
         for engine, unreadable in zip(self.engines, state.unreadable, strict=False):
             engine.assume(unreadable)
+        self._observation = None
         self._info = None if state.mask is None else _Known(action_mask=state.mask)
         self._advance = self._outer.step
         if state.last_outcome is not None:
@@ -199,10 +200,15 @@ class CloneSimulator:
                 f"{type(self._base).__name__}.step returns four values, as in the old Gym. Return "
                 "Gymnasium's five: (observation, reward, terminated, truncated, info)."
             ) from error
+        self._observation = observation
         if isinstance(reward, float | int | np.floating):
             return observation, float(reward), bool(terminated), bool(truncated)
         reward = as_reward(reward, f"{type(self._base).__name__}.step")
         return observation, reward, bool(terminated), bool(truncated)
+
+    @cached_property
+    def _n_flags(self) -> int:
+        return count_flags(self._outer.action_space)
 
     def _asks_for_mask(self) -> bool:
         return self.blueprint.mask_layer is not None and type(self._info) is not _Known

@@ -53,7 +53,7 @@ def run_step(machine: Machine, env: Instance, space: Any, first_row: int) -> Out
     end = truth(machine, terminated).select(TERMINATED, going_on)
     reward_node = node_of(machine, scalar_of(machine, reward))
     numbers = _observed(machine, observation)
-    mask = _mask(machine, env, info, mask_size(make_layout(space)), end)
+    mask = _mask(machine, env, observation, info, mask_size(make_layout(space)), end)
     return Outcome(observation, numbers, reward_node, end, mask)
 
 
@@ -100,8 +100,10 @@ def _numbers_in(machine: Machine, value: Any) -> Any:
     return machine.settle([value], flat)
 
 
-def _mask(machine: Machine, env: Any, info: Any, size: int, end: Node) -> list[Node]:
-    """From the outermost `action_masks()`, or else from the info."""
+def _mask(
+    machine: Machine, env: Any, observation: Any, info: Any, size: int, end: Node
+) -> list[Node]:
+    """From the outermost `action_masks()`, or else the info, or else the observation."""
     method = find_attribute(machine, env, "action_masks")
     while method is ABSENT and issubclass(env.cls, gym.Wrapper):
         env = get_attribute(machine, env, "env")
@@ -114,17 +116,26 @@ def _mask(machine: Machine, env: Any, info: Any, size: int, end: Node) -> list[N
         if method is not ABSENT:
             return machine.call(method)
         is_summary = isinstance(info, Untracked | Tally)
-        return None if is_summary else machine.call(dict.get, info, "action_mask")
+        mask = None if is_summary else machine.call(dict.get, info, "action_mask")
+        return machine.each(mask, lambda x: machine.each(observation, observed) if x is None else x)
+
+    def observed(settled: Any) -> Any:
+        mask = entries_of(machine, settled).get("action_mask") if type(settled) is Dict else None
+        return machine.each(mask, lambda x: None if x is None or numbers_of(x) is None else x)
+
+    def numbers_of(mask: Any) -> tuple[Any, ...] | None:
+        """None unless there is one for each option."""
+        if type(mask) is Dict:
+            mask = tuple(entries_of(machine, mask).values())
+        items = _numbers_in(machine, machine.call(tuple, mask) if type(mask) is List else mask)
+        return None if type(items) is Choice or len(items) != size else items
 
     def flags(mask: Any) -> Any:
         if mask is None:
             return None
         if len(machine.draws) > draws:
             raise UntraceableError("The action mask is drawn at random", "Draw it in the step")
-        if type(mask) is Dict:
-            mask = tuple(entries_of(machine, mask).values())
-        items = _numbers_in(machine, machine.call(tuple, mask) if type(mask) is List else mask)
-        if type(items) is Choice or len(items) != size:
+        if (items := numbers_of(mask)) is None:
             raise UntraceableError(
                 f"The action mask does not have {size} flags", "Give one for each option"
             )

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 from gpr2p_agents import RootParallelMCTSAgent
+from gpr2p_agents.models.clone import CloneModel
 from gpr2p_agents.models.traced.graph.stages import stages_of
 from gpr2p_agents.models.traced.model import TracedModel
 from gpr2p_agents.search.protocols import WIDTH
@@ -149,6 +150,42 @@ class Jobs(gym.Env):
 class AskedJobs(Jobs):
     def action_masks(self):
         return [True, *(self.done[1:] == 0)]
+
+
+class ObservedJobs(Jobs):
+    n_flags, info = 3, ()
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return {"action_mask": 1.0 - self.done[: self.n_flags]}, dict(self.info)
+
+    def step(self, action):
+        _, *outcome, _ = super().step(action)
+        return {"action_mask": 1.0 - self.done[: self.n_flags]}, *outcome, dict(self.info)
+
+
+@pytest.mark.parametrize("model_class", [CloneModel, TracedModel])
+@pytest.mark.parametrize(
+    ("changes", "masks"),
+    [
+        ({}, [[0, 1, 1], [0, 0, 1]]),
+        ({"info": (("action_mask", (1, 1, 0)),)}, [[1, 1, 0]] * 2),
+        ({"n_flags": 2}, [None, None]),
+    ],
+)
+def test_an_observation_gives_the_mask_if_it_fits_and_info_has_none(model_class, changes, masks):
+    env = ObservedJobs()
+    vars(env).update(changes)
+    model = model_class(env)
+    model.root(env.reset(seed=0)[0])
+    model.note_action(0)
+    root, simulator = model.root(env.step(0)[0]), model.factory()
+    assert (model.name == "traced") == (model_class is TracedModel)
+    simulator.restore(root, 0)
+    np.testing.assert_equal(simulator.action_mask(), masks[0])
+    simulator.step(1)
+    simulator.restore(simulator.snapshot(), 0)
+    np.testing.assert_equal(simulator.action_mask(), masks[1])
 
 
 @pytest.mark.parametrize(
