@@ -2,7 +2,9 @@
 
 import os
 import secrets
+import warnings
 import weakref
+from collections.abc import Iterable
 from typing import Any, Self
 
 import cloudpickle
@@ -17,10 +19,14 @@ from gpr2p_agents.evaluation.evaluate import Evaluation, evaluate, run_name_of
 from gpr2p_agents.limits import check_number
 from gpr2p_agents.models.batched import BatchedModel, BoundBatchedModel
 from gpr2p_agents.models.compiled.model import BoundCompiledModel
+from gpr2p_agents.models.copies import first_env
 from gpr2p_agents.models.hooks import as_policy, as_value
 from gpr2p_agents.models.making import make_env
-from gpr2p_agents.models.resolve import resolve_model
+from gpr2p_agents.models.resolve import resampled_model, resolve_model
 from gpr2p_agents.models.tasks.matching import match
+from gpr2p_agents.models.unknowns.hidden import find_hidden, warning_about
+from gpr2p_agents.models.unknowns.hooks import Resample, checked_resample
+from gpr2p_agents.models.unknowns.known import check_known, known_names
 from gpr2p_agents.planner import Planner, Request
 from gpr2p_agents.pools import make_pool
 from gpr2p_agents.presets import Situation, resolve_settings
@@ -42,6 +48,11 @@ class RootParallelMCTSAgent:
             `BatchedModel` or a `CompiledModel`.
         rollout_policy: `observation -> action`, or an SB3 model.
         value_fn: `observation -> value` at the horizon, or an SB3 model.
+        resample: `(env, rng) -> None`, which draws anew in a copy of the unwrapped env what the
+            agent may not know or is unsure of; or "reset", for fresh resets that give this
+            episode's observations. By default the env's `plan_resample(rng)`, if it has one.
+        known: attributes of the env that the agent may read though no observation shows them.
+            The env can also name them in `plan_known`.
         backend: "auto", "serial", "thread", "process", an `Executor` or a Dask client.
         n_workers: threads or processes; by default as many as can gain.
         timeout: seconds to wait for other processes in one decision.
@@ -60,6 +71,8 @@ class RootParallelMCTSAgent:
         model: Any = "auto",
         rollout_policy: Any = None,
         value_fn: Any = None,
+        resample: Resample | str | None = None,
+        known: str | Iterable[str] | None = None,
         backend: Any = "auto",
         n_workers: int | None = None,
         timeout: float = 600.0,
@@ -73,6 +86,9 @@ class RootParallelMCTSAgent:
         self.tensorboard_log, self.verbose = tensorboard_log, verbose
         self._preset, self._explicit = preset, settings
         self._parts = {"model": model, "rollout_policy": rollout_policy, "value_fn": value_fn}
+        self._parts["resample"], self._known = checked_resample(resample), known_names(known)
+        self._hidden: tuple[str, ...] | None = None  # until it has been looked for
+        self._warned_of: set[str] = set()
         self._pool_arguments = backend, n_workers, timeout
         self._pool = make_pool(backend, n_workers, timeout)
         self._decisions = 0
@@ -103,6 +119,16 @@ class RootParallelMCTSAgent:
         """Whether the search allows for noise. A clone says so once a trial has drawn any."""
         return self._planner.stochastic
 
+    @property
+    def hidden(self) -> tuple[str, ...]:
+        """The env's attributes that plans read, though no observation has shown them.
+
+        Empty under `resample`, and for a model that reads only the observation.
+        """
+        if self._hidden is None:
+            self._hidden = find_hidden(first_env(self._env), self._known).hidden
+        return self._hidden
+
     def set_env(self, env: Any) -> None:
         """Plan for another env, with the arguments that this agent was given."""
         made = make_env(env) if isinstance(env, str) else None
@@ -110,13 +136,17 @@ class RootParallelMCTSAgent:
         spaces = spaces_of(env)
         policy, value = as_policy(self._parts["rollout_policy"]), as_value(self._parts["value_fn"])
         has_hooks = policy is not None or value is not None
+        choice, resample = self._parts["model"], self._parts["resample"]
+        resampled = resampled_model(env, choice, resample, self._known, self.seed)
         model: SimulatedModel
-        if isinstance(self._parts["model"], BatchedModel):
-            model = BoundBatchedModel(self._parts["model"], spaces, has_hooks)
+        if resampled is not None:
+            model = resampled
+        elif isinstance(choice, BatchedModel):
+            model = BoundBatchedModel(choice, spaces, has_hooks)
         else:
-            model = resolve_model(env, self._parts["model"])
+            model = resolve_model(env, choice)
         # A clone of a known task, or a hook on it, keeps the task's preset and rollout policy.
-        known = match(env) if isinstance(self._parts["model"], str) else None
+        known = match(env) if isinstance(choice, str) and resampled is None else None
         guide = model if isinstance(model, BoundCompiledModel) else known
         situation = Situation(
             space=spaces.action,
@@ -125,13 +155,17 @@ class RootParallelMCTSAgent:
             has_network=isinstance(policy, BatchedHook) or isinstance(value, BatchedHook),
             has_compiled_policy=guide is not None and guide.has_policy,
             has_hooks=has_hooks,
+            resamples=resampled is not None,
         )
         settings = resolve_settings(self._preset, situation, self._explicit)
         runs_its_own = situation.compiled and settings.search == "tree"
         if guide is not None and policy is None and not runs_its_own:
             policy = guide.rollout_policy()
         self._planner = Planner(settings, env, model, policy, value, self._pool)
-        self._env, self._spaces = env, spaces
+        self._env, self._spaces, self._resampled = env, spaces, resampled
+        self._reads_env = isinstance(choice, str) and not isinstance(model, BoundCompiledModel)
+        self._hidden = None if self._reads_env and not resampled else ()
+        self._has_looked_for_hidden = False
         if made is not None:
             self._made_env = made
         if self.verbose:
@@ -191,7 +225,10 @@ class RootParallelMCTSAgent:
             serial=None,
             share=1.0,
         )
+        if self._resampled is not None:
+            self._resampled.note_call(episode_start=False, step=None)
         self._planner.warm_up(request)
+        self._warn_of_hidden(stacklevel=3)
 
     def evaluate(self, n_eval_episodes: int = 10, seed: int = 0) -> Evaluation:
         """Play episodes on the bound env; episode i is reset with `seed + i`."""
@@ -210,7 +247,9 @@ class RootParallelMCTSAgent:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and the seed as JSON. The backend and your own code are not stored."""
         space = self._spaces.action
-        write_agent(path, self.settings, space, self.seed, self._decisions, self._parts)
+        write_agent(
+            path, self.settings, space, self.seed, self._decisions, self._parts, self._known
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], env: Any, **overrides: Any) -> Self:
@@ -230,16 +269,20 @@ class RootParallelMCTSAgent:
     def __getstate__(self) -> dict[str, Any]:
         """A copy has its own env and workers, and goes on with the running episode."""
         backend, *rest = self._pool_arguments
-        state = {name: x for name, x in vars(self).items() if name not in ("_pool", "_planner")}
+        rebuilt = "_pool", "_planner", "_resampled"
+        state = {name: x for name, x in vars(self).items() if name not in rebuilt}
         state["_pool_arguments"] = backend if isinstance(backend, str) else "auto", *rest
-        return state | {"memory": cloudpickle.dumps(self._planner.memory)}
+        histories = self._resampled and self._resampled.histories
+        return state | {"memory": cloudpickle.dumps((self._planner.memory, histories))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        memory = cloudpickle.loads(state.pop("memory"))
+        memory, histories = cloudpickle.loads(state.pop("memory"))
         vars(self).update(state)
         self._pool = make_pool(*self._pool_arguments)
         self.set_env(self._env)
-        self._planner.memory = memory
+        self._planner.memory, self._hidden = memory, state["_hidden"]
+        if self._resampled is not None:
+            self._resampled.histories = histories
         weakref.finalize(self, self._pool.close)
 
     def __enter__(self) -> Self:
@@ -274,9 +317,22 @@ class RootParallelMCTSAgent:
                 serial=None if deterministic else self._decisions,
                 share=1 / size,
             )
+            if self._resampled is not None:
+                self._resampled.note_call(start, step, index)
             decisions.append(self._planner.decide(request))
             self._decisions += not deterministic
+        self._warn_of_hidden(stacklevel=4)
         return decisions
+
+    def _warn_of_hidden(self, stacklevel: int) -> None:
+        """After a decision, since by then the env has been reset and its clone accepted."""
+        if self._has_looked_for_hidden or not self._reads_env:
+            return
+        check_known(first_env(self._env), self._known)
+        self._has_looked_for_hidden = True
+        if not self._warned_of.issuperset(self.hidden):
+            self._warned_of.update(self.hidden)
+            warnings.warn(warning_about(self.hidden), stacklevel=stacklevel)
 
 
 def _checked_env(env: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 from gpr2p_agents.errors import InputError, MissingModuleError
 
-CODE_KEYWORDS = ("aggregator", "model", "rollout_policy", "value_fn")
+CODE_KEYWORDS = ("aggregator", "model", "rollout_policy", "value_fn", "resample")
 """The agent's keywords that may hold the user's code."""
 
 

@@ -116,6 +116,7 @@ class Situation(NamedTuple):
     has_network: bool  # a hook that is called in batches, which only the adaptive search does
     has_compiled_policy: bool  # which only the tree search can call
     has_hooks: bool
+    resamples: bool = False  # whether the root is a belief, which only the adaptive search takes
 
 
 def resolve_settings(preset: str, situation: Situation, explicit: dict[str, Any]) -> Settings:
@@ -143,6 +144,12 @@ def _search(preset: str, situation: Situation, given: dict[str, Any]) -> str:
 
 
 def _tree_values(preset: str, situation: Situation, given: dict[str, Any]) -> dict[str, Any]:
+    if situation.resamples:
+        raise InputError(
+            "resample and plan_resample need the adaptive search: below its root, a tree would "
+            "choose actions as if it knew each draw. Leave out search='tree', the preset 'paper' "
+            "and the tree's settings."
+        )
     if "step_budget" in given or given.get("look_ahead"):
         raise InputError(
             "step_budget and look_ahead are settings of the adaptive search, and the others "

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -16,10 +17,11 @@ from gpr2p_agents.limits import check_number
 from gpr2p_agents.names import CODE_KEYWORDS, choose
 from gpr2p_agents.settings import TREE_SETTINGS, Settings
 
-FORMAT, VERSION = "gpr2p-agent", 2
+FORMAT, VERSION = "gpr2p-agent", 3
 MAX_FILE_BYTES = 2**20
 _SINCE_2 = {"search": "tree", "step_budget": None, "look_ahead": False}  # as version 1 meant them
 _KEYS = {"settings": dict, "seed": int, "decisions": int, "model": str, "needs": list, "box": list}
+_SINCE_3: dict[str, Any] = {"resample": None, "known": []}  # as earlier versions meant them
 
 
 def write_agent(
@@ -29,6 +31,7 @@ def write_agent(
     seed: int,
     decisions: int,
     parts: dict[str, Any],
+    known: Sequence[str] = (),
 ) -> None:
     """`parts` are the model and the hooks. Of the user's code, only the need for it is stored."""
     values = dict(vars(settings))
@@ -45,6 +48,8 @@ def write_agent(
         "seed": seed,
         "decisions": decisions,
         "model": "auto" if "model" in needs else parts["model"],
+        "resample": None if "resample" in needs else parts.get("resample"),
+        "known": list(known),
         "needs": needs,
         "box": _box(space),
     }
@@ -76,7 +81,8 @@ def read_agent(
             f"Pass it again: load(path, env, {missing[0]}=...)."
         )
     _give_way(values, overrides)
-    keywords = values | {"seed": document["seed"], "model": document["model"]} | overrides
+    keywords = values | {"seed": document["seed"], "model": document["model"]}
+    keywords |= {key: document[key] for key in _SINCE_3 if document.get(key)} | overrides
     return keywords, 0 if "seed" in overrides else document["decisions"]
 
 
@@ -123,6 +129,16 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return dict(pairs)
 
 
+def _check_unknowns(document: dict[str, Any]) -> None:
+    if missing := [key for key in _SINCE_3 if key not in document]:
+        raise InputError(f"{missing[0]!r} is missing.")
+    if document["resample"] is not None:
+        choose("resample", document["resample"], ["reset"])
+    known = document["known"]
+    if not isinstance(known, list) or not all(isinstance(name, str) for name in known):
+        raise InputError("'known' is not a list of names.")
+
+
 def _checked_settings(document: dict[str, Any]) -> dict[str, Any]:
     check_number("version", document.get("version"), whole=True, at_least=1)
     for key, kind in _KEYS.items():
@@ -130,6 +146,7 @@ def _checked_settings(document: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"{key!r} is missing or not of type {kind.__name__}.")
     check_number("decisions", document["decisions"], whole=True, at_least=0)
     choose("model", document["model"], ("auto", "clone"))
+    _check_unknowns(document if document["version"] >= 3 else _SINCE_3 | document)
     names = list(vars(Settings()))
     values = {choose("setting", name, names): value for name, value in document["settings"].items()}
     if document["version"] == 1:

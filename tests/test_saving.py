@@ -59,7 +59,7 @@ def test_a_file_from_windows_loads(saved, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 2', '"version": 3', "Upgrade gpr2p"),
+        ('"version": 3', '"version": 4', "Upgrade gpr2p"),
         ('"seed": 3,', '"seed": 3', "damaged"),
         ('"n_trials": 20', '"n_trials": -1', "damaged: n_trials"),
         ('"n_trials": 20,', "", "'n_trials' is missing"),

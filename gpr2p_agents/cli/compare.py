@@ -13,6 +13,7 @@ from gpr2p_agents.cli.output import interrupted, print_table
 from gpr2p_agents.errors import InputError, MissingModuleError
 from gpr2p_agents.experiments.reports.text import slug
 from gpr2p_agents.limits import check_number
+from gpr2p_agents.names import with_imports
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,10 @@ class Compare:
     """The first episode's seed; it also seeds the planner and the training."""
     load: Path | None = None
     """Settings for the planner, from `gpr2p tune` or `agent.save`."""
+    resample: str | None = None
+    """How to draw hidden state anew: reset, or a function (env, rng) as module:attribute."""
+    known: tuple[str, ...] = ()
+    """Attributes that the agent may know, though no observation shows them."""
     env_kwargs: str = "{}"
     """Arguments of the env, as a JSON object."""
     out: Path | None = None
@@ -62,7 +67,8 @@ class Compare:
             if not isinstance(env.action_space, Box) and set(self.baselines) - {"ppo"}:
                 raise InputError("SAC and TD3 need continuous actions. Use --baselines ppo.")
             build = Agent if self.load is None else partial(Agent.load, self.load)
-            with build(env, seed=self.seed) as agent:
+            unknowns = with_imports({"resample": self.resample, "known": self.known or None})
+            with build(env, seed=self.seed, **unknowns) as agent:
                 out = self._new_folder()
                 seeds = range(self.seed, self.seed + self.episodes)
                 comparison = Comparison(self.env_id, make, seeds, out)

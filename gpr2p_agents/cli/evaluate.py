@@ -62,6 +62,10 @@ class Evaluate:
     """A function of the observation, as module:attribute."""
     value_fn: str | None = None
     """A function of the observation, as module:attribute."""
+    resample: str | None = None
+    """How to draw hidden state anew: reset, or a function (env, rng) as module:attribute."""
+    known: tuple[str, ...] = ()
+    """Attributes that the agent may know, though no observation shows them."""
     backend: str = "auto"
     """auto, serial, thread or process."""
     n_workers: int | None = None
@@ -125,7 +129,7 @@ class Evaluate:
     def _agent(self, env: Any) -> RootParallelMCTSAgent:
         names = "preset", "model", "rollout_policy", "value_fn", "backend", "n_workers", "timeout"
         given = {name: getattr(self, name) for name in (*names, "seed", "tensorboard_log")}
-        given |= vars(self.settings)
+        given |= vars(self.settings) | {"resample": self.resample, "known": self.known or None}
         keywords = with_imports({name: x for name, x in given.items() if x is not None})
         if self.load is None:
             return RootParallelMCTSAgent(env, **keywords)

@@ -2,7 +2,7 @@
 
 import inspect
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +28,9 @@ class Episode:
     aggregation_time: float
     decision_time: float
     n_trials: int
+    hidden: tuple[
+        str, ...
+    ] = ()  # attributes that the policy read, though no observation shows them
 
 
 def run_episode(
@@ -46,6 +49,7 @@ def run_episode(
     env = single_env(env)
     goal = goal_of(env.unwrapped)
     observation, info = env.reset(seed=seed)
+    hidden = _hidden_from(policy) if plans else ()
     total, success, reached_at, state = 0.0, None, None, None
     search = aggregation = deciding = 0.0
     trials = 0
@@ -74,9 +78,20 @@ def run_episode(
             success = bool(success or goal(env.unwrapped, terminated))
         reached_at = reached_at or (length if success else None)
         if terminated or truncated or (stop_at_goal and success):
-            times = search, aggregation, deciding
-            return Episode(seed, total, length, success, reached_at or length, *times, trials)
+            times, steps_to_goal = (search, aggregation, deciding), reached_at or length
+            return Episode(seed, total, length, success, steps_to_goal, *times, trials, hidden)
     raise RunError(f"The episode is past {MAX_EPISODE_STEPS:,} steps; add a TimeLimit wrapper.")
+
+
+def hidden_in(episodes: Iterable[Episode]) -> tuple[str, ...]:
+    """The hidden attributes that were read in any of them."""
+    return tuple(sorted({name for episode in episodes for name in episode.hidden}))
+
+
+def _hidden_from(policy: Any) -> tuple[str, ...]:
+    """Another kind of policy may well have layers by that name."""
+    hidden = getattr(policy, "hidden", ())
+    return hidden if isinstance(hidden, tuple) and all(type(x) is str for x in hidden) else ()
 
 
 def _keywords_of(method: Any) -> set[str]:

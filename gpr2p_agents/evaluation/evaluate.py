@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpr2p_agents.evaluation.episodes import Episode, run_episode
+from gpr2p_agents.evaluation.episodes import Episode, hidden_in, run_episode
 from gpr2p_agents.evaluation.logs import ScalarLog, log_episodes, new_run
 from gpr2p_agents.evaluation.metrics import mean_interval
 from gpr2p_agents.evaluation.progress import episode_progress
@@ -48,6 +48,11 @@ class Evaluation:
     def seconds_per_decision(self) -> float:
         return float(sum(episode.decision_time for episode in self.episodes) / self.lengths.sum())
 
+    @property
+    def hidden(self) -> tuple[str, ...]:
+        """What plans read though no observation showed it. If any, the scores are too high."""
+        return hidden_in(self.episodes)
+
     def __str__(self) -> str:
         def spread(values: np.ndarray) -> str:
             mean, low, high = mean_interval(values)
@@ -58,6 +63,9 @@ class Evaluation:
         if len(self.successes):
             rows["successes"] = f"{self.successes.sum()} of {len(self.successes)}"
         rows["decision"] = f"{1000 * self.seconds_per_decision:.2f} ms"
+        if self.hidden:
+            rows["return"] = f"{rows['return']} *"
+            rows["* hidden"] = f"plans read {', '.join(self.hidden)}, which no observation shows"
         return "\n".join(f"{name:<10} {value}" for name, value in rows.items())
 
 

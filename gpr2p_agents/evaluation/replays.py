@@ -26,6 +26,10 @@ class FirstEpisode:
         self._known: list[tuple[bytes, Decision]] = []  # with a digest of each observation
         self._episodes = 0
 
+    @property
+    def hidden(self) -> tuple[str, ...]:
+        return self._agent.hidden
+
     def plan(self, observation: Any, step: int, action_masks: Any = None, **options: Any) -> Any:
         decision = self._agent.plan(observation, step=step, action_masks=action_masks, **options)
         self._episodes += step == 0

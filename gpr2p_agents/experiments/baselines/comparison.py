@@ -11,14 +11,14 @@ import gymnasium as gym
 from gymnasium.envs.registration import parse_env_id
 
 from gpr2p_agents.agent import RootParallelMCTSAgent
-from gpr2p_agents.evaluation.episodes import run_episode
+from gpr2p_agents.evaluation.episodes import hidden_in, run_episode
 from gpr2p_agents.evaluation.logs import ScalarLog, log_episodes
 from gpr2p_agents.experiments.baselines.curves import HEADER, Checkpoint, draw_curves
 from gpr2p_agents.experiments.reports.text import markdown, table
 from gpr2p_agents.experiments.sweeps.progress import console, track
 from gpr2p_agents.files import read_text, write_atomically
 
-FORMAT, VERSION = "gpr2p-comparison", 1
+FORMAT, VERSION = "gpr2p-comparison", 2
 DEFAULT_TIMESTEPS = {"sac": 20_000, "ppo": 100_000, "td3": 20_000}
 """Where the Zoo has no entry: minutes on one core."""
 _ZOO = tomllib.loads(read_text(Path(__file__).with_name("zoo.toml")))
@@ -76,7 +76,7 @@ class Comparison:
         self._write()
 
     def rows(self) -> list[list[str]]:
-        rows = [self._planner.row("Planner")]
+        rows = [self._planner.row("Planner *" if hidden_in(self._planner.episodes) else "Planner")]
         rows += [curve[-1].row(name) for name, curve in self._curves.items()]
         if quoted := _ZOO["returns"].get(self._zoo_name):
             best = max(mean for mean, _ in quoted["algorithms"].values())
@@ -89,6 +89,12 @@ class Comparison:
     def notes(self) -> list[str]:
         """Where the figures beside the planner's come from."""
         notes = []
+        if hidden := hidden_in(self._planner.episodes):
+            notes.append(
+                f"* The planner read hidden state ({', '.join(hidden)}), which the baselines "
+                "cannot see, so this is no fair comparison. Use --resample, or --known if the "
+                "agent may know it."
+            )
         if self._curves:
             notes.append("Each baseline is one training run, and its interval is over episodes.")
         if tuned := _ZOO["hyperparameters"].get(self._zoo_name):
@@ -121,7 +127,7 @@ class Comparison:
         page = [
             f"# {markdown(title)}",
             table(HEADER, self.rows()),
-            *self.notes(),
+            *map(markdown, self.notes()),
             "![Learning curves](comparison.png)",
         ]
         write_atomically(self._out / "comparison.md", "\n\n".join(page) + "\n")

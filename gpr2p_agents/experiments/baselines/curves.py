@@ -7,7 +7,7 @@ from statistics import fmean
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from gpr2p_agents.evaluation.episodes import Episode
+from gpr2p_agents.evaluation.episodes import Episode, hidden_in
 from gpr2p_agents.evaluation.metrics import mean_interval
 from gpr2p_agents.experiments.reports.figures import STYLE
 
@@ -52,7 +52,8 @@ def draw_curves(
     figure = Figure((7, 4.4), layout="constrained")
     axes = figure.add_subplot()
     mean, low, high = planner.interval
-    axes.axhline(mean, color="black", label="Planner (no training)")
+    caveat = ", reads hidden state" if hidden_in(planner.episodes) else ""
+    axes.axhline(mean, color="black", label=f"Planner (no training{caveat})")
     axes.axhspan(low, high, color="black", alpha=0.1, linewidth=0)
     for name, curve in curves.items():
         steps = [checkpoint.steps for checkpoint in curve]

@@ -45,7 +45,8 @@ def draw_scores(results: Results, methods: Sequence[str], path: Path) -> None:
             axes.vlines(positions + shift, low, high, color=look["color"], linewidth=1, alpha=0.6)
             lines += axes.plot(positions + shift, mean, markersize=4.5, linewidth=1.3, **look)
         axes.set_xticks(positions, [str(budget) for budget in task.budgets])
-        axes.set(title=task.name, xlabel="Trials per tree", ylabel=METRIC_LABELS[task.metric])
+        title = task.name + (" (plans read hidden state)" if results.hidden(task) else "")
+        axes.set(title=title, xlabel="Trials per tree", ylabel=METRIC_LABELS[task.metric])
         if task.metric == "steps":
             axes.set_ylim(axes.get_ylim()[1], max(axes.get_ylim()[0], 0))
         elif task.metric == "success":

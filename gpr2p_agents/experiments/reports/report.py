@@ -3,7 +3,7 @@
 import csv
 import io
 import shutil
-from dataclasses import astuple, fields
+from dataclasses import fields
 from pathlib import Path
 
 from filelock import FileLock
@@ -23,7 +23,8 @@ def write_report(directory: Path) -> Results:
     results = Results(directory)
     study = results.study
     earlier, gaps = tables.earlier_search(results), tables.gaps(results)
-    page = [f"# {markdown(study.title)}", *earlier, *gaps, "![Scores](results.png)"]
+    hidden = tables.hidden_state(results)
+    page = [f"# {markdown(study.title)}", *earlier, *hidden, *gaps, "![Scores](results.png)"]
     page += [*tables.ranks(results), *tables.scores(results), *tables.times(results)]
     # Not the sweep's lock: a running sweep may be reported on.
     with FileLock(directory / ".report.lock"):
@@ -36,7 +37,7 @@ def write_report(directory: Path) -> Results:
             draw_scores(results, methods, directory / "equal_time.png")
         if study.claims:
             title, *evidence = claims(results)
-            _write_page(directory / "claims.md", [title, *earlier, *gaps[:1], *evidence])
+            _write_page(directory / "claims.md", [title, *earlier, *hidden, *gaps[:1], *evidence])
         _write_page(directory / "report.md", page)
         _write_csv(results, directory / "episodes.csv")
         _write_tensorboard(results, directory / "tensorboard")
@@ -50,14 +51,16 @@ def _write_page(path: Path, blocks: list[str]) -> None:
 def _write_csv(results: Results, path: Path) -> None:
     text = io.StringIO()
     writer = csv.writer(text)
-    columns = [field.name for field in fields(TimedEpisode)]
-    writer.writerow(["task", "env", "method", "budget", *columns])
+    columns = [field.name for field in fields(TimedEpisode) if field.name != "hidden"]
+    writer.writerow(["task", "env", "method", "budget", *columns, "hidden"])
     for task in results.study.tasks:
         for method in results.study.method_names:
             names = [spreadsheet(name) for name in (task.name, task.env, method)]
             for budget in task.budgets:
-                episodes = results.episodes(task, method, budget)
-                writer.writerows([*names, budget, *astuple(episode)] for episode in episodes)
+                for episode in results.episodes(task, method, budget):
+                    values = [getattr(episode, column) for column in columns]
+                    hidden = spreadsheet(" ".join(episode.hidden))
+                    writer.writerow([*names, budget, *values, hidden])
     write_atomically(path, text.getvalue())
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import stats
 
 from gpr2p_agents.errors import InputError
+from gpr2p_agents.evaluation.episodes import hidden_in
 from gpr2p_agents.evaluation.metrics import mean_interval, wilson_interval
 from gpr2p_agents.experiments.sweeps.cells import CellKey, score
 from gpr2p_agents.experiments.sweeps.store import MANIFEST, Store
@@ -67,6 +68,11 @@ class Results:
     def episodes(self, task: Task, method: str, budget: int) -> list[TimedEpisode]:
         played = self.store.episodes[CellKey(task.name, method, budget)]
         return [played[seed] for seed in task.seeds if seed in played]
+
+    def hidden(self, task: Task) -> tuple[str, ...]:
+        """The attributes that any method read on this task, though no observation shows them."""
+        cells = ((method, budget) for method in self.study.method_names for budget in task.budgets)
+        return hidden_in(episode for cell in cells for episode in self.episodes(task, *cell))
 
     def scores(self, task: Task, method: str, budget: int) -> dict[int, float]:
         """By seed; higher is better."""

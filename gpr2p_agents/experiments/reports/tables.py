@@ -3,6 +3,7 @@
 from math import isnan
 from statistics import fmean
 
+from gpr2p_agents.evaluation.episodes import hidden_in
 from gpr2p_agents.experiments.reports.results import METRIC_LABELS, Results
 from gpr2p_agents.experiments.reports.text import markdown, table
 from gpr2p_agents.experiments.sweeps.cells import CellKey
@@ -107,6 +108,18 @@ def earlier_search(results: Results) -> list[str]:
     return [note] if results.store.outdated else []
 
 
+def hidden_state(results: Results) -> list[str]:
+    """Explains the mark on scores; nothing if none has it."""
+    found = {task.name: names for task in results.study.tasks if (names := results.hidden(task))}
+    where = "; ".join(f"{', '.join(names)} on {task}" for task, names in found.items())
+    note = (
+        f"**Scores marked \\* come from plans that read hidden state** ({markdown(where)}). No "
+        "policy that sees only the observations can be expected to reach them. Set `resample`, "
+        "or `known` if the agent may know it."
+    )
+    return [note] if found else []
+
+
 def gaps(results: Results) -> list[str]:
     """Says what is missing; nothing if the study is complete."""
     study = results.study
@@ -133,7 +146,8 @@ def _score(results: Results, task: Task, method: str, budget: int) -> str:
     digits = 2 if task.metric == "success" else 1
     mean, low, high = results.interval(task, method, budget)
     interval = "" if isnan(low) else f" ({low:.{digits}f} to {high:.{digits}f})"
-    return _number(mean, digits) + interval
+    mark = " *" if hidden_in(results.episodes(task, method, budget)) else ""
+    return _number(mean, digits) + interval + mark
 
 
 def _number(value: float, digits: int) -> str:

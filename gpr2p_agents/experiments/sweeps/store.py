@@ -17,7 +17,7 @@ from gpr2p_agents.experiments.sweeps.timing import TimedEpisode
 from gpr2p_agents.experiments.sweeps.torn import drop_torn_lines
 from gpr2p_agents.files import read_text, write_atomically
 
-FORMAT, VERSION = "gpr2p-sweep", 2
+FORMAT, VERSION = "gpr2p-sweep", 3
 MANIFEST, RECORDS = "sweep.json", "episodes.jsonl"
 
 
@@ -132,6 +132,7 @@ class Store:
                 _check_version(path, record.pop("version"))
                 key = CellKey(*(record.pop(name) for name in CellKey._fields))
                 if key in self.cells:
+                    record["hidden"] = tuple(record.get("hidden", ()))  # since format 3
                     outcome = record.get("error") or TimedEpisode(**record)
                     self._remember(key, record["seed"], outcome)
             except (json.JSONDecodeError, UnicodeError, KeyError, TypeError, AttributeError):

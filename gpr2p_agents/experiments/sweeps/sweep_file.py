@@ -28,7 +28,7 @@ MAX_EPISODES = 500_000
 MAX_TASKS, MAX_METHODS, MAX_BUDGETS, MAX_NAME_LENGTH = 36, 20, 20, 80
 
 _AGENT_KEYS = [field.name for field in fields(Settings) if field.name != "n_trials"]
-_AGENT_KEYS += ["preset", "model", "rollout_policy", "value_fn"]
+_AGENT_KEYS += ["preset", "model", "rollout_policy", "value_fn", "resample", "known"]
 _TASK_DEFAULTS = {"metric": "return", "budgets": None, "seeds": 30}
 _TOP_KEYS = [
     *("version", "title", "extends", *_TASK_DEFAULTS),

@@ -42,6 +42,10 @@ class TimedAgent:
         self._agent = agent
         self._search = self._aggregation = 0.0
 
+    @property
+    def hidden(self) -> tuple[str, ...]:
+        return self._agent.hidden
+
     def plan(self, *args: Any, **kwargs: Any) -> Decision:
         began = time.thread_time()
         decision = self._agent.plan(*args, **kwargs)

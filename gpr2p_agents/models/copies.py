@@ -1,0 +1,68 @@
+"""A private copy of an env, which can be reset at will."""
+
+import copy
+import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from gpr2p_agents.models.clone import layers, vec_envs
+from gpr2p_agents.models.clone.capture import Capture
+from gpr2p_agents.models.clone.generators import GlobalGenerators
+from gpr2p_agents.models.clone.masks import flat_mask, reported_mask
+
+
+class Sight(NamedTuple):
+    """All that an agent is shown of one state."""
+
+    observation: Any
+    mask: np.ndarray | None
+
+
+class PrivateCopy:
+    """The env need not have been reset. The caller guards the global generators."""
+
+    def __init__(self, env: gym.Env) -> None:
+        capture = Capture(env, before_reset=True)
+        self.simulator = dataclasses.replace(capture.blueprint, global_random=False)()
+        self.env: gym.Env = self.simulator.layers[0]
+        self.is_native = bool(capture.engines) or any(capture.blueprint.handles)
+        self._state = capture.state
+        self.simulator.restore(self._state, 0)
+        self.simulator.release()
+
+    def rewind(self, seed: int) -> None:
+        """Prepare a reset that depends on no earlier one, with generators that start at `seed`."""
+        if self.is_native:  # A reset may have destroyed the bodies that the saved state names.
+            self.simulator.reseed(seed)
+        else:
+            self.simulator.restore(self._state, seed)
+
+
+def first_env(env: Any) -> gym.Env:
+    """The env itself, or the first of a vector env, without the vector's own wrappers."""
+    return vec_envs.unwrap(env)[0].envs[0] if vec_envs.is_vec_env(env) else env
+
+
+def reset(env: gym.Env, seed: int | None, n_flags: int) -> Sight:
+    """`n_flags` is the length of a mask for its action space."""
+    observation, info = env.reset(seed=seed)
+    chain = layers.chain(env)
+    if (place := layers.mask_layer(chain)) is None:
+        return Sight(copy.deepcopy(observation), reported_mask(observation, info, n_flags))
+    masks = chain[place].action_masks
+    return Sight(copy.deepcopy(observation), flat_mask(masks() if callable(masks) else masks))
+
+
+@contextmanager
+def borrowed_globals() -> Iterator[GlobalGenerators]:
+    """`np.random` and `random` may be used freely inside, and are then put back."""
+    generators = GlobalGenerators()
+    generators.borrow()
+    try:
+        yield generators
+    finally:
+        generators.give_back()

@@ -1,0 +1,100 @@
+"""Fresh start states for episodes of the agent's own, from a private copy of the env."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from gpr2p_agents.errors import InputError
+from gpr2p_agents.models.clone import CloneError, CloneModel, vec_envs
+from gpr2p_agents.models.clone.masks import count_flags
+from gpr2p_agents.models.copies import PrivateCopy, borrowed_globals, first_env, reset
+from gpr2p_agents.models.roots import Roots
+from gpr2p_agents.models.unknowns.model import ResampledModel, draw
+from gpr2p_agents.repeats import time_limit_of
+from gpr2p_agents.search.protocols import SimulatedModel, Simulator
+
+
+class Start(NamedTuple):
+    state: Any  # an ordinary root state, never a `Belief`
+    observation: Any
+    mask: np.ndarray | None
+    factory: Callable[[], Simulator]  # the same object for as long as resets build the env alike
+    step_limit: int | None  # of the env's TimeLimit
+
+
+def fresh_starts(model: SimulatedModel, env: Any, seeds: Iterable[int]) -> list[Start]:
+    """One start for each seed. To ask more than once, keep a `Starts`, which traces only once."""
+    starts = Starts(model, env)
+    return [starts.draw(seed) for seed in seeds]
+
+
+class Starts:
+    """Changes neither the env, which need not have been reset, nor the global generators.
+
+    A model that reads the env gets states of a trace or a clone of the copy, after its resample
+    hook if it has one. Any other model gets its root of the reset's observation.
+    """
+
+    def __init__(self, model: SimulatedModel, env: Any) -> None:
+        limit = time_limit_of(env, 0)
+        self._model, self.step_limit = model, limit._max_episode_steps if limit else None
+        self._hook = model.hook if isinstance(model, ResampledModel) else None
+        self._reads_env = hasattr(model, "fingerprint")
+        self._copy: PrivateCopy | None = None
+        with borrowed_globals():
+            try:
+                _refuse_vector_wrappers(env)
+                self._copy = PrivateCopy(first_env(env))
+                self._env = self._copy.env
+            except CloneError as refusal:
+                if self._reads_env:
+                    raise
+                self._env = _made_anew(env, refusal)
+        self._clone = CloneModel(self._env)
+        traces = getattr(model, "traces", not isinstance(model, CloneModel))
+        self._roots, self._is_vetted = Roots(self._clone, traces), False
+
+    def draw(self, seed: int) -> Start:
+        """The start that `env.reset(seed=seed)` would give."""
+        with borrowed_globals() as generators:
+            generators.reseed(seed)
+            if self._copy is not None:
+                self._copy.rewind(seed)
+            observation, mask = reset(self._env, seed, count_flags(self._env.action_space))
+            if self._reads_env:
+                state, factory = self._state(observation, mask, seed), self._roots.factory
+            else:
+                state, factory = self._model.root(observation), self._model.factory
+        return Start(state, observation, mask, factory, self.step_limit)
+
+    def _state(self, observation: Any, mask: np.ndarray | None, seed: int) -> Any:
+        is_first = not self._is_vetted
+        if is_first:
+            self._clone.allow(mask)
+            self._clone.root(observation)
+        state = self._roots.capture(0).state
+        if self._hook is not None:
+            rng = np.random.default_rng([seed, 1])  # The reset has used the stream of `seed`.
+            (state,) = draw(self._roots.simulator, state, self._hook, rng, 1, vet=is_first)
+        self._is_vetted = True
+        return self._roots.convert([state._replace(mask=mask)])[0]
+
+
+def _refuse_vector_wrappers(env: Any) -> None:
+    if vec_envs.is_vec_env(env) and (wrappers := vec_envs.unwrap(env)[1]):
+        raise InputError(
+            f"A copy of one env cannot be reset through {type(wrappers[0]).__name__}. Wrap each "
+            "env in its Gymnasium equivalent instead."
+        )
+
+
+def _made_anew(env: Any, refusal: CloneError) -> gym.Env:
+    """An env that cannot be copied is a common reason to bring one's own model."""
+    if not isinstance(env, gym.Env) or env.spec is None:
+        raise InputError(
+            "Start states come from a private copy of the env. Make the env with gym.make, so "
+            f"that another can be made, or let it be copied: {refusal}"
+        ) from None
+    return gym.make(env.spec)

@@ -1,0 +1,129 @@
+"""What the agent has done and seen in the running episode of one env."""
+
+import copy
+import hashlib
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from gpr2p_agents.models.clone.capture import Capture
+from gpr2p_agents.models.clone.generators import GlobalGenerators, Slot, load, save
+from gpr2p_agents.models.clone.simulator import CloneSimulator, State
+from gpr2p_agents.models.unknowns.worlds import sight_key
+
+_MOST_CHOICES = 64  # of a Discrete space, that are tried when the agent's action was not taken
+
+
+class Move(NamedTuple):
+    action: Any
+    seen: bytes  # the `sight_key` of the observation that followed
+
+
+class _Moment(NamedTuple):
+    """The env at a decision. It serves only to tell a step from a reset, and no plan sees it."""
+
+    state: State
+    seen: bytes
+    clock: int | None
+    generators: dict[Slot, Any]
+    global_generators: Any
+
+
+class History:
+    """Many loops never say that an episode has begun, so this works it out from the env."""
+
+    def __init__(self) -> None:
+        self.first = b""  # the `sight_key` of the first observation
+        self.moves: list[Move] = []
+        self.digest = b""  # of `first` and `moves`
+        self.is_whole = True  # False if a clock shows that steps were missed
+        self.n_episodes = 0
+        self._last: _Moment | None = None
+        self._action: Any = None
+
+    def note_action(self, action: Any) -> None:
+        self._action = copy.deepcopy(action)
+
+    def add(
+        self, capture: Capture, simulator: CloneSimulator, observation: Any, clock: int | None
+    ) -> None:
+        """Hear of a decision. `clock` counts the episode's steps, where they are known."""
+        now = _Moment(
+            state=capture.state,
+            seen=sight_key(observation),
+            clock=clock,
+            generators={Slot.of(x, i): save(x) for i, x in enumerate(capture.generators)},
+            global_generators=GlobalGenerators.save()
+            if simulator.blueprint.global_random
+            else None,
+        )
+        last, self._last = self._last, now
+        if last is None or clock == 0:
+            self._begin(now)
+        elif clock is not None and last.clock is not None:
+            if clock == last.clock + 1 and self._action is not None:
+                taken = self._explanation(last, now, simulator)
+                self._append(self._action if taken is None else taken, now)
+            elif clock != last.clock or now.seen != last.seen:
+                self._begin(now)
+        elif _is_unmoved(last, now) and _same_state(last, now):
+            pass
+        elif (taken := self._explanation(last, now, simulator)) is not None:
+            self._append(taken, now)
+        elif not _is_unmoved(last, now):  # else the user has only edited the env
+            self._begin(now)
+
+    def _begin(self, now: _Moment) -> None:
+        self.first, self.moves, self.is_whole = now.seen, [], not now.clock
+        self.digest = hashlib.blake2b(now.seen, digest_size=16).digest()
+        self.n_episodes += 1
+
+    def _append(self, action: Any, now: _Moment) -> None:
+        self.moves.append(Move(action, now.seen))
+        content = self.digest + sight_key(action) + now.seen
+        self.digest = hashlib.blake2b(content, digest_size=16).digest()
+
+    def _explanation(self, last: _Moment, now: _Moment, simulator: CloneSimulator) -> Any:
+        """An action whose step leads from `last` to `now`: the agent's if it does. Else None."""
+        actions = [] if self._action is None else [self._action]
+        space = simulator.layers[0].action_space
+        if isinstance(space, gym.spaces.Discrete) and space.n <= _MOST_CHOICES:
+            actions += range(int(space.start), int(space.start + space.n))
+        return next((x for x in actions if _leads_to(last, x, now, simulator)), None)
+
+
+def _equal(a: Any, b: Any) -> bool:
+    """For the saved states of generators, which may hold arrays."""
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_equal(a[key], b[key]) for key in a)
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        return len(a) == len(b) and all(map(_equal, a, b))
+    return np.array_equal(a, b) if hasattr(a, "shape") else a == b
+
+
+def _is_unmoved(last: _Moment, now: _Moment) -> bool:
+    return last.seen == now.seen and _equal(last.generators, now.generators)
+
+
+def _same_state(last: _Moment, now: _Moment) -> bool:
+    is_global_same = _equal(last.global_generators, now.global_generators)
+    return is_global_same and last.state.values.fingerprint() == now.state.values.fingerprint()
+
+
+def _leads_to(last: _Moment, action: Any, now: _Moment, simulator: CloneSimulator) -> bool:
+    """In hindsight, with the random numbers that the real step has used up by now."""
+    try:
+        simulator.restore(last.state, 0)
+        for slot, saved in last.generators.items():
+            load(simulator.generators[slot], saved)
+        if last.global_generators:
+            GlobalGenerators.load(last.global_generators)
+        observation, _, terminated, truncated = simulator.step(action)
+        generators = {slot: save(simulator.generators[slot]) for slot in last.generators}
+    except Exception:  # an action that the env forbids
+        return False
+    finally:
+        simulator.release()
+    is_same = sight_key(observation) == now.seen and _equal(generators, now.generators)
+    return is_same and not (terminated or truncated)

@@ -1,0 +1,167 @@
+"""The model whose root is a belief: the env's state, with the unknown drawn anew many times."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+
+from gpr2p_agents.errors import InputError
+from gpr2p_agents.models.clone import CloneModel
+from gpr2p_agents.models.clone.capture import Capture
+from gpr2p_agents.models.clone.simulator import CloneSimulator, State
+from gpr2p_agents.models.copies import borrowed_globals
+from gpr2p_agents.models.roots import Roots
+from gpr2p_agents.models.unknowns.history import History
+from gpr2p_agents.models.unknowns.hooks import RESET, LayersHook, Resample, layers_hook
+from gpr2p_agents.models.unknowns.known import declared_known
+from gpr2p_agents.models.unknowns.resets import ResetFilter
+from gpr2p_agents.repeats import time_limit_of
+from gpr2p_agents.search.protocols import Belief, Simulator
+
+_MOST_STATES, _NATIVE_STATES, _FEWEST_STATES = 256, 32, 16
+_MOST_BYTES = 2**23  # in all the states of a belief
+
+
+class ResampledModel:
+    """Plans on the env's trace if `traces` and one holds for all the states, else on its clone.
+
+    Args:
+        resample: a function, "reset", or None for the env's own `plan_resample`.
+        known: attributes that "reset" takes from the real episode's start.
+    """
+
+    stochastic = True  # Scenarios differ, even if no step draws a number.
+
+    def __init__(
+        self,
+        env: Any,
+        resample: Resample | str | None,
+        *,
+        seed: int,
+        traces: bool = True,
+        known: Collection[str] = (),
+    ) -> None:
+        self._clone, self._seed, self._known = CloneModel(env), seed, known
+        self._roots, self.traces = Roots(self._clone, traces), traces
+        self.hook = None if isinstance(resample, str) else layers_hook(resample)
+        self.histories: dict[int, History] = defaultdict(History)
+        self._filters: dict[int, ResetFilter] = {}
+        self._calls: dict[int, tuple[int | None, int | None]] = {}  # the last step and clock
+        self._factory: Callable[[], Simulator] | None = None
+        self._has_vetted_hook = False
+
+    @property
+    def name(self) -> str:
+        inner = "traced" if self._roots.trace else self._clone.name
+        return f"{inner}, resampled" + ("" if self.hook else f" by {RESET}")
+
+    @property
+    def thread_safe(self) -> bool:
+        return self._roots.trace is not None or self._clone.thread_safe
+
+    @property
+    def factory(self) -> Callable[[], Simulator]:
+        return self._factory or self._clone.factory
+
+    def __getattr__(self, name: str) -> Any:
+        """The clone's optional methods, such as `fingerprint` and `allow`."""
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._clone, name)
+
+    def note_call(self, episode_start: bool, step: int | None, index: int = 0) -> None:
+        """Hear what the caller says of the next `root`. Its steps may count across episodes."""
+        last_step, clock = self._calls.get(index, (None, None))
+        if episode_start:
+            clock = 0
+        elif clock is not None and last_step is not None and step == last_step + 1:
+            clock += 1
+        else:
+            clock = None
+        self._calls[index] = step, clock
+
+    def note_action(self, action: Any, index: int = 0) -> None:
+        self._clone.note_action(action, index)
+        self.histories[index].note_action(action)
+
+    def fall_back(self) -> bool:
+        return self._roots.fall_back()
+
+    def root(self, observation: Any, index: int = 0) -> Belief:
+        vetted = self._clone.root(observation, index)
+        self._factory = self._roots.trace = None
+        if vetted.last_outcome is not None:  # The next step only resets, so nothing is unknown.
+            return Belief((vetted,))
+        capture, history = self._roots.capture(index), self.histories[index]
+        simulator = self._roots.simulator
+        history.add(capture, simulator, observation, self._clock(index))
+        present, n = capture.state._replace(unreadable=vetted.unreadable), _count(capture)
+        if self.hook is None:
+            drawn = self._filter(index).states(simulator, present, history, n)
+        else:
+            rng = np.random.default_rng([self._seed, int.from_bytes(history.digest)])
+            drawn = draw(simulator, present, self.hook, rng, n, vet=not self._has_vetted_hook)
+            self._has_vetted_hook = True
+        mask = vetted.mask if vetted.mask is not None else _mask_in(simulator, present)
+        states = self._roots.convert([state._replace(mask=mask) for state in drawn])
+        self._factory = self._roots.factory
+        return Belief(states)
+
+    def _clock(self, index: int) -> int | None:
+        limit = time_limit_of(self._clone.env, index)
+        _, told = self._calls.get(index, (None, None))
+        return told if limit is None else limit._elapsed_steps
+
+    def _filter(self, index: int) -> ResetFilter:
+        if index not in self._filters:
+            known = {*self._known, *declared_known(self._clone.row(index)[0])}
+            self._filters[index] = ResetFilter(self._seed, known)
+        return self._filters[index]
+
+
+def draw(
+    simulator: CloneSimulator,
+    present: State,
+    hook: LayersHook,
+    rng: np.random.Generator,
+    n: int,
+    vet: bool,
+) -> list[State]:
+    """`n` states that the hook makes of `present`. With `vet`, see that they hold all its work."""
+    states = []
+    with borrowed_globals() as generators:  # The hook may use them, or call code that does.
+        generators.reseed(int(rng.integers(2**62)))
+        try:
+            simulator.restore(present, 0)
+            before = Capture(simulator.layers[0]).fingerprint if vet else None
+            for seed in rng.integers(2**62, size=n).tolist():
+                simulator.restore(present, seed)
+                hook(simulator.layers, rng)
+                states.append(simulator.snapshot()._replace(unreadable=present.unreadable))
+            if vet and Capture(simulator.layers[0]).fingerprint != before:
+                raise InputError(
+                    "The resample hook changes something that all scenarios share: a space, a "
+                    "name in plan_constants, a transition table or a physics engine's model. Let "
+                    "it set a plain attribute, which the env's step then reads or applies."
+                )
+        finally:
+            simulator.release()
+    return states
+
+
+def _mask_in(simulator: CloneSimulator, state: State) -> np.ndarray | None:
+    """The agent is shown the real mask, so it holds in every scenario."""
+    try:
+        simulator.restore(state, 0)
+        return simulator.action_mask()
+    finally:
+        simulator.release()
+
+
+def _count(capture: Capture) -> int:
+    """How many states are cheap. Only the size's magnitude counts, which hides the contents."""
+    values = capture.state.values
+    size = len(values.stream) + sum(x.nbytes for x in values.beside if isinstance(x, np.ndarray))
+    most = _NATIVE_STATES if capture.engines else _MOST_STATES
+    return min(max(_MOST_BYTES >> size.bit_length(), _FEWEST_STATES), most)

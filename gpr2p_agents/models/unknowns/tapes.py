@@ -1,0 +1,95 @@
+"""Random numbers that can be changed one at a time, while all the others stay as they were.
+
+The next 624 outputs of a Mersenne Twister are its 624 words of state, each scrambled on its own.
+So a tape, which is such a state for each source of random numbers, sets every draw separately.
+"""
+
+import random
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from gymnasium.utils import seeding
+
+_WORDS = 624
+_GENERATORS, _NUMPY, _PYTHON = SOURCES = range(3)
+SEED = len(SOURCES) * _WORDS
+"""The place of a tape's last word, which seeds the generators that no tape can stand in for."""
+
+
+def new_tape(rng: np.random.Generator) -> np.ndarray:
+    return rng.integers(2**32, size=SEED + 1, dtype=np.uint32)
+
+
+def sources_of(places: np.ndarray) -> set[int]:
+    return set((places[places != SEED] // _WORDS).tolist())
+
+
+class TapePlayer:
+    """Feeds NumPy's `Generator`s, `np.random` and `random`. The caller guards the last two."""
+
+    def __init__(self) -> None:
+        self._bits = np.random.MT19937(0)
+        self._generator = np.random.Generator(self._bits)
+
+    def load(self, tape: np.ndarray, sources: Iterable[int] = SOURCES) -> None:
+        for source in sources:
+            words = tape[source * _WORDS : (source + 1) * _WORDS].tolist()
+            if source == _GENERATORS:
+                state: Any = {"bit_generator": "MT19937", "state": {"key": words, "pos": 0}}
+                self._bits.state = state
+            elif source == _NUMPY:
+                np.random.set_state(("MT19937", words, 0))  # type: ignore[arg-type]
+            else:
+                random.setstate((3, (*words, 0), None))
+
+    def used(self, tape: np.ndarray) -> np.ndarray:
+        """The places that have been read since all of `tape` was loaded."""
+        own: Any = self._bits.state["state"]
+        legacy: Any = np.random.get_state()
+        python = random.getstate()[1]
+        heads = (own["key"][0], own["pos"]), (legacy[1][0], legacy[2]), (python[0], python[-1])
+        places = []
+        for source, (first_word, position) in enumerate(heads):
+            start = source * _WORDS
+            has_run_out = first_word != tape[start]  # It then made new words from all the old.
+            places.append(start + np.arange(_WORDS if has_run_out else position))
+        return np.concatenate(places)
+
+    def connect(self, owner: Any, depth: int = 2) -> None:
+        """Put the tape in place of the generators among an object's attributes, and theirs."""
+        attributes = vars(owner)
+        for name, value in attributes.items():
+            kind = type(value)
+            if kind is np.random.Generator:
+                attributes[name] = self._generator
+            elif kind is np.random.RandomState:
+                attributes[name] = np.random  # A module's functions are the class's methods.
+            elif kind is random.Random:
+                attributes[name] = random
+            elif depth > 1 and kind.__dictoffset__ and not _is_shared(value):
+                self.connect(value, depth - 1)
+
+    def connect_new_generators(self) -> None:
+        """Also catch `default_rng(None)` and its like. Only for a process that is thrown away."""
+        replacements = [
+            (np.random, "default_rng", self._generator),
+            (np.random, "seed", None),
+            (random, "seed", None),
+            (seeding, "np_random", (self._generator, 0)),
+        ]
+        for module, name, result in replacements:
+            setattr(module, name, _unless_seeded(getattr(module, name), result))
+
+
+def _is_shared(value: Any) -> bool:
+    """A clone holds the very modules, classes and functions that the real env does."""
+    return callable(value) or type(value) is type(np)
+
+
+def _unless_seeded(original: Callable[..., Any], result: Any) -> Callable[..., Any]:
+    def replacement(*args: Any, **kwargs: Any) -> Any:
+        is_seeded = any(value is not None for value in (*args, *kwargs.values()))
+        return original(*args, **kwargs) if is_seeded else result
+
+    return replacement
