@@ -1,5 +1,6 @@
 """One decision: observation -> model state -> trees -> root statistics -> action."""
 
+import contextlib
 import hashlib
 import math
 import time
@@ -10,18 +11,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpr2p_agents.actions import flat_action, flatten, to_action, to_actions
+from gpr2p_agents.actions import action_box, flat_action, flatten, to_action, to_actions
 from gpr2p_agents.aggregators import RootStatistics
 from gpr2p_agents.aggregators.named import BUILT_IN, make_aggregator
 from gpr2p_agents.decision import Decision
 from gpr2p_agents.errors import InputError, NanRewardError
 from gpr2p_agents.pools import Pool
-from gpr2p_agents.repeats import Clock, Sightings, time_limit_of
+from gpr2p_agents.repeats import Clock, Motion, Sightings, time_limit_of
 from gpr2p_agents.search.adaptive.search import AdaptiveSearch
 from gpr2p_agents.search.layout import CHOICE, KIND, checked_mask, conform, make_layout, mask_size
 from gpr2p_agents.search.messages import Recipe
 from gpr2p_agents.search.protocols import RULED_OUT, Hook, SimulatedModel
-from gpr2p_agents.search.question import Answer, Question, Search
+from gpr2p_agents.search.question import Question, Search
 from gpr2p_agents.search.tree.search import TreeSearch
 from gpr2p_agents.settings import Settings
 from gpr2p_agents.spaces import numbers_in, spaces_of
@@ -70,19 +71,15 @@ class Planner:
     ) -> None:
         self.settings, self.model, self._env, self._pool = settings, model, env, pool
         self._policy, self._value = policy, value
-        self._space = spaces_of(env).action
-        self.aggregator = make_aggregator(settings, self._space)
-        self._layout = make_layout(self._space)
-        self._has_choices = mask_size(self._layout) > 0
         self._search_class: Any = TreeSearch if settings.search == "tree" else AdaptiveSearch
         self._has_policy = policy is not None or (
             settings.search == "tree" and getattr(model, "has_policy", False)
         )
         self.memory = Memory(searches={}, sightings=defaultdict(Sightings))
+        self._plan_for(spaces_of(env).action)
         self._search(0)  # refuses settings that are too large, at once
         self._flat_decisions, self._has_warned = 0, False
         self._mask_reader: tuple[Any, Any] = None, None  # a factory, and a simulator of it
-        self._recipe: Recipe | None = None
         self._wrap_up_seconds = deque([0.0], maxlen=9)
 
     @property
@@ -92,15 +89,30 @@ class Planner:
 
     def decide(self, request: Request) -> Decision:
         began = time.perf_counter()
-        question, search = self._question(request, began), self._search(request.row)
+        self._read_action_space(request.row)
+        question = self._question(request, began)
         asked = time.perf_counter()
-        answer = self._answer(search, question, request.row)
-        statistics = _without_ruled_out(answer.statistics)
-        searched = time.perf_counter()
-        action = self._aggregate(statistics, question.mask)
-        aggregated = time.perf_counter()
+        while True:
+            search = self._search(request.row)
+            try:
+                with self._protected(question, request.row):
+                    answer = search.ask(question, self._current_recipe(), self._pool.run)
+                    statistics = _without_ruled_out(answer.statistics)
+                    searched = time.perf_counter()
+                    action = self._aggregate(statistics, question.mask)
+                    aggregated = time.perf_counter()
+                    outlook = search.commit(flatten(action, self._space))
+            except NanRewardError:  # Where a traced step fails, there is a better trace or a clone.
+                if not getattr(self.model, "fall_back", lambda: False)():
+                    raise
+            else:
+                confirm = getattr(self.model, "confirm", lambda *_: True)
+                plans = outlook.actions, *answer.probes
+                if confirm(plans, request.row, question.motion is Motion.RESET):
+                    break
+                self.memory.searches.clear()  # What they have found came from a wrong model.
+            question = question._replace(state=self.model.root(question.observation, request.row))
 
-        outlook = search.commit(flatten(action, self._space))
         if note_action := getattr(self.model, "note_action", None):
             note_action(action, request.row)
         if answer.drew and not self.model.stochastic:
@@ -130,15 +142,27 @@ class Planner:
             )
         planner.decide(request)
 
-    def _answer(self, search: Search, question: Question, row: int) -> Answer:
-        """Where a traced step fails, the model gives a better trace or the clone."""
-        while True:
-            try:
-                return search.ask(question, self._current_recipe(), self._pool.run)
-            except NanRewardError:
-                if not getattr(self.model, "fall_back", lambda: False)():
-                    raise
-            question = question._replace(state=self.model.root(question.observation, row))
+    def _plan_for(self, space: Any) -> None:
+        self._space, self._layout = space, make_layout(space)
+        self.aggregator = make_aggregator(self.settings, space)
+        self._has_choices = mask_size(self._layout) > 0
+        self._recipe: Recipe | None = None
+        self.memory.searches.clear()
+
+    def _read_action_space(self, row: int) -> None:
+        """An env may replace or narrow it at any step."""
+        member = getattr(self.model, "row", None)
+        space = member(row)[0].action_space if member else spaces_of(self._env).action
+        if not np.array_equal(action_box(space), self._layout[:KIND]):
+            self._plan_for(space)
+
+    def _protected(self, question: Question, row: int) -> contextlib.AbstractContextManager[None]:
+        """Keeps a search on clones from changing what they share with the real env."""
+        if not hasattr(self.model, "protected"):
+            return contextlib.nullcontext()
+        hooks = self._policy, self._value
+        has_hooks = hooks != (None, None) or type(self.aggregator) not in BUILT_IN
+        return self.model.protected(row, question.seed, has_hooks)
 
     def _search(self, row: int) -> Search:
         if row not in self.memory.searches:
@@ -157,6 +181,8 @@ class Planner:
         state = self.model.root(request.observation, request.row)
         seen, limit = numbers_in(request.observation), time_limit_of(self._env, request.row)
         elapsed = limit._elapsed_steps if limit is not None else None
+        if request.serial is None:  # A repeated call gets the last answer, unless the env differs.
+            getattr(self.model, "look_for_edits", lambda _: None)(request.row)
         fingerprint = getattr(self.model, "fingerprint", lambda _: None)(request.row)
         clock = Clock(elapsed, request.step, fingerprint)
         key = seen.tobytes()

@@ -45,6 +45,7 @@ class ModelReport:
     restore_seconds: float | None = None
     snapshot_seconds: float | None = None
     tolerated: bool = False  # The problem is the simulator's own, so the agent only warns of it.
+    not_compared: str | None = None  # why the clone was checked by replay only
 
     @property
     def faithful(self) -> bool:
@@ -52,6 +53,8 @@ class ModelReport:
 
     def __str__(self) -> str:
         exact = f"faithful: exact over {self.n_steps} steps"
+        if self.not_compared:
+            exact += f" of replay, but not compared with the env, since {self.not_compared}"
         lines = {"env": self.env, "model": self.model}
         verdict = "inexact" if self.tolerated else "refused"
         lines["clone"] = exact if self.faithful else f"{verdict}. {self.problem}"
@@ -82,12 +85,14 @@ def _check(env: Any, n_steps: int, seed: int, ours: bool) -> ModelReport:
     model = "none"
     caller = GlobalGenerators()
     caller.borrow()  # A reset may draw from them.
+    shared = None
     try:
         model = resolve_model(env, "auto").name
         subject, _ = CloneModel(env).row(0)
         # A bare env shows that it was reset only by having a generator.
         if not ours and not (layers.was_reset(subject) and subject.unwrapped._np_random):
-            subject, ours = _copy_before_reset(subject), True
+            before_reset = Capture(subject, before_reset=True)
+            subject, ours, shared = _copy_of(before_reset), True, before_reset.shared
         if ours:
             mask = _mask_of(subject, *subject.reset(seed=seed))
         else:
@@ -100,7 +105,9 @@ def _check(env: Any, n_steps: int, seed: int, ours: bool) -> ModelReport:
             return ModelReport(name, model, str(finding.refusal), n_steps, error)
         simulator, replay = clone.replay(capture, 0, n_steps)
         actions = sample_actions(subject.action_space, n_steps)
-        step, restore, snapshot = _costs(simulator, capture.state._replace(mask=mask), actions)
+        with capture.shared.protected():
+            root = capture.state._replace(mask=mask)
+            step, restore, snapshot = _costs(simulator, root, actions)
         error = max(replay.error, finding.error)
         # The env can be given the clone's random numbers only where it is known how it draws them.
         is_known = observers.is_stock(simulator) or not replay.stochastic
@@ -110,6 +117,8 @@ def _check(env: Any, n_steps: int, seed: int, ours: bool) -> ModelReport:
         return ModelReport(name, model, str(refusal))
     finally:
         caller.give_back()
+        if shared:  # The copy has been reset and stepped.
+            shared.put_back()
     problem = caveat = None
     if replay.error > 0 or error > ROUNDING:
         caveat = replay.caveat if replay.error else finding.caveat or caveat_of(simulator.engines)
@@ -126,11 +135,11 @@ def _check(env: Any, n_steps: int, seed: int, ours: bool) -> ModelReport:
         restore,
         snapshot,
         tolerated=bool(caveat),
+        not_compared=finding.not_compared,
     )
 
 
-def _copy_before_reset(env: gym.Env) -> gym.Env:
-    capture = Capture(env, before_reset=True)
+def _copy_of(capture: Capture) -> gym.Env:
     simulator = capture.blueprint()
     simulator.restore(capture.state, 0)
     simulator.release()

@@ -1,10 +1,13 @@
 """Worker processes that use one core each, and do not outlive their parent."""
 
+import multiprocessing
 import os
 import signal
 import threading
 import time
 from typing import Any
+
+from gpr2p_agents.errors import InputError
 
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
 # Loky would take torch, or an env's large table, for a leak, and restart the worker with a warning.
@@ -15,6 +18,13 @@ _FEEDER_SECONDS = 1.0  # It never ends if it was writing to a worker that was ki
 def start_processes(n_workers: int) -> Any:
     """A loky executor: it needs no `__main__` guard, and notices a dead worker."""
     from loky import ProcessPoolExecutor
+
+    if multiprocessing.current_process().daemon:
+        raise InputError(
+            "backend='process' cannot be used in a daemon process, such as a worker of a "
+            "multiprocessing.Pool or of a vector env, since that may have no children. Use "
+            "backend='auto' or 'serial' there."
+        )
 
     class Processes(ProcessPoolExecutor):
         def shutdown(self, wait: bool = True, kill_workers: bool = False) -> None:

@@ -1,5 +1,6 @@
 """Pools of other processes: our own, or the user's executor."""
 
+import contextlib
 import hashlib
 import os
 import threading
@@ -142,4 +143,5 @@ def _work(token: str, payload: bytes | None, share: bytes) -> Result | None:
         if len(kept) > _KEPT_RECIPES:
             del kept[next(iter(kept))]
     recipe, runner = kept[token]
-    return runner.work(recipe, _unpack(share))
+    with getattr(recipe.factory, "protected", contextlib.nullcontext)():
+        return runner.work(recipe, _unpack(share))

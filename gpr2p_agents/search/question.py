@@ -29,6 +29,9 @@ class Answer(NamedTuple):
     n_steps: int
     drew: bool  # whether a trial drew a random number
     is_flat: bool  # whether all trials were worth the same
+    # Flat actions (T, D) from the root that met an ending or a jump in reward. A traced model is
+    # held to the clone on them, as it is on the chosen plan.
+    probes: tuple[np.ndarray, ...] = ()
 
 
 class Outlook(NamedTuple):

@@ -18,18 +18,21 @@ from gpr2p_agents.models.clone.differences import Difference, differences
 from gpr2p_agents.models.clone.engines import engine_for
 from gpr2p_agents.models.clone.engines.base import Engine
 from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
-from gpr2p_agents.models.clone.generators import generators_in, is_generator, position
+from gpr2p_agents.models.clone.generators import generators_in, position
 from gpr2p_agents.models.clone.globals_used import (
+    UNCHECKED_WRITES,
     draws_globally,
     global_values,
+    names_in,
     step_methods,
     writes_unchecked,
 )
 from gpr2p_agents.models.clone.loans import Lender
 from gpr2p_agents.models.clone.members import members, same
 from gpr2p_agents.models.clone.own_pickling import blank
-from gpr2p_agents.models.clone.packing import Packed, Packer
+from gpr2p_agents.models.clone.packing import Packed, Packer, is_importable
 from gpr2p_agents.models.clone.rows import Rows, overwrite
+from gpr2p_agents.models.clone.shared import Code, SharedState, is_users, refreshed
 from gpr2p_agents.models.clone.simulator import Blueprint, CloneSimulator, State
 
 
@@ -40,6 +43,8 @@ class Capture:
         before_reset: the copy is then good only for resetting.
         lender: lends large values, and the state then holds only until the env changes.
         own: attributes of the innermost env that each clone constructs for itself.
+        shared: that of an earlier capture, which is kept if it still holds.
+        scratch: shared arrays that a step is known to use as working memory only.
     """
 
     def __init__(
@@ -49,6 +54,8 @@ class Capture:
         before_reset: bool = False,
         lender: Lender | None = None,
         own: frozenset[str] = frozenset(),
+        shared: SharedState | None = None,
+        scratch: frozenset[str] = frozenset(),
     ) -> None:
         self._chain = layers.chain(env)
         self.layers = [layer for layer in self._chain if layers.takes_part(layer)]
@@ -69,7 +76,7 @@ class Capture:
         if lender:
             lender.begin_capture()
         packer, values = self._pack_state()
-        self.outside_generators: dict[str, Any] = {}
+        self.shared = refreshed(shared, self._code(packer, scratch))
         global_random, can_lend = self._read_globals(packer)
         if lender and lender.lends_arrays and not can_lend:
             lender.lends_arrays = False
@@ -97,6 +104,7 @@ class Capture:
             hooks=self._hooks,
             global_random=global_random,
             mask_layer=mask_layer,
+            code=self.shared.code,
         )
         self.state = State(checksum, [tuple(row) for row in self._rows], values)
 
@@ -105,6 +113,12 @@ class Capture:
         """How the state is read, for reports."""
         found = ["get_state/set_state"] * self._hooks + [engine.name for engine in self.engines]
         return ", ".join(dict.fromkeys(found)) or "attributes"
+
+    @property
+    def thread_safe(self) -> bool:
+        """Whether several clones may step at once."""
+        shares_memory = self.shared.code.exempt or self.shared.code.scratch
+        return not shares_memory and all(engine.thread_safe for engine in self.engines)
 
     def contents(self) -> list[Any]:
         """Compares equal for as long as the env has been neither stepped, reset nor changed.
@@ -197,7 +211,10 @@ class Capture:
             self._rows[-1].update({name: [] for name in engine.omitted if name in self._rows[-1]})
             constants += engine.constants
         for layer, row in zip(self.layers, self._rows, strict=True):
-            names = [*layers.declared_names(layer, "plan_constants"), *constants * (layer is base)]
+            names = [
+                *layers.declared_attributes(layer, "plan_constants"),
+                *constants * (layer is base),
+            ]
             for name in names:
                 value = row.get(name)
                 is_table = isinstance(value, np.ndarray) and value.nbytes >= tables.MIN_BYTES
@@ -302,11 +319,22 @@ class Capture:
             + otherwise
         )
 
-    def _read_globals(self, packer: Packer) -> tuple[bool, bool]:
-        """Note what the env's code shares with the real env.
+    def _code(self, packer: Packer, scratch: frozenset[str]) -> Code:
+        classes = tuple(own_pickling.original_class(type(layer)) for layer in self.layers)
+        held = [*packer.classes, *packer.referred, *filter(is_importable, packer.functions)]
+        names = [names_in(function.__code__) for function in packer.functions]
+        exempt = [layers.declared(layer, "plan_shared") for layer in self.layers]
+        return Code(
+            layers=classes,
+            held=tuple(thing for thing in held if is_users(thing, classes)),
+            names=frozenset[str]().union(*names),
+            exempt=frozenset[str]().union(*exempt),
+            scratch=scratch,
+            only_generators=self._constructible or any(self._handles),
+        )
 
-        Says whether that includes `np.random`, and whether arrays are safe from it if read-only.
-        """
+    def _read_globals(self, packer: Packer) -> tuple[bool, bool]:
+        """Whether the env's code names `np.random`, and whether it respects read-only arrays."""
         helpers = [method for cls in packer.classes for method in step_methods(cls)]
         used = [value for _, value in global_values([*packer.functions, *helpers])]
         for layer in self.layers:
@@ -317,14 +345,13 @@ class Capture:
             ]
             for name, value in shared:
                 used.append(value)
-                if is_generator(type(value)):
-                    self.outside_generators[name] = value
-                elif any(value is real for real in self._chain):
+                if any(value is real for real in self._chain):
                     raise CloneError(
                         f"A method of {cls.__name__} reads the global variable `{name}`, which is "
                         "the real env also during a plan. Use `self` or `self.env` there."
                     )
-        return any(map(draws_globally, used)), not any(map(writes_unchecked, used))
+        may_write = any(map(writes_unchecked, used)) or self.shared.names & UNCHECKED_WRITES
+        return any(map(draws_globally, used)), not may_write
 
 
 class _Adopter(Packer):

@@ -172,13 +172,24 @@ def generators_in(owner: Any, depth: int = 3) -> Iterator[Any]:
             yield from generators_in(value, depth - 1)
 
 
+def global_generators() -> list[Any]:
+    """Those behind the functions of `np.random`, of `random` and, once it is imported, of torch."""
+    found = [np.random.random.__self__, random.random.__self__]  # type: ignore[attr-defined]
+    of_torch = getattr(sys.modules.get("torch"), "default_generator", None)
+    return found if of_torch is None else [*found, of_torch]
+
+
+def is_global(generator: Any) -> bool:
+    return any(generator is known for known in global_generators())
+
+
 class GlobalGenerators:
-    """Borrows the state of `np.random` and `random`, and gives it back as it was."""
+    """Borrows the state of the global generators, and gives it back as it was."""
 
     lock = threading.RLock()
 
     def __init__(self) -> None:
-        self._saved: tuple[Any, Any] | None = None
+        self._saved: list[Any] | None = None
 
     def borrow(self) -> None:
         if self._saved is None:
@@ -187,8 +198,8 @@ class GlobalGenerators:
 
     def reseed(self, seed: int) -> None:
         self.borrow()
-        reseed(np.random, seed, "np.random")
-        random.seed(f"{seed}/random")
+        for number, generator in enumerate(global_generators()):
+            reseed(generator, seed, f"global{number}")
 
     def give_back(self, changed: bool = True) -> None:
         if self._saved is not None:
@@ -198,15 +209,44 @@ class GlobalGenerators:
             self.lock.release()
 
     @staticmethod
-    def position() -> Any:
-        bits = np.random.get_bit_generator()  # type: ignore[attr-defined]
-        return position(bits), random.getstate()
+    def position() -> list[Any]:
+        return list(map(position, global_generators()))
 
     @staticmethod
-    def save() -> tuple[Any, Any]:
-        return np.random.get_state(legacy=False), random.getstate()
+    def save() -> list[Any]:
+        return list(map(save, global_generators()))
 
     @staticmethod
-    def load(saved: tuple[Any, Any]) -> None:
-        np.random.set_state(saved[0])
-        random.setstate(saved[1])
+    def load(saved: list[Any]) -> None:
+        for generator, state in zip(global_generators(), saved, strict=False):
+            load(generator, state)
+
+
+class _Diversion:
+    """While any search runs, the global generators give numbers that the real env will never get.
+
+    The first search to start saves their state, and the last to end puts it back.
+    """
+
+    def __init__(self) -> None:
+        self._n_searches = 0
+        self._saved: list[Any] = []
+
+    @contextlib.contextmanager
+    def __call__(self, seed: int) -> Iterator[None]:
+        with GlobalGenerators.lock:
+            if not self._n_searches:
+                self._saved = GlobalGenerators.save()
+                for number, generator in enumerate(global_generators()):
+                    reseed(generator, seed, f"search{number}")
+            self._n_searches += 1
+        try:
+            yield
+        finally:
+            with GlobalGenerators.lock:
+                self._n_searches -= 1
+                if not self._n_searches:
+                    GlobalGenerators.load(self._saved)
+
+
+divert_global_generators = _Diversion()

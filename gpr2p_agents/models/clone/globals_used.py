@@ -1,7 +1,6 @@
 """Reads an env's code for global variables, which lie outside anything that can be copied."""
 
 import dis
-import random
 import sys
 import types
 from collections.abc import Iterable, Iterator
@@ -10,10 +9,14 @@ from typing import Any
 
 import numpy as np
 
-_NOT_IN_A_STEP = {"__init__", "reset", "reset_model", "render", "close", "seed"}
+from gpr2p_agents.models.clone.generators import is_global
+from gpr2p_agents.models.clone.per_class import per_class
+
+NOT_IN_A_STEP = {"__init__", "reset", "reset_model", "render", "close", "seed"}
 _LIBRARIES = {"gymnasium", "gpr2p_envs", "gpr2p_agents", "numpy", "scipy", "pandas", "torch"}
 _LIBRARIES |= sys.stdlib_module_names
-_GLOBAL_GENERATORS = (np.random.random.__self__, random.random.__self__)  # type: ignore[attr-defined]
+# What code mentions if it can write to a read-only array: `np.add.at(...)`, torch, or a pointer.
+UNCHECKED_WRITES = frozenset({"at()", "from_numpy", "as_tensor", "ctypes"})
 
 
 @lru_cache(maxsize=4096)
@@ -22,7 +25,7 @@ def global_reads(code: types.CodeType) -> tuple[tuple[str, ...], ...]:
     paths: list[tuple[str, ...]] = []
     open_ended = False
     for instruction in dis.get_instructions(code):
-        if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+        if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME", "STORE_GLOBAL"):
             paths.append((instruction.argval,))
             open_ended = True
         elif open_ended and instruction.opname in ("LOAD_ATTR", "LOAD_METHOD"):
@@ -35,13 +38,37 @@ def global_reads(code: types.CodeType) -> tuple[tuple[str, ...], ...]:
     return tuple(dict.fromkeys(paths))
 
 
+@lru_cache(maxsize=4096)
+def names_in(code: types.CodeType) -> frozenset[str]:
+    """The variables, attributes and strings that `code` mentions, and "f()" for a call `x.f()`."""
+    names = set(code.co_names)
+    for instruction in dis.get_instructions(code):
+        is_method = instruction.opname == "LOAD_ATTR" and "NULL" in instruction.argrepr
+        if is_method or instruction.opname == "LOAD_METHOD":  # from Python 3.12 on, and before
+            names.add(f"{instruction.argval}()")
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            names |= names_in(constant)
+        items = constant if isinstance(constant, tuple | frozenset) else (constant,)
+        names.update(item for item in items if type(item) is str)
+    return frozenset(names)
+
+
+@per_class
+def names_in_class(cls: type) -> frozenset[str]:
+    """Those that its methods mention, inherited ones included."""
+    members = (member for base in cls.__mro__ for member in vars(base).values())
+    methods = (member for member in members if isinstance(member, types.FunctionType))
+    return frozenset[str]().union(*(names_in(method.__code__) for method in methods))
+
+
 def step_methods(cls: type) -> Iterator[types.FunctionType]:
     """The user's own methods of `cls` that a step might call."""
     for owner in cls.__mro__:
         if not is_library(owner):
             for name, member in vars(owner).items():
                 member = getattr(member, "fget", member)
-                if isinstance(member, types.FunctionType) and name not in _NOT_IN_A_STEP:
+                if isinstance(member, types.FunctionType) and name not in NOT_IN_A_STEP:
                     yield member
 
 
@@ -61,7 +88,9 @@ def global_values(functions: Iterable[types.FunctionType]) -> Iterator[tuple[str
                 name += "." + rest.pop(0)
             if isinstance(value, np.ufunc) and rest[:1] == ["at"]:
                 value = value.at
-            is_helper = type(value) is types.FunctionType and _package(value) == _package(function)
+            is_helper = type(value) is types.FunctionType and package_of(value) == package_of(
+                function
+            )
             if is_helper and value not in seen:
                 seen.add(value)
                 waiting.append(value)
@@ -69,12 +98,19 @@ def global_values(functions: Iterable[types.FunctionType]) -> Iterator[tuple[str
 
 
 def is_library(code: Any) -> bool:
-    """Whether a class or function is of a package whose habits are known."""
-    return _package(code) in _LIBRARIES
+    """Whether a class, function or module is of a package whose habits are known."""
+    return package_of(code) in _LIBRARIES
 
 
-def _package(code: Any) -> str:
-    return (code.__module__ or "").partition(".")[0]
+def package_of(code: Any) -> str:
+    module = code.__name__ if isinstance(code, types.ModuleType) else code.__module__
+    return (module or "").partition(".")[0]
+
+
+@lru_cache(maxsize=1024)
+def is_installed(package: str) -> bool:
+    file = getattr(sys.modules.get(package), "__file__", None) or ""
+    return package != "__main__" and ("site-packages" in file or "dist-packages" in file)
 
 
 def draws_globally(value: Any) -> bool:
@@ -82,11 +118,6 @@ def draws_globally(value: Any) -> bool:
     if not isinstance(value, types.MethodType | types.BuiltinMethodType):
         return False
     return is_global(value.__self__)
-
-
-def is_global(generator: Any) -> bool:
-    """Whether it is the generator behind the functions of `np.random` or `random`."""
-    return any(generator is known for known in _GLOBAL_GENERATORS)
 
 
 def writes_unchecked(value: Any) -> bool:

@@ -48,7 +48,7 @@ def awaits_reset(env: gym.Env) -> bool:
 
 def mask_layer(layers: list[Any]) -> int | None:
     """The place of the outermost layer with `action_masks`."""
-    found = (i for i, x in enumerate(layers) if _declared(x, "action_masks", None) is not None)
+    found = (i for i, x in enumerate(layers) if _own_attribute(x, "action_masks", None) is not None)
     return next(found, None)
 
 
@@ -62,7 +62,7 @@ def takes_part(layer: gym.Env) -> bool:
             f"{name} observes rendered frames, and a plan never renders. "
             "Give the agent the env inside that wrapper, and that env's observations."
         )
-    if (skip := _declared(layer, "plan_skip", None)) is not None:
+    if (skip := _own_attribute(layer, "plan_skip", None)) is not None:
         return not skip
     monitor = sys.modules.get("stable_baselines3.common.monitor")
     known: Any
@@ -82,7 +82,7 @@ def takes_part(layer: gym.Env) -> bool:
 def attributes(layer: gym.Env) -> dict[str, Any]:
     """A layer's attributes as its clone is to have them."""
     found = {name: value for name, value in vars(layer).items() if name not in _FOR_CONSTRUCTION}
-    found.update(dict.fromkeys(declared_names(layer, "plan_omit")))
+    found.update(dict.fromkeys(declared_attributes(layer, "plan_omit")))
     if isinstance(layer, gym.Wrapper):
         found["_cached_spec"] = None
         return found
@@ -91,12 +91,20 @@ def attributes(layer: gym.Env) -> dict[str, Any]:
     if found.get("_np_random") is None:
         found["_np_random"] = UNBORN
     found["_np_random_seed"] = 0
+    for name in ("action_space", "observation_space"):
+        # A space that the class holds has a generator, which clones must not share.
+        if isinstance(space := getattr(type(layer), name, None), gym.Space):
+            found.setdefault(name, space)
     return found
 
 
-def declared_names(layer: gym.Env, declaration: str) -> tuple[str, ...]:
-    names = _declared(layer, declaration, ())
-    names = (names,) if isinstance(names, str) else tuple(names)
+def declared(layer: gym.Env, declaration: str) -> tuple[str, ...]:
+    names = _own_attribute(layer, declaration, ())
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+def declared_attributes(layer: gym.Env, declaration: str) -> tuple[str, ...]:
+    names = declared(layer, declaration)
     for name in names:
         if not hasattr(layer, name):
             raise CloneError(
@@ -116,6 +124,6 @@ def has_hooks(env: gym.Env) -> bool:
     return True
 
 
-def _declared(layer: gym.Env, name: str, default: Any) -> Any:
+def _own_attribute(layer: gym.Env, name: str, default: Any) -> Any:
     # Not `getattr`: a wrapper that forwards attributes would take on the inner env's declaration.
     return vars(layer).get(name, getattr(type(layer), name, default))

@@ -1,9 +1,10 @@
 """The model that plans in clones of the env that it is bound to."""
 
+import contextlib
 import copy
 import dataclasses
 import warnings
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
@@ -17,8 +18,9 @@ from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.errors import CloneError, WrongObservationError
 from gpr2p_agents.models.clone.first_masks import mask_after_reset
 from gpr2p_agents.models.clone.forecasts import Forecast, Record, Verdict
-from gpr2p_agents.models.clone.generators import GlobalGenerators, position
-from gpr2p_agents.models.clone.loans import Lender
+from gpr2p_agents.models.clone.generators import GlobalGenerators, divert_global_generators
+from gpr2p_agents.models.clone.loans import Lender, Loan
+from gpr2p_agents.models.clone.shared import SharedState, saved_array
 from gpr2p_agents.models.clone.simulator import Blueprint, CloneSimulator, State
 from gpr2p_agents.models.clone.tables import Table
 from gpr2p_agents.search.protocols import Simulator
@@ -27,6 +29,7 @@ T = TypeVar("T")
 
 # Steps taken before the first decision, and before a later one that no prediction vouches for.
 _FIRST_CHECK, _LATER_CHECK = 16, 3
+_MOST_BYTES_COMPARED = 8 << 20  # of lent arrays, around each search
 
 
 @dataclass
@@ -41,6 +44,12 @@ class _Row:
     classes: tuple[type, ...] = ()
     reader: observers.Reader | None = None
     tables: list[Table] = field(default_factory=list)
+    loans: list[Loan] = field(default_factory=list)  # of the last capture
+    shared: SharedState | None = None
+    scratch: frozenset[str] = frozenset()  # shared arrays that are only working memory
+    search_wrote: bool = False  # to a lent array, so that its trials did not start alike
+    checksums: list[Any] | None = None  # of all that a capture does not read through
+    n_edits: int = 0  # that only the checksums have shown
     contents: list[Any] | None = None  # of the env at the last decision
     observation: Any = None
     forecast: Forecast | None = None
@@ -63,7 +72,7 @@ class CloneModel:
         self._rows = [_Row() for _ in (vec_envs.unwrap(env)[0].envs if self._batched else [env])]
         self._blueprint: Blueprint | None = None
         self._global_random = False
-        self._engines_thread_safe = True
+        self._thread_safe = True
         self._actions: list[Any] = []
         self._space: Any = None
         self._warned: set[str] = set()
@@ -73,7 +82,7 @@ class CloneModel:
     @property
     def thread_safe(self) -> bool:
         """False if the env uses something of which a process has one, such as `np.random`."""
-        return self._engines_thread_safe and not self._global_random
+        return self._thread_safe and not self._global_random
 
     @property
     def factory(self) -> Callable[[], Simulator]:
@@ -90,8 +99,48 @@ class CloneModel:
             forecast.action = copy.deepcopy(action)
 
     def fingerprint(self, index: int = 0) -> Hashable:
-        contents = self._row(index).contents
-        return contents[0] if contents else None
+        row = self._row(index)
+        return (row.contents[0], row.n_edits) if row.contents else None
+
+    def shared(self, index: int) -> SharedState:
+        """What clones share with the env, as it was at the last `root`."""
+        shared = self._row(index).shared
+        assert shared is not None
+        return shared
+
+    def look_for_edits(self, index: int = 0) -> None:
+        """Make `fingerprint` tell of any change to lent or shared values since the last look."""
+        row = self._row(index)
+        checksums = [row.shared, *(loan.checksum() for loan in row.loans)]
+        row.n_edits += row.checksums not in (None, checksums)
+        row.checksums = checksums
+
+    @contextlib.contextmanager
+    def protected(self, index: int, seed: int, has_hooks: bool) -> Iterator[None]:
+        """Around a search from the last root: undoes what it does to the real env's surroundings.
+
+        Raises a `CloneError` if a step has changed shared state. `has_hooks` says whether code of
+        the user's runs besides the env's, which may also draw from the global generators.
+        """
+        row = self._row(index)
+        lent = [table.array for table in row.tables if not table.withdrawn]
+        is_small = sum(array.nbytes for array in lent) <= _MOST_BYTES_COMPARED
+        arrays = [saved_array("", array) for array in lent if is_small and array.flags.writeable]
+        try:
+            with divert_global_generators(seed), self.shared(index).protected():
+                before = GlobalGenerators.position()
+                yield
+                self._global_random |= not has_hooks and GlobalGenerators.position() != before
+        finally:
+            written = [saved for saved in arrays if not saved.is_intact()]
+            for saved in written:
+                saved.put_back()
+            row.search_wrote = bool(written)
+            row.lender.lends_arrays &= not written
+
+    def confirm(self, plans: Sequence[np.ndarray], index: int, is_new_episode: bool) -> bool:
+        """Whether the last search can be acted on. If not, the next root is for a better model."""
+        return not self._row(index).search_wrote
 
     def root(self, observation: Any, index: int = 0) -> State:
         row, member = self._row(index), self._member(index)
@@ -120,10 +169,17 @@ class CloneModel:
         elif has_moved:
             capture = self._later_check(capture, index, observation)
         simulator = self._simulator(capture, row)
-        if is_first and not self._batched:
-            row.reader, row.observation = observers.find_reader(simulator, replay), None
-        if not self._batched:
-            self._check_observation(observation, row, self._root_state(capture, row), has_moved)
+        is_foreseen = has_moved and not is_first and row.verdict and not row.verdict.wrong
+        if not self._batched and not (is_foreseen and row.observation is not None):
+            # These call methods that a step does not, such as `reset`, so they refuse nothing.
+            try:
+                with divert_global_generators(0):
+                    if is_first:
+                        row.reader, row.observation = observers.find_reader(simulator, replay), None
+                    state = self._root_state(capture, row)
+                    self._check_observation(observation, row, state, has_moved)
+            finally:
+                capture.shared.put_back()
         if any(loan.withdrawn for loan in capture.state.values.loans.values()):
             capture = self.capture(index)
         is_current = capture is first_capture and not is_first
@@ -142,7 +198,15 @@ class CloneModel:
     def capture(self, index: int, lend: bool = True) -> Capture:
         """One env as it is now, read with all that has been learned about it."""
         row = self._row(index)
-        return Capture(self._member(index).env, lender=row.lender if lend else None, own=row.own)
+        capture = Capture(
+            self._member(index).env,
+            lender=row.lender if lend else None,
+            own=row.own,
+            shared=row.shared,
+            scratch=row.scratch,
+        )
+        row.shared, row.loans = capture.shared, list(capture.state.values.loans.values())
+        return capture
 
     def rehearse(
         self, capture: Capture, index: int, n: int, first_action: Any = None
@@ -154,9 +218,10 @@ class CloneModel:
             actions = [first_action] * _LATER_CHECK + actions
         while True:
             finding = rehearsal.rehearse(capture, self._root_state(capture, row), actions)
-            if not (finding.own or finding.writes_to_tables):
+            if not (finding.own or finding.scratch or finding.writes_to_tables):
                 return capture, finding
             row.own |= finding.own
+            row.scratch |= finding.scratch
             row.lender.lends_arrays &= not finding.writes_to_tables
             capture = self.capture(index)
 
@@ -165,23 +230,21 @@ class CloneModel:
     ) -> tuple[CloneSimulator, fidelity.Replay]:
         """Replay `n` steps in a clone, and learn from them which random numbers the env uses."""
         row, actions = self._rows[index], self._sampled_actions(capture, n)
-        outside = {name: position(x) for name, x in capture.outside_generators.items()}
 
         def attempt() -> tuple[CloneSimulator, fidelity.Replay]:
             simulator = self._simulator(capture, row)
-            return simulator, fidelity.replay(simulator, self._root_state(capture, row), actions)
+            with capture.shared.protected():
+                state = self._root_state(capture, row)
+                return simulator, fidelity.replay(simulator, state, actions)
 
         (simulator, replay), drew = _watching_globals(attempt)
         # Once could be a constructor, or another thread.
         if drew and not self._global_random and all(_watching_globals(attempt)[1] for _ in "12"):
             self._global_random = True
             simulator, replay = attempt()
-        for name, generator in capture.outside_generators.items():
-            if position(generator) != outside[name]:
-                raise rehearsal.shared_generator(name)
         self.stochastic |= replay.stochastic
         self.name = f"clone ({capture.method})"
-        self._engines_thread_safe = all(engine.thread_safe for engine in capture.engines)
+        self._thread_safe = capture.thread_safe
         return simulator, replay
 
     def _row(self, index: int) -> _Row:
@@ -209,8 +272,9 @@ class CloneModel:
 
     def _sampled_actions(self, capture: Capture, n: int) -> list[Any]:
         space = capture.layers[0].action_space
-        if space is not self._space or n > len(self._actions):
-            self._space, self._actions = space, masks.sample_actions(space, max(n, _FIRST_CHECK))
+        if space != self._space or n > len(self._actions):
+            self._space = copy.deepcopy(space)
+            self._actions = masks.sample_actions(space, max(n, _FIRST_CHECK))
         return self._actions[:n]
 
     def _after_reset(self, capture: Capture) -> Verdict | None:
@@ -218,7 +282,7 @@ class CloneModel:
         return None if mask is None else Verdict(wrong=[], mask=mask)
 
     def _first_check(self, capture: Capture, index: int) -> tuple[Capture, fidelity.Replay]:
-        if not _is_trusted(capture):
+        if not rehearsal.is_trusted(capture):
             capture, finding = self.rehearse(capture, index, _FIRST_CHECK)
             self._heed(finding, self._rows[index].record)
         return capture, self._replay_or_refuse(capture, index, _FIRST_CHECK)
@@ -227,12 +291,12 @@ class CloneModel:
         row = self._rows[index]
         forecast, row.verdict = row.forecast, None
         if forecast is not None and forecast.action is not None:
-            verdict, drew_globally = _watching_globals(
-                partial(forecast.judge, capture, observation)
-            )
+            with capture.shared.protected():
+                judge = partial(forecast.judge, capture, observation)
+                verdict, drew_globally = _watching_globals(judge)
             row.verdict = verdict
             self.stochastic |= verdict.drew
-            is_suspect = row.record.calls_for_rehearsal(verdict, _is_trusted(capture))
+            is_suspect = row.record.calls_for_rehearsal(verdict, rehearsal.is_trusted(capture))
             if not verdict.wrong and not drew_globally:
                 return capture
             if verdict.wrong:
@@ -259,9 +323,11 @@ class CloneModel:
             raise finding.refusal
         if astray := [name for name in finding.astray if name in lasting]:
             raise rehearsal.departs(astray[:3])
+        if finding.warning:
+            self._warn(finding.warning)
         if finding.caveat:
             self._warn(finding.caveat)
-        elif lasting and not finding.compared and not self.stochastic:
+        elif lasting and finding.not_compared and not self.stochastic:
             self._warn(
                 f"The env keeps departing from the plan's prediction, in {', '.join(lasting[:3])}. "
                 "Unless you change the env or the agent's actions, its clone is not faithful."
@@ -302,7 +368,7 @@ class CloneModel:
         for table in tables:
             table.begin_decision(in_blueprint=table in simulator.blueprint.tables)
         self._blueprint = simulator.blueprint
-        self._engines_thread_safe = all(engine.thread_safe for engine in capture.engines)
+        self._thread_safe = capture.thread_safe
         return simulator
 
     def _check_observation(
@@ -310,8 +376,6 @@ class CloneModel:
     ) -> None:
         simulator, last = row.simulator, row.observation
         assert simulator is not None
-        if has_moved and row.verdict and not row.verdict.wrong and last is not None:
-            return  # It is the one that was predicted.
         stock = observers.is_stock(simulator)
         # The user's own code may alter observations in states that no replay has met. So there a
         # guess is heeded at the first decision only, and the test below takes over.
@@ -333,14 +397,8 @@ class CloneModel:
             raise WrongObservationError("that env has not moved since the last, different one")
 
 
-def _is_trusted(capture: Capture) -> bool:
-    """Whether it runs only library code, which the tests hold to the real env."""
-    has_callbacks = not all(engine.thread_safe for engine in capture.engines)
-    return observers.is_stock(capture) and not capture.functions and not has_callbacks
-
-
 def _watching_globals(function: Callable[[], T]) -> tuple[T, bool]:
-    """Its result, and whether it drew from `np.random` or `random`, which are put back."""
+    """Its result, and whether it drew from the global generators, which are put back."""
     watch = GlobalGenerators()
     watch.borrow()
     before = watch.position()

@@ -6,6 +6,7 @@ stream, which is faster and keeps a notebook's classes as they are. Large values
 Generators lose their numbers. Lambdas and closures are copied with the variables that they use.
 """
 
+import enum
 import io
 import pickle
 import sys
@@ -93,6 +94,7 @@ class Packer(pickle.Pickler):
         self.spaces: list[gym.Space] = []
         self.functions: list[types.FunctionType] = []
         self.classes: dict[type, None] = {}
+        self.referred: list[Any] = []  # the classes, modules and enums that are held as values
         self.lent: list[tuple[Any, Loan]] = []
         self.copied_foreign_memory = False
         self._parts, self._index = parts, parts.copy()
@@ -140,11 +142,13 @@ class Packer(pickle.Pickler):
         elif role is Role.FUNCTION:
             if not is_library(obj):
                 self.functions.append(obj)
-            if not _importable(obj):
+            if not is_importable(obj):
                 return None
             kept = obj
         else:
             kept = None if role is Role.DISPLAY else obj
+            if isinstance(obj, type | types.ModuleType | enum.Enum):
+                self.referred.append(obj)
         self._alive.append(obj)
         self._beside.append(kept)
         index = self._index[id(obj)] = -len(self._beside)
@@ -238,7 +242,7 @@ def _is_handle(cls: type) -> bool:
     return any(issubclass(cls, getattr(sys.modules.get(m), name, ())) for m, name in _HANDLES)
 
 
-def _importable(function: types.FunctionType) -> bool:
+def is_importable(function: types.FunctionType) -> bool:
     found: Any = sys.modules.get(function.__module__)
     for name in function.__qualname__.split("."):
         found = getattr(found, name, None)

@@ -25,13 +25,15 @@ from gpr2p_agents.models.clone.differences import ROUNDING, Difference, differs
 from gpr2p_agents.models.clone.engines.base import Engine, blind_spots, caveat_of
 from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
 from gpr2p_agents.models.clone.fidelity import difference, unfaithful
-from gpr2p_agents.models.clone.generators import UNBORN, GlobalGenerators, Slot, position
-from gpr2p_agents.models.clone.globals_used import is_global
+from gpr2p_agents.models.clone.generators import UNBORN, GlobalGenerators, Slot, is_global
 from gpr2p_agents.models.clone.masks import allowed
+from gpr2p_agents.models.clone.observers import is_stock
+from gpr2p_agents.models.clone.shared import Saved
 from gpr2p_agents.models.clone.simulator import CloneSimulator, State
 from gpr2p_agents.models.clone.tables import Table
 
 _SEED = 0
+_OUTSIDE = "its step reaches outside this process"
 _PARTS_OF_A_STEP = ("the observation", "the reward", "terminated", "truncated")
 
 
@@ -39,12 +41,14 @@ _PARTS_OF_A_STEP = ("the observation", "the reward", "terminated", "truncated")
 class Finding:
     """What a rehearsal showed. With the defaults, the clone did as the real env did."""
 
-    compared: bool = True  # False if the real env could not be stepped beside the clone
+    not_compared: str | None = None  # why the real env could not be stepped beside the clone
     refusal: Gpr2pError | None = None
+    warning: str | None = None  # that the rehearsal itself could not run
     error: float = 0.0  # the largest difference in an observation, a reward or an end flag
     caveat: str | None = None  # an engine's known reason for that difference
     astray: tuple[str, ...] = ()  # numbers that differ, though no observation or reward did
     own: frozenset[str] = frozenset()  # attributes that each clone must construct for itself
+    scratch: frozenset[str] = frozenset()  # shared arrays that each step fills before it reads them
     writes_to_tables: bool = False
     failed_on: list[Any] = field(default_factory=list)  # actions that only the clone could take
 
@@ -59,12 +63,38 @@ class _Run:
 
 def rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
     """Take these actions from `state`, which is that of the captured env."""
-    finding = sandbox.run_in_fork(partial(_rehearse, capture, state, actions))
-    if finding and finding.failed_on:
-        # Unless it fails in any fork, the clone has broken it.
-        works_alone = sandbox.run_in_fork(partial(_steps_alone, capture, finding.failed_on))
-        return _shared(capture, "something that a clone frees") if works_alone else finding
-    return finding or Finding(compared=False)
+    try:
+        finding = sandbox.run_in_fork(partial(_rehearse, capture, state, actions))
+    except sandbox.ForkError as failure:
+        return _could_not_run(capture, str(failure))
+    if finding.failed_on:
+        # Unless the env fails in any fork, the clone has broken it.
+        try:
+            sandbox.run_in_fork(partial(_steps_alone, capture, finding.failed_on))
+        except sandbox.ForkError as failure:
+            return _could_not_run(capture, str(failure))
+        return _shared(capture, "something that a clone frees")
+    return finding
+
+
+def _could_not_run(capture: Capture, reason: str) -> Finding:
+    """The next check steps a clone in this process, where nothing would shield the real env."""
+    problem = (
+        f"A clone of {type(capture.layers[-1]).__name__} could not be compared with the env in a "
+        f"forked process, since {reason}."
+    )
+    if capture.blueprint.hooks or is_trusted(capture) or not sandbox.CAN_FORK:
+        return Finding(not_compared=reason, warning=f"{problem} It is checked by replay only.")
+    refusal = CloneError(
+        f"{problem} So a plan might be wrong, or change the real env. To vouch for the clone, "
+        f"{USE_HOOKS}. If all the env's state is in its attributes, `get_state()` can return None."
+    )
+    return Finding(refusal=refusal)
+
+
+def is_trusted(capture: Capture) -> bool:
+    """Whether it runs only library code, which the tests hold to the real env."""
+    return is_stock(capture) and not capture.functions and capture.thread_safe
 
 
 def _rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
@@ -73,7 +103,6 @@ def _rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
     base, hooks = capture.layers[-1], capture.blueprint.hooks
     tables = [x for x in state.values.loans.values() if isinstance(x, Table)]
     checksums = [table.checksum() for table in tables]
-    outside = {name: position(x) for name, x in capture.outside_generators.items()}
     before = copy.deepcopy(base.get_state()) if hooks else None
     try:
         simulator = build()
@@ -83,20 +112,27 @@ def _rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
     except Gpr2pError as refusal:
         return Finding(refusal=refusal)
     except sandbox.Blocked as blocked:
-        return _shared(capture, blocked.what) if blocked.holds_state else Finding(compared=False)
+        return _shared(capture, blocked.what)
     except OSError as error:
-        is_cut_off = error.errno in (errno.EBADF, errno.ENOTSOCK) and not hooks
-        return _shared(capture, "an open file or socket") if is_cut_off else Finding(compared=False)
+        is_cut_off = error.errno in (errno.EBADF, errno.ENOTSOCK)
+        if is_cut_off and hooks:
+            return Finding(not_compared=_OUTSIDE)
+        if is_cut_off:
+            return _shared(capture, "an open file or socket")
+        raise
     if checksums != [table.checksum() for table in tables]:
-        return Finding(compared=False, writes_to_tables=True)
-    for name, generator in capture.outside_generators.items():
-        if position(generator) != outside[name]:
-            return Finding(refusal=shared_generator(name))
+        return Finding(writes_to_tables=True)
+    gap = difference(run.outcomes, again.outcomes)
+    changes = capture.shared.changes()
+    if refusal_to_share := capture.shared.put_back():
+        if not gap and _are_scratch(changes, simulator, state, run):
+            return Finding(scratch=frozenset(saved.name for saved in changes))
+        return Finding(refusal=refusal_to_share, error=gap)
     if hooks and _has_left(base, before):
         with contextlib.suppress(Exception):
             base.set_state(before)  # in case it lies outside this process
         return _made_by_constructor(capture)
-    if gap := difference(run.outcomes, again.outcomes):
+    if gap:
         return Finding(refusal=unfaithful(gap, capture.engines), error=gap)
 
     has_unknown_noise = hooks or any(capture.blueprint.handles)
@@ -106,12 +142,31 @@ def _rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
     # A clone has two streams where the env has one.
     splits_stream = run.drew_globally and any(map(is_global, capture.generators))
     if (drew and has_unknown_noise) or hides_noise or splits_stream:
-        return Finding(compared=False)
+        return Finding(not_compared="a clone cannot be given the env's own random numbers")
     if not capture.engines:  # A copy may free something when it ends. Engines take long to build.
         del simulator
         gc.collect()
         simulator = build()
     return _against_real(capture, simulator, state, run)
+
+
+def _are_scratch(changes: list[Saved], simulator: CloneSimulator, state: State, run: _Run) -> bool:
+    """Whether each step overwrites all of these arrays before it reads them."""
+    arrays = [x.array for x in changes if x.array is not None and x.array.dtype.kind == "f"]
+    if len(arrays) < len(changes) or not run.outcomes:
+        return False
+    simulator.restore(state, _SEED)
+    for action, outcome in zip(run.actions, run.outcomes, strict=False):
+        for array in arrays:
+            array.fill(np.nan)
+        try:
+            with sandbox.confined():
+                is_same = not difference(simulator.step(action), outcome)
+        except Exception:
+            return False
+        if not is_same or any(np.isnan(array).any() for array in arrays):
+            return False
+    return True
 
 
 def _has_left(env: Any, state: Any) -> bool:
@@ -133,7 +188,7 @@ def _play(simulator: CloneSimulator, state: State, actions: list[Any]) -> _Run:
                 break
             run.actions.append(action)
             # With hooks, a clone has a simulator of its own to reach.
-            with contextlib.nullcontext() if simulator.blueprint.hooks else sandbox.confined():
+            with sandbox.confined(not simulator.blueprint.hooks):
                 outcome = simulator.step(action)
             run.outcomes.append(copy.deepcopy(outcome))
             run.drew_globally = GlobalGenerators.position() != start
@@ -167,12 +222,12 @@ def _against_real(capture: Capture, simulator: CloneSimulator, state: State, run
             caveat = caveat or caveat_of(capture.engines)
             if wrong:
                 break
-    except (sandbox.Blocked, OSError):
-        return Finding(compared=False)
-    except Exception:
+    except (sandbox.Blocked, OSError):  # The clone's own steps have done no harm.
+        return Finding(not_compared=_OUTSIDE)
+    except Exception as failure:
         clone_failed_too = n_steps == len(run.outcomes)
         failed_on = [] if clone_failed_too else run.actions[: n_steps + 1]
-        return Finding(compared=False, failed_on=failed_on)
+        return Finding(not_compared=f"its step raises {failure!r}", failed_on=failed_on)
 
     moved = Capture(real, own=capture.blueprint.handles[-1])
     found = _repeatable(moved, simulator, state, run.actions[:n_steps])
@@ -222,11 +277,10 @@ def _step_real(env: Any, action: Any) -> tuple[Any, ...]:
     return observation, np.asarray(reward).item(), bool(terminated), bool(truncated)
 
 
-def _steps_alone(capture: Capture, actions: list[Any]) -> bool:
+def _steps_alone(capture: Capture, actions: list[Any]) -> None:
     env = _with_clones_numbers(capture)
     for action in actions:
         _step_real(env, action)
-    return True
 
 
 def _made_by_constructor(capture: Capture) -> Finding:
@@ -239,7 +293,7 @@ def _made_by_constructor(capture: Capture) -> Finding:
     first, second = map(vars, envs)
     own = frozenset(name for name in first if differs(first[name], second.get(name)))
     if own - capture.blueprint.handles[-1]:
-        return Finding(compared=False, own=own)
+        return Finding(own=own)
     refusal = CloneError(
         f"Stepping a copy of {constructor.cls.__name__} changes what the real env's "
         "`get_state()` returns, so the two share a simulator. Let the constructor start one for "
@@ -264,13 +318,6 @@ def _fails_alone(render_mode: str | None, failure: Exception | None) -> CloneErr
         f"A clone's step raises {failure!r}, and the env's own does not. A clone has "
         f"`render_mode=None` where the env has {render_mode!r}, so it cannot observe rendered "
         f"frames. Make the env observe its state instead. If it does already, {USE_HOOKS}."
-    )
-
-
-def shared_generator(name: str) -> CloneError:
-    return CloneError(
-        f"The env's step draws from `{name}`, a generator that its clones would share with it. "
-        "Draw from `self.np_random`, or keep the generator in an attribute."
     )
 
 

@@ -8,6 +8,7 @@ import copy
 import itertools
 import pickle
 import types
+import zlib
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterable
 from typing import Any, Self
@@ -118,6 +119,10 @@ class Rows:
     def fingerprint(self) -> bytes:
         return b"%d:%d" % (self._serial, len(self.rows))
 
+    def checksum(self) -> int:
+        """Unlike the fingerprint, it reads the rows through."""
+        return zlib.crc32(self._pickle() or repr(self.rows).encode())
+
     def lend(self) -> Any:
         survey = self._survey
         survey.n_restores += 1
@@ -149,12 +154,15 @@ class Rows:
 
     def copy_all(self) -> Any:
         self._survey.n_rows_copied += len(self.rows)
+        return pickle.loads(pickled) if (pickled := self._pickle()) else copy.deepcopy(self.rows)
+
+    def _pickle(self) -> bytes:
         if self._pickled is None:
             try:
                 self._pickled = pickle.dumps(self.rows, pickle.HIGHEST_PROTOCOL)
             except Exception:  # rows of a class that cannot be imported
                 self._pickled = b""
-        return pickle.loads(self._pickled) if self._pickled else copy.deepcopy(self.rows)
+        return self._pickled
 
 
 class StandIn:

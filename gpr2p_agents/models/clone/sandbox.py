@@ -27,8 +27,11 @@ from gpr2p_agents.models.clone.mappings import unshare_memory
 
 T = TypeVar("T")
 
-_IDLE_SECONDS = 2.0  # A fork that waits this long needs a thread, and threads are not forked.
-_MOST_SECONDS = 120.0
+CAN_FORK = sys.platform == "linux"
+# Each limit is on the time since a step began.
+_IDLE_SECONDS = 2.0  # A fork that waits this long may need a thread, and threads are not forked.
+_MOST_IDLE_SECONDS, _MOST_SECONDS = 20.0, 120.0
+_STEP_BEGINS, _RESULT_FOLLOWS = b".", b"="  # what a fork sends
 _WRITING = os.O_WRONLY | os.O_RDWR
 _STARTS = ("subprocess.Popen", "os.system", "os.posix_spawn")
 _ACTS = ("os.kill", "os.rename", "os.remove", "socket.sendto")
@@ -38,13 +41,18 @@ _open = io.open
 class Blocked(BaseException):
     """Confined code tried to reach outside. It is no `Exception`, so that it is not swallowed."""
 
-    def __init__(self, what: str, holds_state: bool) -> None:
-        self.what, self.holds_state = what, holds_state
+    def __init__(self, what: str) -> None:
+        self.what = what
+
+
+class ForkError(Exception):
+    """The function gave no result. The message is a clause that says why."""
 
 
 class _Guard:
     def __init__(self) -> None:
         self.on = False
+        self.writer = -1  # to the original process
         self.read: set[str] = set()
         self.discarded: set[str] = set()  # files whose writes went nowhere
         self.temporary: set[str] = set()
@@ -53,18 +61,25 @@ class _Guard:
         is_on_file = event in ("open", "os.rename", "os.remove")
         if not self.on or (is_on_file and self._is_scratch(arguments[0])):
             return
+        try:
+            self._check(event, arguments)
+        except Blocked:
+            if not _is_importing():
+                raise
+
+    def _check(self, event: str, arguments: tuple[Any, ...]) -> None:
         if event == "open" and not isinstance(arguments[0], int):
             self._open(os.fsdecode(arguments[0]), flags=arguments[2])
         elif event == "socket.connect":
-            raise Blocked(f"the server at {arguments[1]}", holds_state=True)
+            raise Blocked(f"the server at {arguments[1]}")
         elif event == "sqlite3.connect":
             name = os.fsdecode(arguments[0])
             if name and "memory" not in name and "mode=ro" not in name:
-                raise Blocked(f"the database {name}", holds_state=True)
+                raise Blocked(f"the database {name}")
         elif event in _STARTS:
-            raise Blocked("another program", holds_state=not _is_importing())
+            raise Blocked("another program")
         elif event in _ACTS:
-            raise Blocked(event, holds_state=False)
+            raise Blocked(f"`{event}`")
 
     def open(self, file: Any, mode: str = "r", *args: Any, **kwargs: Any) -> Any:
         """Python's `open`, but a log is written nowhere, so that the rest of the step is seen."""
@@ -78,7 +93,7 @@ class _Guard:
 
     def on_stall(self, number: int, frame: FrameType | None) -> None:
         if self.on and frame and frame.f_globals.get("__name__") in ("threading", "queue"):
-            raise Blocked("another thread", holds_state=True)
+            raise Blocked("another thread")
 
     def _is_scratch(self, path: Any) -> bool:
         """Whether it is a new file of the fork's own, or compiled code, as a first step writes."""
@@ -91,14 +106,14 @@ class _Guard:
                 self.temporary.add(path)
         elif not flags & _WRITING:
             if path in self.discarded:
-                raise Blocked(f"the file {path}", holds_state=False)
+                raise Blocked(f"the file {path}")
             self.read.add(path)
         elif not (os.path.isdir(path) or path == os.devnull):
-            raise Blocked(f"the file {path}", path in self.read or bool(flags & os.O_RDWR))
+            raise Blocked(f"the file {path}")
 
 
 def _is_importing() -> bool:
-    """An import may run a program to find a library, which says nothing of the env's state."""
+    """An import may run a program or write a cache, which says nothing of the env's state."""
     frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
     return any(frame.f_code.co_name == "_find_and_load" for frame in frames)
 
@@ -107,19 +122,20 @@ _guard = _Guard()
 
 
 @contextlib.contextmanager
-def confined() -> Iterator[None]:
-    """In the fork: raises `Blocked` at an attempt to write a file, connect or start a program."""
-    _guard.on = True
+def confined(is_on: bool = True) -> Iterator[None]:
+    """Around a step in the fork. Raises `Blocked` if it writes, connects or starts a program."""
+    os.write(_guard.writer, _STEP_BEGINS)
+    _guard.on = is_on
     try:
         yield
     finally:
         _guard.on = False
 
 
-def run_in_fork(function: Callable[[], T]) -> T | None:
-    """Its result. None if it raises, crashes or stalls, or if this system cannot fork safely."""
-    if sys.platform != "linux":
-        return None
+def run_in_fork(function: Callable[[], T]) -> T:
+    """Raises `ForkError` if it raises, crashes or stalls, or if this system cannot fork safely."""
+    if not CAN_FORK:
+        raise ForkError("that needs Linux")
     reader, writer = os.pipe()
     with open(reader, "rb") as results:
         try:
@@ -127,20 +143,24 @@ def run_in_fork(function: Callable[[], T]) -> T | None:
                 pid = os.fork()
             if pid == 0:
                 _serve(function, writer)
-        except OSError:
-            return None
+        except OSError as error:
+            raise ForkError(f"the process could not be forked ({error})") from error
         finally:
             os.close(writer)
         try:
-            return pickle.load(results) if _wait(reader, pid) else None
+            _wait(reader, pid)
+            result = pickle.load(results)
         except (EOFError, pickle.UnpicklingError):
-            return None
+            raise ForkError("that process crashed") from None
         finally:
             for kill in (os.killpg, os.kill):  # with any server that a constructor started
                 with contextlib.suppress(ProcessLookupError):
                     kill(pid, signal.SIGKILL)
             with contextlib.suppress(ChildProcessError):
                 os.waitpid(pid, 0)
+    if isinstance(result, ForkError):
+        raise result
+    return result
 
 
 def _serve(function: Callable[[], Any], writer: int) -> None:
@@ -157,8 +177,13 @@ def _serve(function: Callable[[], Any], writer: int) -> None:
         signal.signal(signal.SIGUSR1, _guard.on_stall)
         if torch := sys.modules.get("torch"):
             torch.set_num_threads(1)
+        _guard.writer = writer
+        try:
+            result = pickle.dumps(function())
+        except (Exception, Blocked) as error:
+            result = pickle.dumps(ForkError(f"that raised {error!r}"))
         with open(writer, "wb") as results:
-            pickle.dump(function(), results)
+            results.write(_RESULT_FOLLOWS + result)
     finally:
         os._exit(0)
 
@@ -175,18 +200,24 @@ def _cut_off(keep: int) -> None:
         os.lseek(file.fd, file.position, os.SEEK_SET)
 
 
-def _wait(reader: int, pid: int) -> bool:
+def _wait(reader: int, pid: int) -> None:
+    """Until the fork has a result or has ended. A step may sleep, as one that keeps time does."""
     waiting = select.poll()
     waiting.register(reader)
-    started = last_busy = time.monotonic()
-    while not waiting.poll(50):
+    began = last_busy = time.monotonic()
+    has_asked = False
+    while True:
+        if waiting.poll(50):
+            if os.read(reader, 1) != _STEP_BEGINS:
+                return
+            began = last_busy = time.monotonic()
+            has_asked = False
         now = time.monotonic()
         with contextlib.suppress(psutil.Error):
             if psutil.Process(pid).status() != psutil.STATUS_SLEEPING:
                 last_busy = now
-        if now - last_busy > _IDLE_SECONDS:
+        if now - last_busy > _IDLE_SECONDS and not has_asked:
             os.kill(pid, signal.SIGUSR1)  # It answers only if it waits for a Python thread.
-            return bool(waiting.poll(1000))
-        if now - started > _MOST_SECONDS:
-            return False
-    return True
+            has_asked = True
+        if now - last_busy > _MOST_IDLE_SECONDS or now - began > _MOST_SECONDS:
+            raise ForkError(f"a step there had not ended after {now - began:.0f} s")

@@ -3,6 +3,7 @@
 import copy
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ from gpr2p_agents.models.clone.generators import (
 from gpr2p_agents.models.clone.loans import Loan
 from gpr2p_agents.models.clone.masks import count_flags, flat_mask, reported_mask
 from gpr2p_agents.models.clone.packing import Packed, Packer
+from gpr2p_agents.models.clone.shared import Code, SharedState, refreshed
 from gpr2p_agents.models.clone.tables import Table
 from gpr2p_agents.models.outcomes import as_reward
 
@@ -47,15 +49,23 @@ class Blueprint:
     checksum: int
     handles: tuple[frozenset[str], ...]  # per layer, the attributes that each clone makes itself
     hooks: bool
+    code: Code
     global_random: bool = False
     mask_layer: int | None = None  # the outermost with `action_masks`
     tables: list[Table] = field(default_factory=list)  # that other processes get with it
+    _shared: SharedState | None = None
 
     def __call__(self) -> "CloneSimulator":
         return CloneSimulator(self)
 
+    def protected(self) -> AbstractContextManager[None]:
+        """For a search in a worker process, which has classes and modules of its own."""
+        self._shared = refreshed(self._shared, self.code)
+        return self._shared.protected()
+
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"tables": [table.send_ahead() for table in self.tables]}
+        tables = [table.send_ahead() for table in self.tables]
+        return vars(self) | {"tables": tables, "_shared": None}
 
 
 class _Known(dict[str, Any]):

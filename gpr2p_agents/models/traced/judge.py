@@ -1,12 +1,14 @@
 """Holds a trace to the clone: the same state, action and random numbers must give the same step."""
 
 import contextlib
-import random
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from gpr2p_agents.actions import to_action
+from gpr2p_agents.models.clone.generators import load, save
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.inputs.reader import Reading
 from gpr2p_agents.models.traced.trace import Trace
@@ -25,10 +27,9 @@ from gpr2p_agents.spaces import numbers_in
 
 # NumPy's float32 sines and matrix products are not rounded as a single operation would be.
 _RELATIVE, _OF_THE_LARGEST = 1e-5, 1e-6
-_WIDE, _USUAL = (
-    1e3,
-    3.0,
-)  # Wider bounds say nothing of the scale, so actions of this size are tried.
+_LAST_BITS = 1e-13
+_WIDE = 1e3  # Wider bounds say nothing of an action's scale,
+_USUAL = 3.0  # so actions of this size are tried.
 
 
 class LongLoopError(Exception):
@@ -38,35 +39,38 @@ class LongLoopError(Exception):
 class Judge:
     def __init__(self, space: Any) -> None:
         self._space, self._rng = space, np.random.default_rng(0)
-        self._layout = make_layout(space)
+        self.layout = make_layout(space)
 
     def compare(
-        self, trace: Trace, simulator: Any, reading: Reading, params: np.ndarray, n_steps: int
-    ) -> int:
-        """Step both from where the clone is, until its episode ends. Gives the steps taken."""
-        for taken in range(1, n_steps + 1):
-            mask = reading.state[len(reading.state) - trace.factory.mask_size :] > 0
-            if not leaves_a_choice(self._layout, mask):
-                return taken
-            action = conform(self._layout, self._numbers(), mask)
+        self, trace: Trace, simulator: Any, reading: Reading, params: np.ndarray, actions: Any
+    ) -> np.ndarray:
+        """Step both from where the clone is. Gives each step's reward and end flag, (T, 2)."""
+        size, outcomes = trace.factory.state_size, []
+        masks = slice(size - trace.factory.mask_size, size)
+        reading.state[masks] = root_mask(simulator, trace.factory.mask_size)
+        for numbers in actions:
+            mask = reading.state[masks] > 0
+            if not leaves_a_choice(self.layout, mask):
+                break
+            action = conform(self.layout, np.array(numbers, float), mask)
             results = _traced_step(trace, reading, params, action)
             if results[-1]:
                 raise LongLoopError
+            outcomes.append(results[size : size + 2])
             after = self._compare_step(trace, simulator, action, results[:-1], reading)
             if after is None:
-                return taken
+                break
             reading = after
-        return n_steps
+        return np.array(outcomes).reshape(-1, 2)
 
-    def _numbers(self) -> np.ndarray:
+    def random_actions(self, n: int) -> Iterator[np.ndarray]:
         """Often at a bound, where limits and rare branches lie."""
-        low, high = self._layout[LOW], self._layout[HIGH]
-        centre, is_wide = np.clip(0.0, low, high), high - low > _WIDE
-        is_wide &= self._layout[KIND] != CHOICE
+        low, high, kind = self.layout[[LOW, HIGH, KIND]]
+        centre, is_wide = np.clip(0.0, low, high), (high - low > _WIDE) & (kind != CHOICE)
         low = np.where(is_wide, np.maximum(low, centre - _USUAL), low)
         high = np.where(is_wide, np.minimum(high, centre + _USUAL), high)
-        beyond = np.where(self._layout[KIND] < INTEGER, 0.2 * (high - low), 0.5)
-        return self._rng.uniform(low - beyond, high + beyond)
+        beyond = np.where(kind < INTEGER, 0.2 * (high - low), 0.5)
+        return (self._rng.uniform(low - beyond, high + beyond) for _ in range(n))
 
     def _compare_step(
         self, trace: Trace, simulator: Any, action: np.ndarray, results: np.ndarray, before: Reading
@@ -97,22 +101,29 @@ class Judge:
         after = trace.reader.read(simulator.layers[0])
         if after is None or after.inputs.tobytes() != before.inputs.tobytes():
             raise _disagreement("the step changes something that the trace takes to be fixed")
-        _expect("next state", results[:n_carried], after.state[:n_carried])
+        traced, real = results[:n_carried], after.state[:n_carried]
+        if not _expect("next state", traced, real):
+            # The trace keeps its own last bits, since a later step's threshold may hang on them.
+            with np.errstate(invalid="ignore"):
+                np.copyto(real, traced, where=np.abs(traced - real) <= _LAST_BITS * np.abs(real))
         after.state[n_carried:] = results[n_carried:size]
-        if (mask := real_mask(simulator)) is not None:
-            _expect("mask", results[n_carried:size], mask)
+        if (mask := simulator.action_mask()) is not None:
+            _expect("mask", results[n_carried:size], mask.astype(float))
         return after
 
 
-def real_mask(simulator: Any) -> np.ndarray | None:
-    mask = simulator.action_mask()
-    return None if mask is None else np.array(mask, float)
+def root_mask(simulator: Any, size: int) -> Any:
+    """The clone's mask, for the last `size` numbers of a traced state."""
+    mask = simulator.action_mask() if size else None
+    if mask is not None and len(mask) != size:
+        raise UntraceableError(f"The action mask does not have {size} flags", "Correct it")
+    return 1.0 if mask is None else mask
 
 
 def _traced_step(trace: Trace, reading: Reading, params: np.ndarray, action: Any) -> np.ndarray:
     """Draws from the clone's own generators, and then winds them back."""
     generators = {draw.generator: reading.objects[draw.generator] for draw in trace.draws}
-    saved = [(generator, _position(generator)) for generator in generators.values()]
+    saved = [(generator, save(generator)) for generator in generators.values()]
 
     def draw(site: int, is_reached: float, *numbers: float) -> np.ndarray:
         call = trace.draws[site]
@@ -125,35 +136,22 @@ def _traced_step(trace: Trace, reading: Reading, params: np.ndarray, action: Any
         return trace.audit.run(np.append(reading.state, action), params, draw)
     finally:
         for generator, position in saved:
-            _wind_back(generator, position)
+            load(generator, position)
 
 
-def _position(generator: Any) -> Any:
-    if isinstance(generator, np.random.Generator):
-        return generator.bit_generator.state
-    is_python = isinstance(generator, random.Random)
-    return generator.getstate() if is_python else generator.get_state(legacy=False)
-
-
-def _wind_back(generator: Any, position: Any) -> None:
-    if isinstance(generator, np.random.Generator):
-        generator.bit_generator.state = position
-    elif isinstance(generator, random.Random):
-        generator.setstate(position)
-    else:
-        generator.set_state(position)
-
-
-def _expect(what: str, traced: np.ndarray, real: np.ndarray) -> None:
+def _expect(what: str, traced: np.ndarray, real: np.ndarray) -> bool:
+    """Raises unless the two agree. Says whether they do so to the last bit."""
     if traced.shape != real.shape:
         raise _disagreement(f"the {what} has {len(traced)} numbers, not {len(real)}")
-    if (traced == real).all():
-        return
+    if traced.tobytes() == real.tobytes():
+        return True
     largest = np.abs(real[np.isfinite(real)]).max(initial=1.0)
-    close = np.isclose(traced, real, _RELATIVE, _OF_THE_LARGEST * largest, equal_nan=True)
-    if not close.all():
-        k = int(np.argmin(close))
-        raise _disagreement(f"number {k} of the {what} is {traced[k]:.9g}, not {real[k]:.9g}")
+    for k in np.flatnonzero(traced != real):
+        a, b = float(traced[k]), float(real[k])
+        is_close = math.isclose(a, b, rel_tol=_RELATIVE, abs_tol=_OF_THE_LARGEST * largest)
+        if not (is_close or (math.isnan(a) and math.isnan(b))):
+            raise _disagreement(f"number {k} of the {what} is {a:.9g}, not {b:.9g}")
+    return False
 
 
 def _disagreement(how: str) -> UntraceableError:

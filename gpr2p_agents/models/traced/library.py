@@ -1,15 +1,20 @@
 """The traces of one env: which of them holds now, and when another is needed."""
 
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from gpr2p_agents.actions import action_box, is_choice, leaves
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.factory import State
 from gpr2p_agents.models.traced.inputs.reader import Reading
-from gpr2p_agents.models.traced.judge import Judge, LongLoopError, real_mask
+from gpr2p_agents.models.traced.judge import Judge, LongLoopError
+from gpr2p_agents.models.traced.plans import PlanChecker
 from gpr2p_agents.models.traced.python.loops import SAFETY_FACTOR
 from gpr2p_agents.models.traced.trace import Trace, trace
+from gpr2p_agents.search.layout import KIND
 
 FIRST_CHECK = 64  # steps compared with the clone before a trace is used; one more at each decision
 MAX_TRACES = 12  # that are kept, and that may be made in quick succession
@@ -22,6 +27,8 @@ class Library:
 
     def __init__(self, space: Any, first_check: int = FIRST_CHECK) -> None:
         self.space, self._judge, self._first_check = space, Judge(space), first_check
+        self._structure = _structure(space)
+        self._checker: PlanChecker | None = None
         self._traces: list[Trace] = []  # the one in use comes first
         self._n_traced = self._n_decisions = self._n_restored = 0
         self._max_rounds = _FEWEST_ROUNDS
@@ -30,17 +37,42 @@ class Library:
     def root(self, simulator: Any, cloned: Any) -> tuple[Trace, State]:
         """The trace that holds for a state of the clone, and that state in its terms."""
         self._n_decisions += 1
+        while True:
+            with self._checking(simulator):
+                return self._checked(simulator, cloned)
+
+    def confirm(
+        self, simulator: Any, cloned: Any, state: State, plans: Sequence[np.ndarray], is_new: bool
+    ) -> bool:
+        """Hold plans from the last root to the clone. False if they call for another trace."""
+        parts, checker = (self._traces[0], self._judge, simulator), self._checker
+        if checker is None or (checker.trace, checker.judge, checker.simulator) != parts:
+            checker = self._checker = PlanChecker(*parts)
+        with self._checking(simulator):
+            checker.check(cloned, state, plans, is_new)
+            return True
+        return False
+
+    def serves(self, space: Any) -> bool:
+        """Whether the traces hold for this action space too, as they do if only bounds differ."""
+        if _structure(space) != self._structure:
+            return False
+        if not np.array_equal(action_box(space), self._judge.layout[:KIND]):
+            self.space, self._judge = space, Judge(space)
+        return True
+
+    @contextlib.contextmanager
+    def _checking(self, simulator: Any) -> Iterator[None]:
+        """Leaves the block early if a loop is to be unrolled further."""
         try:
-            while True:
-                try:
-                    return self._checked(simulator, cloned)
-                except LongLoopError:
-                    if not self.unroll_further():
-                        raise UntraceableError(
-                            f"A loop whose length depends on the state takes over "
-                            f"{_MOST_ROUNDS // SAFETY_FACTOR} rounds",
-                            "Write it as `for ... in range(n)`, with `break`",
-                        ) from None
+            yield
+        except LongLoopError:
+            if not self.unroll_further():
+                raise UntraceableError(
+                    f"A loop whose length depends on the state takes over "
+                    f"{_MOST_ROUNDS // SAFETY_FACTOR} rounds",
+                    "Write it as `for ... in range(n)`, with `break`",
+                ) from None
         except UntraceableError:
             raise
         except Exception as cause:  # If it is the env's own, the clone will raise it again.
@@ -54,19 +86,14 @@ class Library:
         if found is None:
             found, n_steps = self._add(simulator), self._first_check
         (reading, params), current = found, self._traces[0]
-        state = reading.state
-        if size := current.factory.mask_size:
-            mask = real_mask(simulator)
-            if mask is not None and len(mask) != size:
-                raise UntraceableError(f"The action mask does not have {size} flags", "Correct it")
-            state[-size:] = 1.0 if mask is None else mask
-        n_steps -= self._judge.compare(current, simulator, reading, params, n_steps)
-        while n_steps:  # The episode has ended, so the comparison starts again from the root.
-            self._restore(simulator, cloned)
+        state = reading.state  # `compare` fills in its mask
+        while True:
+            actions = self._judge.random_actions(n_steps)
+            n_steps -= len(self._judge.compare(current, simulator, reading, params, actions)) or 1
+            if not n_steps:
+                return current, (state, params)
+            self._restore(simulator, cloned)  # The episode has ended.
             reading, _ = _read(current, simulator)
-            reading.state = state
-            n_steps -= self._judge.compare(current, simulator, reading, params, n_steps)
-        return current, (state, params)
 
     def _restore(self, simulator: Any, cloned: Any) -> None:
         self._n_restored += 1
@@ -113,6 +140,10 @@ class Library:
         self._max_rounds *= SAFETY_FACTOR
         self._traces.clear()
         return True
+
+
+def _structure(space: Any) -> list[Any]:
+    return [repr(x) if is_choice(x) else (x.shape, x.dtype) for x in leaves(space)]
 
 
 def _read(current: Trace, simulator: Any) -> tuple[Reading, np.ndarray]:

@@ -1,14 +1,16 @@
 """The model that plans on an env's traced step, and on its clone where that cannot be trusted."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
+
+import numpy as np
 
 from gpr2p_agents.models.clone import CloneModel
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.library import Library
 from gpr2p_agents.models.traced.trace import Trace
 from gpr2p_agents.search.protocols import Simulator
-from gpr2p_agents.spaces import spaces_of
 
 _PLAIN_CLONES = ("clone (attributes)", "clone (get_state/set_state)")
 
@@ -17,12 +19,13 @@ class TracedModel:
     """The clone copies the env and vets each observation, also while plans use the trace."""
 
     def __init__(self, env: Any) -> None:
-        self._env, self._clone = env, CloneModel(env)
+        self._clone = CloneModel(env)
         self.trace: Trace | None = None  # the one that the last `root` was for
         self.refusal: str | None = None  # why all plans use the clone
         self._library: Library | None = None
         self._blueprint: Any = None
         self._simulator: Any = None
+        self._root: tuple[Any, Any] = None, None  # the last, as the clone's state and the trace's
 
     @property
     def name(self) -> str:
@@ -46,7 +49,7 @@ class TracedModel:
         return self.trace.factory if self.trace else self._clone.factory
 
     def __getattr__(self, name: str) -> Any:
-        """The clone's optional methods: `note_action`, `fingerprint` and `allow`."""
+        """The clone's optional methods: `note_action`, `fingerprint`, `allow` and the like."""
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(self._clone, name)
@@ -58,11 +61,30 @@ class TracedModel:
         if self.refusal or getattr(cloned, "last_outcome", None):
             return cloned
         try:
-            self.trace, state = self._traced_root(cloned)
+            self.trace, state = self._traced_root(cloned, index)
         except UntraceableError as refusal:
             self._refuse(str(refusal))
             return cloned
+        self._root = cloned, state
         return state
+
+    def protected(self, index: int, seed: int, has_hooks: bool) -> AbstractContextManager[None]:
+        """A traced step cannot reach what the real env shares."""
+        return nullcontext() if self.trace else self._clone.protected(index, seed, has_hooks)
+
+    def confirm(self, plans: Sequence[np.ndarray], index: int, is_new_episode: bool) -> bool:
+        """Whether the clone agrees on these flat actions (T, D) from the last root.
+
+        If not, the next `root` is for the clone or a better trace, and the search must start anew.
+        """
+        if self.trace is None or self._library is None:
+            return self._clone.confirm(plans, index, is_new_episode)
+        try:
+            with self._clone.shared(index).protected():
+                return self._library.confirm(self._simulator, *self._root, plans, is_new_episode)
+        except UntraceableError as refusal:
+            self._refuse(str(refusal))
+            return False
 
     def fall_back(self) -> bool:
         """Give up the trace of the last `root`. False if that was for the clone already.
@@ -81,14 +103,15 @@ class TracedModel:
         self.refusal = reason
         self.trace = self._library = self._blueprint = self._simulator = None
 
-    def _traced_root(self, cloned: Any) -> tuple[Trace, Any]:
+    def _traced_root(self, cloned: Any, index: int) -> tuple[Trace, Any]:
         if (blueprint := self._clone.factory) is not self._blueprint:
             refuse_native(self._clone.name, blueprint)
             self._blueprint, self._simulator = blueprint, blueprint()
-        space = spaces_of(self._env).action
-        if self._library is None or space is not self._library.space:
+        space = self._clone.row(index)[0].action_space
+        if self._library is None or not self._library.serves(space):
             self._library = Library(space)
-        return self._library.root(self._simulator, cloned)
+        with self._clone.shared(index).protected():
+            return self._library.root(self._simulator, cloned)
 
 
 def refuse_native(clone_name: str, blueprint: Any) -> None:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpr2p_agents.models.clone.globals_used import is_global
+from gpr2p_agents.models.clone.generators import is_global
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Graph
 from gpr2p_agents.models.traced.inputs import access, state

@@ -1,0 +1,380 @@
+"""The state that clones share with the real env: variables of classes, modules and closures.
+
+A clone copies an env's attributes, but runs the same code. So all that this code can reach is saved
+before a search and compared after it. What a plan has changed is put back, and the env is refused.
+"""
+
+import contextlib
+import copy
+import enum
+import functools
+import itertools
+import operator
+import sys
+import types
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from gpr2p_agents.models.clone import generators
+from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
+from gpr2p_agents.models.clone.globals_used import (
+    NOT_IN_A_STEP,
+    global_reads,
+    is_installed,
+    is_library,
+    names_in,
+    package_of,
+)
+from gpr2p_agents.models.clone.members import ATOMS, fields_of
+
+_MAX_OBJECTS = 20_000  # Those nearest to the code come first.
+_MAX_BYTES = 32 << 20  # of all arrays together
+_PLAIN_MODULES = ("types", "queue", "argparse", "collections")  # whose objects only hold data
+_ITERATORS = (type(iter([])), type(iter(())), type(iter(range(0))))
+_WRAPPED = ("__func__", "__self__", "__wrapped__", "fget", "fset", "func", "args", "keywords")
+_WRAPPERS = (
+    *(types.MethodType, types.BuiltinMethodType, staticmethod, classmethod, property),
+    *(functools.partial, functools.cached_property, type(functools.cache(print))),
+)
+_UNSET = object()
+
+
+class Code(NamedTuple):
+    """Where the search for shared state starts."""
+
+    layers: tuple[type, ...]
+    held: tuple[Any, ...]  # the classes, modules, enums and functions that attributes refer to
+    names: frozenset[str]  # that functions mention which are copied with their own variables
+    exempt: frozenset[str]  # by `plan_shared`
+    scratch: frozenset[str]  # arrays that each step fills before it reads them
+    only_generators: bool  # if clones construct their own simulators, wherever those are kept
+
+
+class Saved(NamedTuple):
+    """One thing that can change, as it was."""
+
+    name: str
+    is_intact: Callable[[], bool]
+    put_back: Callable[[], Any]
+    is_generator: bool = False
+    array: np.ndarray | None = None
+
+
+class SharedState:
+    def __init__(self, code: Code) -> None:
+        self.code = code
+        scan = _Scan(code)
+        self.names = scan.names  # all that the user's code mentions
+        self._saved = [x for x in scan.saved if x.is_generator or not code.only_generators]
+
+    def is_intact(self) -> bool:
+        return all(saved.is_intact() for saved in self._saved)
+
+    def changes(self) -> list[Saved]:
+        return [saved for saved in self._saved if not saved.is_intact()]
+
+    def put_back(self) -> CloneError | None:
+        """Undo all changes. Gives the refusal that they call for, if any."""
+        changed = self.changes()
+        for saved in changed:
+            saved.put_back()
+        harmful = [saved for saved in changed if saved.name not in self.code.scratch]
+        return self._refusal(harmful[0]) if harmful else None
+
+    @contextlib.contextmanager
+    def protected(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # which may come of the change, as when a list runs empty
+            if refusal := self.put_back():
+                raise refusal from error
+            raise
+        except BaseException:
+            self.put_back()
+            raise
+        if refusal := self.put_back():
+            raise refusal
+
+    def _refusal(self, changed: Saved) -> CloneError:
+        if changed.is_generator:
+            return CloneError(
+                f"The env's step draws from `{changed.name}`, a generator that its clones would "
+                "share with it. Draw from `self.np_random`, or keep the generator in an attribute."
+            )
+        variable = changed.name.rpartition(".")[2]
+        return CloneError(
+            f"The env cannot be cloned faithfully: a plan changes `{changed.name}`, which clones "
+            "share with the real env. The change has been undone. Keep it in an attribute that "
+            f"`__init__` or `reset` sets. If plans may change it, as they may a cache, set "
+            f"`plan_shared = ({variable!r},)` on {self.code.layers[-1].__name__}. Otherwise "
+            f"{USE_HOOKS}."
+        )
+
+
+def refreshed(earlier: SharedState | None, code: Code) -> SharedState:
+    """The shared state as it is now. Comparing is quicker than saving it again."""
+    is_current = earlier is not None and earlier.code == code and earlier.is_intact()
+    return earlier if earlier is not None and is_current else SharedState(code)
+
+
+def is_users(thing: Any, layers: tuple[type, ...]) -> bool:
+    """Whether a class, function or module is of the env's own package or of none installed."""
+    if is_library(thing):
+        return False
+    package = package_of(thing)
+    return not is_installed(package) or any(package == package_of(cls) for cls in layers)
+
+
+class _Scan:
+    """Saves what the code can reach. Each value goes by the name of the variable that leads to it.
+
+    Of a module or a class, only those variables are followed whose name some function mentions.
+    """
+
+    def __init__(self, code: Code) -> None:
+        self.saved: list[Saved] = []
+        self.names = set(code.names)
+        self._code, self._bytes_left = code, _MAX_BYTES
+        self._seen: dict[int, Any] = {}
+        self._namespaces: list[Any] = []
+        self._variables: set[tuple[int, str]] = set()
+        self._waiting = deque(("", start) for start in (*code.layers, *code.held))
+        while self._waiting and len(self._seen) < _MAX_OBJECTS:
+            name, value = self._waiting.popleft()
+            if type(value) not in ATOMS and id(value) not in self._seen:
+                self._seen[id(value)] = value
+                self._visit(name, value)
+            if not self._waiting:
+                self._follow_mentioned_variables()
+
+    def _visit(self, name: str, value: Any) -> None:
+        cls = type(value)
+        if generators.is_generator(cls):
+            self._generator(name, value)
+        elif issubclass(cls, type):
+            self._class(value)
+        elif issubclass(cls, types.ModuleType):
+            if is_users(value, self._code.layers):
+                self._namespaces.append(value)
+        elif cls is types.FunctionType:
+            if is_users(value, self._code.layers):
+                self._function(value)
+        elif issubclass(cls, _WRAPPERS):
+            self._waiting += [(name, getattr(value, part, None)) for part in _WRAPPED]
+        elif not issubclass(cls, gym.Space):  # A clone has its own spaces.
+            self._data(name, value)
+            self._object(name, value)
+
+    def _generator(self, name: str, generator: Any) -> None:
+        if not generators.is_global(generator):
+            position, state = generators.position(generator), generators.save(generator)
+            saved = Saved(
+                name=name,
+                is_intact=lambda: generators.position(generator) == position,
+                put_back=functools.partial(generators.load, generator, state),
+                is_generator=True,
+            )
+            self.saved.append(saved)
+
+    def _class(self, cls: type) -> None:
+        if not is_users(cls, self._code.layers):
+            return
+        self._namespaces.append(cls)
+        self._waiting += [("", base) for base in cls.__bases__]
+        unused = NOT_IN_A_STEP if issubclass(cls, gym.Env) else ()
+        for name, member in vars(cls).items():
+            if isinstance(member, (types.FunctionType, *_WRAPPERS)) and name not in unused:
+                self._variable(cls, name, f"{cls.__name__}.{name}")
+
+    def _function(self, function: types.FunctionType) -> None:
+        code, title = function.__code__, function.__name__
+        mentioned = names_in(code)
+        self.names |= mentioned
+        for name in dict.fromkeys(path[0] for path in global_reads(code)):
+            self._variable(function.__globals__, name, name)
+        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            self._variable(cell, "cell_contents", name)
+        positional = reversed(code.co_varnames[: code.co_argcount])
+        defaults = dict(zip(positional, reversed(function.__defaults__ or ()), strict=False))
+        for name, value in (defaults | (function.__kwdefaults__ or {})).items():
+            self._follow(f"{title}.{name}", value)
+        self._namespaces.append(function)
+        # It may import a module itself.
+        self._waiting += [("", sys.modules.get(name)) for name in code.co_names]
+
+    def _follow_mentioned_variables(self) -> None:
+        for owner in self._namespaces:
+            for name in sorted(self.names & vars(owner).keys()):
+                self._variable(owner, name, f"{owner.__name__}.{name}")
+        if not self._waiting:
+            self.saved += [self._no_additions(owner) for owner in self._namespaces]
+
+    def _no_additions(self, owner: Any) -> Saved:
+        variables = vars(owner)
+        absent = frozenset(self.names - variables.keys() - self._code.exempt)
+
+        def added() -> list[str]:
+            # An import adds a module to its package.
+            new = variables.keys() & absent
+            return [name for name in new if not isinstance(variables[name], types.ModuleType)]
+
+        def put_back() -> None:
+            for name in added():
+                delattr(owner, name)
+
+        size = len(variables)
+        return Saved(
+            name=f"the variables of {owner.__name__}",
+            is_intact=lambda: len(variables) == size or not added(),
+            put_back=put_back,
+        )
+
+    def _variable(self, owner: Any, key: str, name: str) -> None:
+        if (id(owner), key) in self._variables or self._is_exempt(name):
+            return
+        self._variables.add((id(owner), key))
+        value = _get(owner, key)
+        if type(value) is itertools.count:  # It cannot be wound back, so it is replaced.
+            self.saved.append(_saved_counter(name, owner, key))
+            return
+        if not isinstance(value, (types.FunctionType, types.ModuleType, type, *_WRAPPERS)):
+            saved = Saved(
+                name=name,
+                is_intact=lambda: _is_same(_get(owner, key), value),
+                put_back=functools.partial(_set, owner, key, value),
+            )
+            self.saved.append(saved)
+        self._follow(name, value)
+
+    def _follow(self, name: str, value: Any) -> None:
+        if not self._is_exempt(name):
+            self._waiting.append((name, value))
+
+    def _is_exempt(self, name: str) -> bool:
+        return name.rpartition(".")[2] in self._code.exempt
+
+    def _data(self, name: str, value: Any) -> None:
+        items: Any = ()
+        if isinstance(value, dict):
+            self.saved.append(_saved_items(name, value, lambda: [*value, *value.values()]))
+            items = value.values()
+        elif isinstance(value, list | deque | set | bytearray):
+            self.saved.append(_saved_items(name, value, lambda: value))
+            items = value
+        elif isinstance(value, tuple | frozenset):
+            items = value
+        elif isinstance(value, _ITERATORS):
+            place = value.__reduce__()[2:]
+            put_back = functools.partial(value.__setstate__, *place)  # type: ignore[attr-defined]
+            self.saved.append(Saved(name, lambda: value.__reduce__()[2:] == place, put_back))
+        for array in _arrays_of(value):
+            if array.nbytes <= self._bytes_left:
+                self._bytes_left -= array.nbytes
+                self.saved.append(saved_array(name, array))
+                items = list(array.flat) if array.dtype.hasobject else items
+        self._waiting += [(name, item) for item in items if type(item) not in ATOMS]
+
+    def _object(self, name: str, value: Any) -> None:
+        cls = type(value)
+        if not (is_users(cls, self._code.layers) or cls.__module__ in _PLAIN_MODULES):
+            self._waiting += [(name, found) for found in generators.generators_in(value)]
+            return
+        self._waiting.append(("", cls))
+        fields = fields_of(value)
+        name = f"{cls.__name__}.{value.name}" if isinstance(value, enum.Enum) else name
+        self._waiting.append((name or cls.__name__, getattr(value, "__dict__", None)))
+        for slot in fields.keys() - getattr(value, "__dict__", {}).keys():
+            self._variable(value, slot, name)
+
+
+def saved_array(name: str, array: np.ndarray) -> Saved:
+    before = array.copy()
+    contents = before.tobytes()
+    if not array.dtype.hasobject:  # Keep one copy, not two.
+        before = np.ndarray(array.shape, array.dtype, contents)
+    put_back = functools.partial(np.copyto, array, before)
+    return Saved(name, lambda: array.tobytes() == contents, put_back, array=array)
+
+
+def _arrays_of(value: Any) -> list[np.ndarray]:
+    """The memory of an array, of a torch tensor, or of a pandas frame or series."""
+    if isinstance(value, np.ndarray):
+        found = [np.asarray(value)]
+    elif package_of(type(value)) == "pandas" and hasattr(value, "_mgr"):
+        found = [block.values for block in value._mgr.blocks]
+    elif issubclass(type(value), getattr(sys.modules.get("torch"), "Tensor", ())):
+        found = []
+        with contextlib.suppress(TypeError):  # on another device, or of a type that NumPy lacks
+            found = [value.detach().numpy()]
+    else:
+        return []
+    return [x for x in found if type(x) is np.ndarray and x.flags.writeable]
+
+
+def _saved_items(name: str, container: Any, items: Callable[[], Any]) -> Saved:
+    before = list(items())
+    contents = list(container.items()) if isinstance(container, dict) else before
+
+    def is_intact() -> bool:
+        now = items()
+        if len(now) != len(before):
+            return False
+        return all(map(operator.is_, now, before)) or all(map(_is_same, now, before))
+
+    def put_back() -> None:
+        container.clear()
+        if isinstance(container, dict):
+            for key, value in contents:  # A Counter's `update` would count the pairs.
+                container[key] = value
+        elif isinstance(container, set):
+            container.update(contents)
+        else:
+            container.extend(contents)
+
+    if isinstance(container, set):  # whose order may be another once it has been put back
+        members = copy.copy(container)
+        return Saved(name, lambda: container == members, put_back)
+    return Saved(name, is_intact, put_back)
+
+
+def _saved_counter(name: str, owner: Any, key: str) -> Saved:
+    shown = repr(_get(owner, key))
+
+    def put_back() -> None:
+        numbers = shown.removeprefix("count(").removesuffix(")").split(", ")
+        start_and_step = (int(x) if x.lstrip("-").isdigit() else float(x) for x in numbers)
+        _set(owner, key, itertools.count(*start_and_step))
+
+    return Saved(name, lambda: repr(_get(owner, key)) == shown, put_back)
+
+
+def _is_same(a: Any, b: Any) -> bool:
+    is_value = type(a) is type(b) and (type(a) in ATOMS or isinstance(a, np.generic))
+    return a is b or (is_value and bool(a == b))
+
+
+def _get(owner: Any, key: str) -> Any:
+    """A variable of a dict of globals, or an attribute of a class, a module, a cell or a record."""
+    if type(owner) is dict:
+        return owner.get(key, _UNSET)
+    if isinstance(owner, type | types.ModuleType):
+        return vars(owner).get(key, _UNSET)
+    try:
+        return getattr(owner, key)
+    except (AttributeError, ValueError):  # The second is for an empty cell.
+        return _UNSET
+
+
+def _set(owner: Any, key: str, value: Any) -> None:
+    if type(owner) is dict:
+        owner[key] = value
+        if value is _UNSET:
+            del owner[key]
+    elif value is _UNSET:
+        delattr(owner, key)
+    else:
+        setattr(owner, key, value)

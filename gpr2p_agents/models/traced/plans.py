@@ -1,0 +1,125 @@
+"""Replays plans on the clone, since a search goes just where random checks do not.
+
+A clone's step costs as much as thousands of traced ones, so not all of each plan is replayed at
+once. A plan that meets an ending or a reward unlike all that have been checked is replayed up to
+there before it is acted on. Besides, each decision checks a few more steps of a recent plan.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numba
+import numpy as np
+
+from gpr2p_agents.jit import kernel
+from gpr2p_agents.models.traced.factory import State
+from gpr2p_agents.models.traced.judge import Judge
+from gpr2p_agents.models.traced.trace import Trace
+from gpr2p_agents.search.layout import conform
+from gpr2p_agents.search.protocols import ADVANCE, RULED_OUT, RUNNING, WIDTH
+from gpr2p_agents.search.streams import bits_at
+
+_JUMP = 0.05  # of the range of the checked rewards; one that is farther from them all is new
+_NOISY_TRIES = 4  # to meet a new outcome again, with the clone's own random numbers
+_ROUTINE_WORK, _WORK_OF_A_STEP = 6000, 500  # in traced operations; a step's own come on top
+
+
+class PlanChecker:
+    """For one trace. Its methods raise what `Judge.compare` raises."""
+
+    def __init__(self, trace: Trace, judge: Judge, simulator: Any) -> None:
+        self.trace, self.judge, self.simulator = trace, judge, simulator
+        self._checked = np.empty((0, 2))  # rewards, each with its end flag
+        self._routine: tuple[Any, np.ndarray] | None = None  # a clone's state, and actions left
+        self._n_seeds = 0
+        self._play: Any = None
+        work = _WORK_OF_A_STEP + len(trace.audit.instructions)
+        self._routine_steps = max(_ROUTINE_WORK // work, 2)
+
+    def check(self, cloned: Any, state: State, plans: Sequence[np.ndarray], is_new: bool) -> None:
+        """From one root in both forms. The chosen plan is first. `is_new` is of the episode."""
+        if is_new or not len(self._checked):
+            self._checked, self._routine = np.empty((0, 2)), None
+            self._note(self._replay(cloned, plans[0]))
+        else:
+            self._replay(cloned, plans[0][:1])
+            self._continue_routine(cloned, plans[0])
+        for plan in plans:
+            outcomes = self._foresee(state, plan)
+            for _ in range(_NOISY_TRIES if self.trace.factory.program.is_random else 1):
+                if not len(new := np.flatnonzero(self._are_new(outcomes))):
+                    break
+                self._note(self._replay(cloned, plan[: new[-1] + 1]))
+            else:
+                self._note(outcomes)  # One that the clone seldom meets is not sought for ever.
+
+    def _continue_routine(self, cloned: Any, plan: np.ndarray) -> None:
+        start, actions = self._routine or (cloned, plan)
+        self._routine = None
+        outcomes = self._replay(start, actions[: self._routine_steps])
+        goes_on = len(outcomes) == self._routine_steps and outcomes[-1, 1] == RUNNING
+        if goes_on and len(actions) > self._routine_steps:
+            self._routine = self.simulator.snapshot(), actions[self._routine_steps :]
+
+    def _replay(self, cloned: Any, actions: np.ndarray) -> np.ndarray:
+        self._n_seeds += 1
+        self.simulator.restore(cloned, self._n_seeds)
+        if (found := self.trace.read(self.simulator.layers[0])) is None:
+            return np.empty((0, 2))  # The user has changed a table that an earlier state borrows.
+        return self.judge.compare(self.trace, self.simulator, *found, actions)
+
+    def _foresee(self, state: State, plan: np.ndarray) -> np.ndarray:
+        """The rewards and end flags (T, 2) of the compiled step."""
+        factory = self.trace.factory
+        block = np.zeros(factory.n_rows(factory.program) * WIDTH)
+        actions = np.array(plan, float, order="C")
+        arguments = block, *state, self.judge.layout, factory.mask_size, actions, self._n_seeds
+        if self._play is None:  # One kernel serves all traces, through a function pointer.
+            play = _play.compile((numba.types.FunctionType(ADVANCE), *map(numba.typeof, arguments)))
+            self._play = partial(play, factory.stepper(state).advance)
+        return self._play(*arguments)
+
+    def _are_new(self, outcomes: np.ndarray) -> np.ndarray:
+        rewards, ends = _finite(outcomes).T
+        known_rewards, known_ends = self._checked.T
+        usual = known_rewards[np.abs(known_rewards) < -RULED_OUT]
+        tolerance = _JUMP * np.ptp(usual) + 1e-5 * np.abs(usual).max() if len(usual) else 0.0
+        is_near = np.abs(rewards[:, None] - known_rewards) <= tolerance
+        return ~(is_near & (ends[:, None] == known_ends)).any(axis=1)
+
+    def _note(self, outcomes: np.ndarray) -> None:
+        """Keeps only as many as it takes for none of them to be new."""
+        outcomes = _finite(outcomes)
+        while len(outcomes := outcomes[self._are_new(outcomes)]):
+            self._checked = np.vstack([self._checked, outcomes[np.abs(outcomes[:, 0]).argmax()]])
+
+
+def _finite(outcomes: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(outcomes) < -RULED_OUT, outcomes, RULED_OUT)
+
+
+@kernel
+def _play(
+    advance: Any,
+    block: np.ndarray,
+    state: np.ndarray,
+    params: np.ndarray,
+    layout: np.ndarray,
+    mask_size: int,
+    actions: np.ndarray,
+    seed: int,
+) -> np.ndarray:
+    column, outcomes = block[::WIDTH], np.empty((len(actions), 2))
+    n_state, reward_row = len(state), len(state) + actions.shape[1]
+    for k in range(n_state):
+        column[k] = state[k]
+    for t in range(len(actions)):
+        action = conform(layout, actions[t], column[n_state - mask_size : n_state] > 0)
+        for k in range(len(action)):
+            column[n_state + k] = action[k]
+        advance(block, 1, bits_at(seed, t), params)
+        outcomes[t, 0], outcomes[t, 1] = column[reward_row], column[reward_row + 1]
+        if outcomes[t, 1] != RUNNING or np.isnan(outcomes[t, 0]):
+            return outcomes[: t + 1]
+    return outcomes
