@@ -21,9 +21,17 @@ import numpy as np
 
 from gpr2p_agents.models.clone import sandbox
 from gpr2p_agents.models.clone.differences import differs
+from gpr2p_agents.models.clone.members import members
 from gpr2p_agents.models.copies import borrowed_globals
 from gpr2p_agents.models.unknowns.known import declared_known
-from gpr2p_agents.models.unknowns.tapes import SEED, SOURCES, new_tape, sources_of
+from gpr2p_agents.models.unknowns.tapes import (
+    SEED,
+    SOURCES,
+    by_source,
+    new_tape,
+    other_words,
+    sources_of,
+)
 from gpr2p_agents.models.unknowns.worlds import N_ACTIONS, Attributes, OutOfTime, World, Worlds
 
 Key = tuple[int, str]
@@ -169,8 +177,8 @@ class _Experiment:
         self, world: World, shown: list[bytes], places: np.ndarray
     ) -> tuple[World, np.ndarray]:
         """Change the draws at these places, by halves where that shows. Also gives the changed."""
-        other, twin, unseen = new_tape(self._rng), world, [places[:0]]
-        waiting = deque([places])
+        other, twin, unseen = other_words(self._rng), world, [places[:0]]
+        waiting = deque(by_source(places))
         for _ in range(self._effort.tries):
             if not waiting:
                 break
@@ -221,20 +229,29 @@ def _differing(ours: Attributes, theirs: Attributes) -> list[Key]:
     return [key for key in ours if key in theirs and _differ(ours[key], theirs[key])]
 
 
-def _differ(a: Any, b: Any) -> bool:
+def _differ(a: Any, b: Any, depth: int = 6) -> bool:
     """By more than the digits that an observation in float32 drops."""
-    if a is b:
+    if a is b or _pickle_alike(a, b):
         return False
-    try:  # Pickles also tell apart the members of sets, and the keys of dicts.
-        if pickle.dumps(a) == pickle.dumps(b):
-            return False
-    except Exception:
-        return differs(a, b)
+    if depth and type(a) is type(b):
+        ours, theirs = dict(members(a)), dict(members(b))
+        if (ours or theirs) and not isinstance(a, np.ndarray):
+            return ours.keys() != theirs.keys() or any(
+                _differ(ours[step], theirs[step], depth - 1) for step in ours
+            )
     try:
         a, b = np.asarray(a, float), np.asarray(b, float)
     except Exception:  # not only numbers
         return True
     return a.shape != b.shape or not np.allclose(a, b, rtol=1e-6, atol=1e-7, equal_nan=True)
+
+
+def _pickle_alike(a: Any, b: Any) -> bool:
+    """Unlike `differs`, this also tells apart the members of sets."""
+    try:
+        return pickle.dumps(a) == pickle.dumps(b)
+    except Exception:
+        return not differs(a, b)
 
 
 def _disagree(a: list[float] | None, b: list[float] | None) -> bool:

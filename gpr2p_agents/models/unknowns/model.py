@@ -142,7 +142,7 @@ def draw(
             if vet and Capture(simulator.layers[0]).fingerprint != before:
                 raise InputError(
                     "The resample hook changes something that all scenarios share: a space, a "
-                    "name in plan_constants, a transition table or a physics engine's model. Let "
+                    "name in plan_constants, a transition table or a physics engine's shapes. Let "
                     "it set a plain attribute, which the env's step then reads or applies."
                 )
         finally:

@@ -2,27 +2,74 @@
 
 The next 624 outputs of a Mersenne Twister are its 624 words of state, each scrambled on its own.
 So a tape, which is such a state for each source of random numbers, sets every draw separately.
+
+That fails where a call reads more words than that, or a number of them that depends on their
+values, as `poisson` does: all later draws then change with it. So a tape also has a flag for each
+call of a `Generator`, which replaces that call's result and nothing else.
 """
 
+import copy
 import random
 from collections.abc import Callable, Iterable
+from functools import partialmethod
 from typing import Any
 
 import numpy as np
 from gymnasium.utils import seeding
 
+from gpr2p_agents.models.clone.generators import reseed
+
 _WORDS = 624
-_GENERATORS, _NUMPY, _PYTHON = SOURCES = range(3)
+_GENERATORS, _NUMPY, _PYTHON, _CALLS = SOURCES = range(4)
 SEED = len(SOURCES) * _WORDS
 """The place of a tape's last word, which seeds the generators that no tape can stand in for."""
 
 
 def new_tape(rng: np.random.Generator) -> np.ndarray:
-    return rng.integers(2**32, size=SEED + 1, dtype=np.uint32)
+    """One that replaces no call."""
+    tape = other_words(rng)
+    tape[_CALLS * _WORDS : SEED] = 0
+    return tape
+
+
+def other_words(rng: np.random.Generator) -> np.ndarray:
+    """For each place of a tape, a word that changes it."""
+    return rng.integers(1, 2**32, size=SEED + 1, dtype=np.uint32)
+
+
+def by_source(places: np.ndarray) -> list[np.ndarray]:
+    return [places[places // _WORDS == source] for source in np.unique(places // _WORDS)]
 
 
 def sources_of(places: np.ndarray) -> set[int]:
     return set((places[places != SEED] // _WORDS).tolist())
+
+
+class _Generator(np.random.Generator):
+    """Always reads the tape, but for a flagged call gives another generator's result."""
+
+    def __init__(self, bits: np.random.BitGenerator) -> None:
+        super().__init__(bits)
+        self._taped, self._other = np.random.Generator(bits), np.random.default_rng(0)
+        self.flags, self.n_calls = [0] * _WORDS, 0
+
+    def start(self, flags: list[int]) -> None:
+        self.flags, self.n_calls = flags, 0
+        reseed(self._other, sum(flags), "other")
+
+    def call(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
+        is_flagged = self.flags[min(self.n_calls, _WORDS - 1)]
+        self.n_calls += 1
+        if not is_flagged:
+            return getattr(self._taped, name)(*args, **kwargs)
+        unchanged = map(copy.copy, args) if name == "shuffle" else args
+        getattr(self._taped, name)(*unchanged, **kwargs)
+        return getattr(self._other, name)(*args, **kwargs)
+
+
+for _name in set(dir(np.random.Generator)) - {"bit_generator", "spawn"}:
+    if not _name.startswith("_"):
+        setattr(_Generator, _name, partialmethod(_Generator.call, _name))
 
 
 class TapePlayer:
@@ -30,7 +77,7 @@ class TapePlayer:
 
     def __init__(self) -> None:
         self._bits = np.random.MT19937(0)
-        self._generator = np.random.Generator(self._bits)
+        self._generator = _Generator(self._bits)
 
     def load(self, tape: np.ndarray, sources: Iterable[int] = SOURCES) -> None:
         for source in sources:
@@ -40,8 +87,10 @@ class TapePlayer:
                 self._bits.state = state
             elif source == _NUMPY:
                 np.random.set_state(("MT19937", words, 0))  # type: ignore[arg-type]
-            else:
+            elif source == _PYTHON:
                 random.setstate((3, (*words, 0), None))
+            else:
+                self._generator.start(words)
 
     def used(self, tape: np.ndarray) -> np.ndarray:
         """The places that have been read since all of `tape` was loaded."""
@@ -54,6 +103,7 @@ class TapePlayer:
             start = source * _WORDS
             has_run_out = first_word != tape[start]  # It then made new words from all the old.
             places.append(start + np.arange(_WORDS if has_run_out else position))
+        places.append(_CALLS * _WORDS + np.arange(min(self._generator.n_calls, _WORDS)))
         return np.concatenate(places)
 
     def connect(self, owner: Any, depth: int = 2) -> None:
@@ -67,7 +117,12 @@ class TapePlayer:
                 attributes[name] = np.random  # A module's functions are the class's methods.
             elif kind is random.Random:
                 attributes[name] = random
-            elif depth > 1 and kind.__dictoffset__ and not _is_shared(value):
+            elif (
+                depth > 1
+                and kind is not _Generator
+                and kind.__dictoffset__
+                and not _is_shared(value)
+            ):
                 self.connect(value, depth - 1)
 
     def connect_new_generators(self) -> None:

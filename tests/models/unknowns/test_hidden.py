@@ -94,6 +94,34 @@ class Cue(Toy):
         return np.float32([0]), noise - abs(action - self.goal), False, False, {}
 
 
+class Year(Toy):
+    """What is shown is drawn after a call that reads very many numbers."""
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.demand, self.hour = self.np_random.poisson(5, 1000), 0
+        self.stock = self.np_random.random()
+        return np.float32([self.stock]), {}
+
+    def step(self, action):
+        self.hour += 1
+        reward = min(action + self.stock, self.demand[self.hour])
+        return np.float32([self.stock]), reward, self.hour == 999, False, {}
+
+
+class Chaos(Toy):
+    """The digits that float32 drops soon decide everything, but they are no secret."""
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = {"x": self.np_random.random()}
+        return np.float32([self.state["x"]]), {}
+
+    def step(self, action):
+        x = self.state["x"] = 3.99 * self.state["x"] * (1 - self.state["x"])
+        return np.float32([x]), x, False, False, {}
+
+
 def seeded_numpy(env, seed):
     np.random.seed(seed)
     return np.random
@@ -115,7 +143,9 @@ def seeded_numpy(env, seed):
         (Patient(), ("body",)),
         (Mines(), ("mines",)),
         (Shop(), ("demand",)),
+        (Year(), ("demand",)),
         (Cue(), ()),
+        (Chaos(), ()),
         (gym.make("Blackjack-v1"), ("dealer",)),
         (gym.wrappers.NormalizeObservation(Patient()), ("body",)),
     ],
