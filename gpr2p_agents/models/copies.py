@@ -2,8 +2,6 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -11,8 +9,8 @@ import numpy as np
 
 from gpr2p_agents.models.clone import layers, vec_envs
 from gpr2p_agents.models.clone.capture import Capture
-from gpr2p_agents.models.clone.generators import GlobalGenerators
 from gpr2p_agents.models.clone.masks import flat_mask, reported_mask
+from gpr2p_agents.models.surroundings import Surroundings
 
 
 class Sight(NamedTuple):
@@ -23,16 +21,17 @@ class Sight(NamedTuple):
 
 
 class PrivateCopy:
-    """The env need not have been reset. The caller guards the global generators."""
+    """The env need not have been reset. The caller borrows its `surroundings` to use it."""
 
     def __init__(self, env: gym.Env) -> None:
         capture = Capture(env, before_reset=True)
-        self.simulator = dataclasses.replace(capture.blueprint, global_random=False)()
-        self.env: gym.Env = self.simulator.layers[0]
         self.is_native = bool(capture.engines) or any(capture.blueprint.handles)
-        self._state = capture.state
-        self.simulator.restore(self._state, 0)
-        self.simulator.release()
+        self._state, self.surroundings = capture.state, Surroundings(capture.blueprint.code)
+        with self.surroundings.borrowed():  # A constructor may run.
+            self.simulator = dataclasses.replace(capture.blueprint, global_random=False)()
+            self.simulator.restore(self._state, 0)
+            self.simulator.release()
+        self.env: gym.Env = self.simulator.layers[0]
 
     def rewind(self, seed: int) -> None:
         """Prepare a reset that depends on no earlier one, with generators that start at `seed`."""
@@ -55,14 +54,3 @@ def reset(env: gym.Env, seed: int | None, n_flags: int) -> Sight:
         return Sight(copy.deepcopy(observation), reported_mask(observation, info, n_flags))
     masks = chain[place].action_masks
     return Sight(copy.deepcopy(observation), flat_mask(masks() if callable(masks) else masks))
-
-
-@contextmanager
-def borrowed_globals() -> Iterator[GlobalGenerators]:
-    """`np.random` and `random` may be used freely inside, and are then put back."""
-    generators = GlobalGenerators()
-    generators.borrow()
-    try:
-        yield generators
-    finally:
-        generators.give_back()

@@ -7,10 +7,12 @@ import gymnasium as gym
 import numpy as np
 
 from gpr2p_agents.errors import InputError
-from gpr2p_agents.models.clone import CloneError, CloneModel, vec_envs
+from gpr2p_agents.models.clone import CloneError, CloneModel, layers, vec_envs
 from gpr2p_agents.models.clone.masks import count_flags
-from gpr2p_agents.models.copies import PrivateCopy, borrowed_globals, first_env, reset
+from gpr2p_agents.models.clone.shared import Code
+from gpr2p_agents.models.copies import PrivateCopy, first_env, reset
 from gpr2p_agents.models.roots import Roots
+from gpr2p_agents.models.surroundings import Surroundings
 from gpr2p_agents.models.unknowns.model import ResampledModel, draw
 from gpr2p_agents.repeats import time_limit_of
 from gpr2p_agents.search.protocols import SimulatedModel, Simulator
@@ -43,14 +45,17 @@ class Starts:
         self._hook = model.hook if isinstance(model, ResampledModel) else None
         self._reads_env = hasattr(model, "fingerprint")
         self._copy: PrivateCopy | None = None
-        with borrowed_globals():
-            try:
-                _refuse_vector_wrappers(env)
-                self._copy = PrivateCopy(first_env(env))
-                self._env = self._copy.env
-            except CloneError as refusal:
-                if self._reads_env:
-                    raise
+        try:
+            _refuse_vector_wrappers(env)
+            self._copy = PrivateCopy(first_env(env))
+            self._env, self._surroundings = self._copy.env, self._copy.surroundings
+        except CloneError as refusal:
+            if self._reads_env:
+                raise
+            classes, none = tuple(map(type, layers.chain(env))), frozenset[str]()
+            code = Code(classes, (), names=none, exempt=none, scratch=none, only_generators=True)
+            self._surroundings = Surroundings(code)
+            with self._surroundings.borrowed():
                 self._env = _made_anew(env, refusal)
         self._clone = CloneModel(self._env)
         traces = getattr(model, "traces", not isinstance(model, CloneModel))
@@ -58,8 +63,8 @@ class Starts:
 
     def draw(self, seed: int) -> Start:
         """The start that `env.reset(seed=seed)` would give."""
-        with borrowed_globals() as generators:
-            generators.reseed(seed)
+        with self._surroundings.borrowed():
+            self._surroundings.reseed(seed)
             if self._copy is not None:
                 self._copy.rewind(seed)
             observation, mask = reset(self._env, seed, count_flags(self._env.action_space))
@@ -77,9 +82,9 @@ class Starts:
         state = self._roots.capture(0).state
         if self._hook is not None:
             rng = np.random.default_rng([seed, 1])  # The reset has used the stream of `seed`.
-            (state,) = draw(self._roots.simulator, state, self._hook, rng, 1, vet=is_first)
+            (state,) = draw(self._roots, state, self._hook, rng, 1, vet=is_first)
         self._is_vetted = True
-        return self._roots.convert([state._replace(mask=mask)])[0]
+        return self._roots.convert([state._replace(mask=mask)], 0)[0]
 
 
 def _refuse_vector_wrappers(env: Any) -> None:

@@ -5,6 +5,7 @@ import random
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 
 from gpr2p_agents.models.resolve import resolve_model
 from gpr2p_agents.models.starts import fresh_starts
@@ -90,3 +91,22 @@ def test_a_users_model_starts_from_the_observation_also_for_a_vector_env():
     (start,) = fresh_starts(model := resolve_model(env, Still()), env, [3])
     np.testing.assert_array_equal(start.state, gym.make("CartPole-v1").reset(seed=3)[0])
     assert start.factory is model.factory and start.step_limit == 500
+
+
+class Locked(gym.Env):
+    observation_space = action_space = gym.spaces.Discrete(1000)
+
+    def __init__(self):
+        self.pipe = (x for x in ())  # cannot be copied
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return int(self.np_random.integers(1000)), {}
+
+
+def test_an_env_that_cannot_be_copied_is_made_anew_or_refused():
+    env = gym.make(EnvSpec("Locked-v0", Locked))
+    (start,) = fresh_starts(resolve_model(env, Still()), env, [3])
+    assert start.state == Locked().reset(seed=3)[0] and start.step_limit is None
+    with pytest.raises(ValueError, match=r"gym\.make"):
+        fresh_starts(resolve_model(env, Still()), Locked(), [3])

@@ -6,7 +6,6 @@ between the two is unknown to the agent. It is hidden if the twin's value, put i
 episode, changes the rewards of the same actions under the same noise.
 """
 
-import contextlib
 import math
 import pickle
 import sys
@@ -22,7 +21,6 @@ import numpy as np
 from gpr2p_agents.models.clone import sandbox
 from gpr2p_agents.models.clone.differences import differs
 from gpr2p_agents.models.clone.members import members
-from gpr2p_agents.models.copies import borrowed_globals
 from gpr2p_agents.models.unknowns.known import declared_known
 from gpr2p_agents.models.unknowns.tapes import (
     SEED,
@@ -88,12 +86,11 @@ def remedy_for(hidden: tuple[str, ...]) -> str:
 
 def _find(env: gym.Env, known: Collection[str], seed: int, in_fork: bool) -> Finding:
     try:
-        with borrowed_globals():
-            worlds = Worlds(env, _MOST_SECONDS)
-            if in_fork:
-                worlds.player.connect_new_generators()
-            with sandbox.confined() if in_fork else contextlib.nullcontext():
-                return _Experiment(worlds, {*known, *declared_known(env)}, seed).run()
+        worlds = Worlds(env, _MOST_SECONDS)
+        if in_fork:
+            worlds.player.take_over(worlds.surroundings.modules)
+        with sandbox.confined() if in_fork else worlds.surroundings.borrowed():
+            return _Experiment(worlds, {*known, *declared_known(env)}, seed).run()
     except sandbox.Blocked as blocked:
         return Finding(problem=f"a copy of the env tried to reach {blocked.what}")
     except Exception as error:

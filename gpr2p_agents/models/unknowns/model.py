@@ -1,7 +1,8 @@
 """The model whose root is a belief: the env's state, with the unknown drawn anew many times."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from gpr2p_agents.errors import InputError
 from gpr2p_agents.models.clone import CloneModel
 from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.simulator import CloneSimulator, State
-from gpr2p_agents.models.copies import borrowed_globals
 from gpr2p_agents.models.roots import Roots
 from gpr2p_agents.models.unknowns.history import History
 from gpr2p_agents.models.unknowns.hooks import RESET, LayersHook, Resample, layers_hook
@@ -48,6 +48,7 @@ class ResampledModel:
         self.histories: dict[int, History] = defaultdict(History)
         self._filters: dict[int, ResetFilter] = {}
         self._calls: dict[int, tuple[int | None, int | None]] = {}  # the last step and clock
+        self._fingerprints: dict[int, Hashable] = {}
         self._factory: Callable[[], Simulator] | None = None
         self._has_vetted_hook = False
 
@@ -65,7 +66,7 @@ class ResampledModel:
         return self._factory or self._clone.factory
 
     def __getattr__(self, name: str) -> Any:
-        """The clone's optional methods, such as `fingerprint` and `allow`."""
+        """The clone's optional methods, such as `row` and `allow`."""
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(self._clone, name)
@@ -85,26 +86,44 @@ class ResampledModel:
         self._clone.note_action(action, index)
         self.histories[index].note_action(action)
 
+    def fingerprint(self, index: int = 0) -> Hashable:
+        """Of the belief. The true state's would make the search's seed depend on the truth."""
+        true: Any = self._clone.fingerprint(index)
+        if true is None or index not in self._fingerprints:
+            return true
+        _, n_edits_of_shared_values = true
+        return self._fingerprints[index], n_edits_of_shared_values
+
+    def protected(self, index: int, seed: int, has_hooks: bool) -> AbstractContextManager[None]:
+        return nullcontext() if self._roots.trace else self._clone.protected(index, seed, has_hooks)
+
+    def confirm(self, plans: Sequence[np.ndarray], index: int, is_new_episode: bool) -> bool:
+        """Plans are held to the clone from drawn states, and never from the true one."""
+        return self._roots.confirm(plans, index, is_new_episode)
+
     def fall_back(self) -> bool:
         return self._roots.fall_back()
 
     def root(self, observation: Any, index: int = 0) -> Belief:
         vetted = self._clone.root(observation, index)
         self._factory = self._roots.trace = None
+        self._fingerprints.pop(index, None)
         if vetted.last_outcome is not None:  # The next step only resets, so nothing is unknown.
             return Belief((vetted,))
         capture, history = self._roots.capture(index), self.histories[index]
-        simulator = self._roots.simulator
-        history.add(capture, simulator, observation, self._clock(index))
+        simulator, surroundings = self._roots.simulator, self._roots.surroundings
+        with surroundings.borrowed():
+            history.add(capture, simulator, observation, self._clock(index))
         present, n = capture.state._replace(unreadable=vetted.unreadable), _count(capture)
         if self.hook is None:
-            drawn = self._filter(index).states(simulator, present, history, n)
+            drawn = self._filter(index).states(simulator, surroundings, present, history, n)
         else:
             rng = np.random.default_rng([self._seed, int.from_bytes(history.digest)])
-            drawn = draw(simulator, present, self.hook, rng, n, vet=not self._has_vetted_hook)
+            drawn = draw(self._roots, present, self.hook, rng, n, vet=not self._has_vetted_hook)
             self._has_vetted_hook = True
         mask = vetted.mask if vetted.mask is not None else _mask_in(simulator, present)
-        states = self._roots.convert([state._replace(mask=mask) for state in drawn])
+        states = self._roots.convert([state._replace(mask=mask) for state in drawn], index)
+        self._fingerprints[index] = history.digest, hash(drawn[0].values.fingerprint())
         self._factory = self._roots.factory
         return Belief(states)
 
@@ -121,7 +140,7 @@ class ResampledModel:
 
 
 def draw(
-    simulator: CloneSimulator,
+    roots: Roots,
     present: State,
     hook: LayersHook,
     rng: np.random.Generator,
@@ -129,9 +148,9 @@ def draw(
     vet: bool,
 ) -> list[State]:
     """`n` states that the hook makes of `present`. With `vet`, see that they hold all its work."""
-    states = []
-    with borrowed_globals() as generators:  # The hook may use them, or call code that does.
-        generators.reseed(int(rng.integers(2**62)))
+    simulator, states = roots.simulator, []
+    with roots.surroundings.borrowed():  # The hook may use them, or call code that does.
+        roots.surroundings.reseed(int(rng.integers(2**62)))
         try:
             simulator.restore(present, 0)
             before = Capture(simulator.layers[0]).fingerprint if vet else None

@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 
 from gpr2p_agents.errors import InputError
-from gpr2p_agents.models.clone.generators import GlobalGenerators
 from gpr2p_agents.models.clone.simulator import CloneSimulator, State
-from gpr2p_agents.models.copies import borrowed_globals
+from gpr2p_agents.models.surroundings import Surroundings
 from gpr2p_agents.models.unknowns.history import History, Move
 from gpr2p_agents.models.unknowns.hooks import HOOK_TO_WRITE
 from gpr2p_agents.models.unknowns.worlds import sight_key
@@ -63,15 +62,20 @@ class ResetFilter:
         self._survivors: _Survivors | None = None
 
     def states(
-        self, simulator: CloneSimulator, present: State, history: History, n: int
+        self,
+        simulator: CloneSimulator,
+        surroundings: Surroundings,
+        present: State,
+        history: History,
+        n: int,
     ) -> list[State]:
         if simulator.engines or any(simulator.blueprint.handles):
             raise _refusal("cannot reset a native simulator often enough")
         if not history.is_whole:
             raise _refusal("needs every step of the episode, and the agent was not asked at some")
-        with borrowed_globals() as generators:
+        with surroundings.borrowed():
             try:
-                found = self._update(simulator, generators, present, history, n)
+                found = self._update(simulator, surroundings, present, history, n)
             finally:
                 simulator.release()
         if len(found) < min(_LIMITS.fewest, n):
@@ -85,7 +89,7 @@ class ResetFilter:
     def _update(
         self,
         simulator: CloneSimulator,
-        generators: GlobalGenerators,
+        surroundings: Surroundings,
         present: State,
         history: History,
         n: int,
@@ -102,7 +106,7 @@ class ResetFilter:
         kept.states = self._follow(simulator, kept.states, history, kept.n_moves, n)
         kept.n_moves = len(history.moves)
         while len(kept.states) < min(_LIMITS.plenty, n):
-            if not (fresh := self._fresh(simulator, generators, kept, history.first, n)):
+            if not (fresh := self._fresh(simulator, surroundings, kept, history.first, n)):
                 break
             kept.states += self._follow(simulator, fresh, history, 0, n, batch=kept.n_seeds)
         return kept.states[:n]
@@ -110,17 +114,17 @@ class ResetFilter:
     def _fresh(
         self,
         simulator: CloneSimulator,
-        generators: GlobalGenerators,
+        surroundings: Surroundings,
         kept: _Survivors,
         first: bytes,
         n: int,
     ) -> list[State]:
         """The next resets that give the first observation."""
         for _ in range(2):
-            numbers = self._numbers(simulator, generators, kept, _digest(first), n)
+            numbers = self._numbers(simulator, surroundings, kept, _digest(first), n)
             states = []
             for number in numbers:
-                if self._reset(simulator, generators, kept, number) == first:
+                if self._reset(simulator, surroundings, kept, number) == first:
                     for layer, values in zip(simulator.layers, kept.known, strict=True):
                         vars(layer).update(copy.deepcopy(values))
                     states.append(simulator.snapshot())
@@ -134,7 +138,7 @@ class ResetFilter:
     def _numbers(
         self,
         simulator: CloneSimulator,
-        generators: GlobalGenerators,
+        surroundings: Surroundings,
         kept: _Survivors,
         digest: bytes,
         n: int,
@@ -146,23 +150,23 @@ class ResetFilter:
             never_repeats = len(self._index) > self._n_indexed >= _LIMITS.all_different
             if self._n_indexed >= limit or never_repeats:
                 break
-            seen = self._reset(simulator, generators, kept, self._n_indexed)
+            seen = self._reset(simulator, surroundings, kept, self._n_indexed)
             self._index[_digest(seen)].append(self._n_indexed)
             self._n_indexed += 1
         usual = [number for number in matching if number < _LIMITS.resets]
         return max(usual, matching[: _LIMITS.plenty], key=len)[kept.n_seeds : kept.n_seeds + n]
 
     def _reset(
-        self, simulator: CloneSimulator, generators: GlobalGenerators, kept: _Survivors, number: int
+        self, simulator: CloneSimulator, surroundings: Surroundings, kept: _Survivors, number: int
     ) -> bytes:
         seed = self._first_seed + number
         simulator.restore(kept.start, seed)
         if self._draws_globally is not False:  # Seeding them takes as long as a reset.
-            generators.reseed(seed)
-        before = generators.position() if self._draws_globally is None else None
+            surroundings.reseed(seed)
+        before = surroundings.position() if self._draws_globally is None else None
         observation, _ = simulator.layers[0].reset(seed=seed)
         if before is not None:
-            self._draws_globally = generators.position() != before
+            self._draws_globally = surroundings.position() != before
         return sight_key(observation)
 
     def _follow(

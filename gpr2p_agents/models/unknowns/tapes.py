@@ -106,9 +106,8 @@ class TapePlayer:
         places.append(_CALLS * _WORDS + np.arange(min(self._generator.n_calls, _WORDS)))
         return np.concatenate(places)
 
-    def connect(self, owner: Any, depth: int = 2) -> None:
-        """Put the tape in place of the generators among an object's attributes, and theirs."""
-        attributes = vars(owner)
+    def connect(self, attributes: dict[str, Any], depth: int = 2) -> None:
+        """Put the tape in place of the generators among these values, and their attributes."""
         for name, value in attributes.items():
             kind = type(value)
             if kind is np.random.Generator:
@@ -123,10 +122,15 @@ class TapePlayer:
                 and kind.__dictoffset__
                 and not _is_shared(value)
             ):
-                self.connect(value, depth - 1)
+                self.connect(vars(value), depth - 1)
 
-    def connect_new_generators(self) -> None:
-        """Also catch `default_rng(None)` and its like. Only for a process that is thrown away."""
+    def take_over(self, modules: Iterable[dict[str, Any]]) -> None:
+        """Also feed these modules' generators, and `default_rng(None)` and its like.
+
+        It cannot be undone, so it is only for a process that is thrown away.
+        """
+        for variables in modules:
+            self.connect(variables, depth=1)
         replacements = [
             (np.random, "default_rng", self._generator),
             (np.random, "seed", None),

@@ -36,6 +36,7 @@ class Worlds:
     def __init__(self, env: gym.Env, seconds: float) -> None:
         self._copy = PrivateCopy(env)
         self._simulator, self.is_native = self._copy.simulator, self._copy.is_native
+        self.surroundings = self._copy.surroundings
         self._actions = sample_actions(env.action_space, N_ACTIONS)
         self._n_flags = count_flags(env.action_space)
         self._mask: np.ndarray | None = None
@@ -52,7 +53,7 @@ class Worlds:
         seed = int(world.tape[SEED])
         self._copy.rewind(seed)
         for layer in self._simulator.layers:
-            self.player.connect(layer)
+            self.player.connect(vars(layer))
         self.player.load(world.tape, self.sources)
         given_seed = seed if self.passes_seed else None
         observation, self._mask = reset(self._copy.env, given_seed, self._n_flags)

@@ -122,6 +122,18 @@ class Chaos(Toy):
         return np.float32([x]), x, False, False, {}
 
 
+SHARED = np.random.default_rng(0)
+
+
+class SharedGenerator(Patient):
+    n_resets = 0
+
+    def reset(self, *, seed=None, options=None):
+        SharedGenerator.n_resets += 1
+        self.glucose, self.body = SHARED.uniform(5, 9), {"sensitivity": SHARED.uniform(0.5, 1.5)}
+        return np.float32([self.glucose]), {}
+
+
 def seeded_numpy(env, seed):
     np.random.seed(seed)
     return np.random
@@ -144,6 +156,7 @@ def seeded_numpy(env, seed):
         (Mines(), ("mines",)),
         (Shop(), ("demand",)),
         (Year(), ("demand",)),
+        pytest.param(SharedGenerator(), ("body",), marks=linux_only),
         (Cue(), ()),
         (Chaos(), ()),
         (gym.make("Blackjack-v1"), ("dealer",)),
@@ -175,10 +188,12 @@ def test_the_check_changes_nothing(platform, monkeypatch):
 
     def everything():
         generators = env.np_random.bit_generator.state, np.random.get_state(), random.getstate()
-        return copy.deepcopy([env.prices, env.day, generators])
+        shared = SHARED.bit_generator.state, SharedGenerator.n_resets
+        return copy.deepcopy([env.prices, env.day, generators, shared])
 
     before = everything()
     assert find_hidden(env).hidden == ("prices",)
+    find_hidden(SharedGenerator())
     np.testing.assert_equal(everything(), before)
 
 

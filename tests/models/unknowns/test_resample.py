@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 from gpr2p_agents import BatchedModel, RootParallelMCTSAgent
+from gpr2p_agents.models.starts import fresh_starts
 from gpr2p_agents.models.unknowns.model import ResampledModel
+from gpr2p_agents.search.protocols import Belief
 
 LISTEN = 2
 
@@ -221,3 +223,40 @@ def test_the_history_does_not_rest_on_the_callers_count(steps):
         model.root(observation)
         model.note_action(LISTEN)
     assert [move.action for move in model.histories[0].moves] == [LISTEN, LISTEN]
+
+
+DEALER = np.random.default_rng(0)
+
+
+class SharedTiger(Tiger):
+    n_resets = 0
+
+    def reset(self, *, seed=None, options=None):
+        SharedTiger.n_resets += 1
+        super().reset(seed=seed)
+        self.tiger = int(DEALER.integers(2))
+        return 2, {}
+
+
+def test_resets_leave_alone_what_they_share_with_the_real_env():
+    env = SharedTiger()
+    observation, _ = env.reset(seed=0)
+    model = ResampledModel(env, "reset", seed=1, traces=False)
+    before = DEALER.bit_generator.state, SharedTiger.n_resets
+    assert np.mean(cloned(model, model.root(observation), "tiger")) == pytest.approx(0.5, abs=0.12)
+    starts = fresh_starts(model, env, range(20))
+    assert set(cloned(starts[0], Belief([start.state for start in starts]), "tiger")) == {0, 1}
+    assert (DEALER.bit_generator.state, SharedTiger.n_resets) == before
+
+
+def test_the_planners_checks_do_not_see_the_truth():
+    env = Drift()
+    observation, _ = env.reset(seed=0)
+    model, fingerprints = ResampledModel(env, new_wind, seed=1), set()
+    for env.wind in (-5.0, 5.0):
+        model.root(observation)
+        fingerprints.add(model.fingerprint())
+        assert model.confirm([np.zeros((5, 1))], 0, True) and model.name.startswith("traced")
+    model.note_action(0)
+    model.root(env.step(0)[0])
+    assert len(fingerprints) == 1 and model.fingerprint() not in fingerprints
