@@ -1,11 +1,13 @@
 """Worker processes start, last and end without warnings."""
 
+import multiprocessing
 import os
 import subprocess
 import sys
 
 import pytest
 
+from gpr2p_agents.errors import InputError
 from gpr2p_agents.pools.processes import start_processes
 
 # The pauses widen a race that a loaded machine loses now and then: loky's feeder thread ends after
@@ -30,6 +32,12 @@ pool.submit(os.getpid).result()
 pool.shutdown(kill_workers=True)
 time.sleep(0.3)
 """
+
+
+def test_a_daemon_process_is_told_which_backend_to_use(monkeypatch):
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    with pytest.raises(InputError, match=r"daemon.*'serial'"):
+        start_processes(1)
 
 
 @pytest.mark.slow

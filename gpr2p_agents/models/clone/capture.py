@@ -24,6 +24,7 @@ from gpr2p_agents.models.clone.globals_used import (
     draws_globally,
     global_values,
     names_in,
+    package_of,
     step_methods,
     writes_unchecked,
 )
@@ -34,6 +35,9 @@ from gpr2p_agents.models.clone.packing import Packed, Packer, is_importable
 from gpr2p_agents.models.clone.rows import Rows, overwrite
 from gpr2p_agents.models.clone.shared import Code, SharedState, is_users, refreshed
 from gpr2p_agents.models.clone.simulator import Blueprint, CloneSimulator, State
+
+# The packages of locks, files, connections and simulators, which no step leaves as they are.
+_STATEFUL = frozenset({"_thread", "_io", "socket", "sqlite3", "mmap", "multiprocessing", "mujoco"})
 
 
 class Capture:
@@ -58,7 +62,7 @@ class Capture:
         scratch: frozenset[str] = frozenset(),
     ) -> None:
         self._chain = layers.chain(env)
-        self.layers = [layer for layer in self._chain if layers.takes_part(layer)]
+        self.layers = layers.taking_part(self._chain)
         base = self.layers[-1]
         self._lender = lender
         self._rows = [layers.attributes(layer) for layer in self.layers]
@@ -75,21 +79,15 @@ class Capture:
 
         if lender:
             lender.begin_capture()
+        self._uncopyable: dict[str, Any] = {}  # constants, by name
         packer, values = self._pack_state()
+        parts_packer, parts = self._pack_parts()
         self.shared = refreshed(shared, self._code(packer, scratch))
         global_random, can_lend = self._read_globals(packer)
         if lender and lender.lends_arrays and not can_lend:
             lender.lends_arrays = False
             packer, values = self._pack_state()
-        try:
-            parts = (parts_packer := _PartsPacker(self)).pack((self._parts, self.engines))
-        except CloneError:
-            raise
-        except Exception as error:
-            raise CloneError(
-                f"A constant or a constructor argument of {type(base).__name__} cannot be copied "
-                f"({error}). Let the constructor create such things, or pass your own `model=`."
-            ) from error
+            parts_packer, parts = self._pack_parts()
 
         self.generators, self.spaces = packer.generators, parts_packer.spaces
         self.functions = packer.functions
@@ -117,7 +115,7 @@ class Capture:
     @property
     def thread_safe(self) -> bool:
         """Whether several clones may step at once."""
-        shares_memory = self.shared.code.exempt or self.shared.code.scratch
+        shares_memory = self.shared.code.exempt or self.shared.code.scratch or self._uncopyable
         return not shares_memory and all(engine.thread_safe for engine in self.engines)
 
     def contents(self) -> list[Any]:
@@ -226,7 +224,7 @@ class Capture:
             self.adopt(vars(layer)[name])
         except pickle.PicklingError as error:
             if not (self._constructible or _pickles_itself(layer)):
-                raise self._refusal(layer, name, error) from None
+                raise self._refusal(layer, {name: error}) from None
 
     def _pack_state(self) -> tuple[Packer, Packed]:
         known = len(self.engines)
@@ -250,6 +248,27 @@ class Capture:
             self._list_parts()
             return self._pack()
         return packer, values
+
+    def _pack_parts(self) -> tuple[Packer, Packed]:
+        try:
+            return (packer := _PartsPacker(self)), packer.pack((self._parts, self.engines))
+        except CloneError:
+            raise
+        except Exception as error:
+            failing = {
+                f"{type(layer).__name__}.{name}": row[name]
+                for layer, row in zip(self.layers, self._rows, strict=True)
+                for name in layers.declared(layer, "plan_constants")
+                if name in row and self._failure(row[name], _PartsPacker)
+            }
+            if not failing:
+                raise CloneError(
+                    f"A constructor argument or a part of {type(self.layers[-1]).__name__} cannot "
+                    f"be copied ({error}). Let the constructor create such things, or pass your "
+                    "own `model=`."
+                ) from error
+        self._uncopyable |= failing
+        return self._pack_parts()
 
     def _drop_inner_engines(self) -> bool:
         outer = [
@@ -289,19 +308,21 @@ class Capture:
             if not failures:
                 continue
             if not (_pickles_itself(layer) or (self._constructible and layer is self.layers[-1])):
-                raise self._refusal(layer, *next(iter(failures.items())))
+                raise self._refusal(layer, failures)
             self._handles[number] |= frozenset(failures)
             for name in failures:
                 del row[name]
 
-    def _failure(self, value: Any) -> Exception | None:
+    def _failure(self, value: Any, packer_class: Any = None) -> Exception | None:
         try:
-            _Adopter(self).pack(value)
+            (packer_class or _Adopter)(self).pack(value)
         except Exception as error:
             return error
         return None
 
-    def _refusal(self, layer: Any, name: str, error: Exception) -> CloneError:
+    def _refusal(self, layer: Any, failures: dict[str, Exception]) -> CloneError:
+        """Names the first culprit, and a remedy for all of them."""
+        name, error = next(iter(failures.items()))
         path, value, seen = f"{type(layer).__name__}.{name}", vars(layer)[name], set()
         while id(value) not in seen:
             seen.add(id(value))
@@ -313,10 +334,19 @@ class Capture:
             if isinstance(layer, gym.Wrapper)
             else f"Otherwise {USE_HOOKS}."
         )
+        constants = (*layers.declared(layer, "plan_constants"), *failures)
+        omitted = (*layers.declared(layer, "plan_omit"), *failures)
+        remedies = [
+            f"If a step never changes it, set `plan_constants = {constants}` on "
+            f"{type(layer).__name__}, and plans use the very object.",
+            f"If a step can do without it, set `plan_omit = {omitted}` on {type(layer).__name__}, "
+            "and it is None in plans.",
+            otherwise,
+        ]
+        if package_of(type(value)) in _STATEFUL or engine_for(type(vars(layer)[name])):
+            del remedies[0]
         return CloneError(
-            f"The env cannot be copied because of {path} ({error}). If a step can do without it, "
-            f"set `plan_omit = ({name!r},)` on {type(layer).__name__}, and it is None in plans. "
-            + otherwise
+            f"The env cannot be copied because of {path} ({error}). {' '.join(remedies)}"
         )
 
     def _code(self, packer: Packer, scratch: frozenset[str]) -> Code:
@@ -327,6 +357,7 @@ class Capture:
         return Code(
             layers=classes,
             held=tuple(thing for thing in held if is_users(thing, classes)),
+            constants=tuple(self._uncopyable.items()),
             names=frozenset[str]().union(*names),
             exempt=frozenset[str]().union(*exempt),
             scratch=scratch,
@@ -380,6 +411,8 @@ class _PartsPacker(Packer):
     def __init__(self, capture: Capture) -> None:
         super().__init__({}, capture.engines)
         self._capture = capture
+        for constant in capture._uncopyable.values():
+            self.share(constant)
 
     def reducer_override(self, obj: Any) -> Any:
         if type(obj) in references.KINDS:  # A proxy would pass for its target.

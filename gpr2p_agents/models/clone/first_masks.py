@@ -14,10 +14,7 @@ def mask_after_reset(capture: Capture) -> np.ndarray | None:
     """That of a clone reset with the env's own seed, if this leaves it just as the env is now."""
     if capture.blueprint.mask_layer is not None or not _mentions_mask(capture):
         return None
-    try:
-        return sandbox.run_in_fork(partial(_reset_clone, capture))
-    except sandbox.ForkError:
-        return None
+    return sandbox.run_in_fork(partial(_reset_clone, capture))
 
 
 def _reset_clone(capture: Capture) -> np.ndarray | None:

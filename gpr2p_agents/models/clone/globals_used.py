@@ -5,6 +5,7 @@ import sys
 import types
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -97,20 +98,33 @@ def global_values(functions: Iterable[types.FunctionType]) -> Iterator[tuple[str
             yield name, value
 
 
+def names_used_by(layer: Any) -> set[str]:
+    """All that a wrapper's step may mention: in its methods and helpers, or in texts it holds."""
+    held = [*vars(layer).values(), *vars(type(layer)).values()]
+    functions = [*step_methods(type(layer))]
+    functions += [x for x in vars(layer).values() if type(x) is types.FunctionType]
+    values = [*functions, *(value for _, value in global_values(functions))]
+    names = {text for text in (*held, *values) if type(text) is str}
+    return names.union(*(names_in(x.__code__) for x in values if type(x) is types.FunctionType))
+
+
 def is_library(code: Any) -> bool:
     """Whether a class, function or module is of a package whose habits are known."""
     return package_of(code) in _LIBRARIES
 
 
 def package_of(code: Any) -> str:
-    module = code.__name__ if isinstance(code, types.ModuleType) else code.__module__
-    return (module or "").partition(".")[0]
+    module = getattr(code, "__name__" if isinstance(code, types.ModuleType) else "__module__", "")
+    return str(module or "builtins").partition(".")[0]
 
 
 @lru_cache(maxsize=1024)
-def is_installed(package: str) -> bool:
-    file = getattr(sys.modules.get(package), "__file__", None) or ""
-    return package != "__main__" and ("site-packages" in file or "dist-packages" in file)
+def installed_package(file: str) -> str | None:
+    """The package that a source file belongs to, if pip or conda has installed it."""
+    for folder in Path(file).parents:
+        if str(folder) in sys.path and any(folder.glob("*.dist-info")):
+            return Path(file).relative_to(folder).parts[0].removesuffix(".py")
+    return None
 
 
 def draws_globally(value: Any) -> bool:

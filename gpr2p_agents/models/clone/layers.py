@@ -9,6 +9,7 @@ from gymnasium import wrappers
 
 from gpr2p_agents.models.clone.errors import CloneError
 from gpr2p_agents.models.clone.generators import UNBORN
+from gpr2p_agents.models.clone.globals_used import names_used_by
 
 # A plan never steps past the end of an episode, so Autoreset has nothing to do in one.
 _IDLE = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.Autoreset)
@@ -52,7 +53,32 @@ def mask_layer(layers: list[Any]) -> int | None:
     return next(found, None)
 
 
-def takes_part(layer: gym.Env) -> bool:
+def taking_part(layers: list[Any]) -> list[Any]:
+    """Those of a chain that a plan steps."""
+    kept: list[Any] = []
+    for layer in layers:
+        if _affects_steps(layer) or _is_read_by(kept, layer):
+            kept.append(layer)
+    return kept
+
+
+def _monitor_classes() -> tuple[type, ...]:
+    module = sys.modules.get("stable_baselines3.common.monitor")
+    return (module.Monitor,) if module else ()
+
+
+def _is_read_by(outer: list[Any], recorder: Any) -> bool:
+    """Whether it keeps episode statistics that the code of an outer wrapper mentions."""
+    is_statistics = isinstance(recorder, (wrappers.RecordEpisodeStatistics, *_monitor_classes()))
+    if not is_statistics or _own_attribute(recorder, "plan_skip", None):
+        return False
+    records = {name for name in vars(recorder) if name != "env" and not name.startswith("_")}
+    records |= {name for name in vars(type(recorder)) if name.startswith("get_")}
+    records.add(getattr(recorder, "_stats_key", "episode"))
+    return any(records & names_used_by(wrapper) for wrapper in outer)
+
+
+def _affects_steps(layer: gym.Env) -> bool:
     """False for a wrapper that only checks, records or shows."""
     if not isinstance(layer, gym.Wrapper):
         return True
@@ -64,9 +90,8 @@ def takes_part(layer: gym.Env) -> bool:
         )
     if (skip := _own_attribute(layer, "plan_skip", None)) is not None:
         return not skip
-    monitor = sys.modules.get("stable_baselines3.common.monitor")
     known: Any
-    for known in (*_IDLE, *_RECORDERS, *([monitor.Monitor] if monitor else [])):
+    for known in (*_IDLE, *_RECORDERS, *_monitor_classes()):
         if isinstance(layer, known):
             if type(layer).step is known.step and "step" not in vars(layer):
                 return False
@@ -85,6 +110,8 @@ def attributes(layer: gym.Env) -> dict[str, Any]:
     found.update(dict.fromkeys(declared_attributes(layer, "plan_omit")))
     if isinstance(layer, gym.Wrapper):
         found["_cached_spec"] = None
+        if isinstance(layer, _monitor_classes()):
+            found["results_writer"] = None
         return found
     if "render_mode" in found or layer.render_mode is not None:
         found["render_mode"] = None

@@ -1,9 +1,10 @@
 """Deep copies of Python objects, frozen so that they can be thawed any number of times.
 
-This is pickle with five differences. The simulator's long-lived *parts* (the env and its wrappers,
+This is pickle with six differences. The simulator's long-lived *parts* (the env and its wrappers,
 spaces, physics engines) are named by their index and not copied. Arrays and classes bypass the byte
 stream, which is faster and keeps a notebook's classes as they are. Large values may be lent.
 Generators lose their numbers. Lambdas and closures are copied with the variables that they use.
+Sets keep their order.
 """
 
 import enum
@@ -18,7 +19,7 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 
-from gpr2p_agents.models.clone import own_pickling, references, rows, tables
+from gpr2p_agents.models.clone import own_pickling, references, rows, sets, tables
 from gpr2p_agents.models.clone.engines.base import Engine, Recipe, Shared
 from gpr2p_agents.models.clone.generators import UNBORN, Generators, Slot
 from gpr2p_agents.models.clone.globals_used import global_reads, is_library
@@ -51,6 +52,7 @@ class Packed(NamedTuple):
     stream: bytes
     beside: list[Any]  # what bypasses the stream, last first: the stream counts from the end
     loans: dict[int, Loan]  # those among it, by index
+    has_sets: bool  # whose orders then follow in the stream
 
     def unpack(self, parts: list[Any], generators: Generators) -> Any:
         table = parts + [
@@ -59,7 +61,11 @@ class Packed(NamedTuple):
         ]
         for index, loan in self.loans.items():
             table[index] = loan.lend()
-        return _Unpickler(self.stream, table).load()
+        unpickler = _Unpickler(self.stream, table)
+        obj = unpickler.load()
+        for duplicate, *order in unpickler.load() if self.has_sets else ():
+            sets.impose(sets.Order(*order), duplicate)
+        return obj
 
     def fingerprint(self) -> bytes:
         """Equal for equal contents."""
@@ -101,11 +107,20 @@ class Packer(pickle.Pickler):
         self._beside: list[Any] = []
         self._loans: dict[int, Loan] = {}
         self._alive: list[Any] = []  # an id is unique only while its object lives
+        self._sets: dict[int, Any] = {}
         self._namespaces: dict[int, dict[str, Any]] = {}
 
     def pack(self, obj: Any) -> Packed:
         self.dump(obj)
-        return Packed(self._file.getvalue(), self._beside[::-1], self._loans)
+        if self._sets:
+            self.lender = None  # of the lists of members
+            self.dump([(original, *sets.order_of(original)) for original in self._sets.values()])
+        return Packed(self._file.getvalue(), self._beside[::-1], self._loans, bool(self._sets))
+
+    def share(self, obj: Any) -> None:
+        """Let every copy refer to this very object."""
+        self._beside.append(obj)
+        self._index[id(obj)] = -len(self._beside)
 
     def adopt(self, obj: Any) -> int | None:
         """The index of `obj` if it is to become a part."""
@@ -126,6 +141,8 @@ class Packer(pickle.Pickler):
         kept: Any
         if cls in _COLLECTIONS:
             if len(obj) < rows.MIN_ROWS or (kept := self._uncopied(obj)) is None:
+                if cls is set or (cls is frozenset and len(obj) > 1):
+                    self._sets[id(obj)] = obj
                 return None
         elif cls is np.ndarray or (cls is np.memmap and self.lender):
             if obj.base is not None and self._as_view(obj):

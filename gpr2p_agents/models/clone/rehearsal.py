@@ -64,13 +64,13 @@ class _Run:
 def rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
     """Take these actions from `state`, which is that of the captured env."""
     try:
-        finding = sandbox.run_in_fork(partial(_rehearse, capture, state, actions))
+        finding = sandbox.result_of_fork(partial(_rehearse, capture, state, actions))
     except sandbox.ForkError as failure:
         return _could_not_run(capture, str(failure))
     if finding.failed_on:
         # Unless the env fails in any fork, the clone has broken it.
         try:
-            sandbox.run_in_fork(partial(_steps_alone, capture, finding.failed_on))
+            sandbox.result_of_fork(partial(_steps_alone, capture, finding.failed_on))
         except sandbox.ForkError as failure:
             return _could_not_run(capture, str(failure))
         return _shared(capture, "something that a clone frees")

@@ -15,6 +15,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from gpr2p_agents.models.clone import sets
 from gpr2p_agents.models.clone.globals_used import global_reads
 from gpr2p_agents.models.clone.members import ATOMS, mutables_in, same
 from gpr2p_agents.models.clone.tables import MIN_BYTES
@@ -37,6 +38,7 @@ class Survey:
         self.serial = next(_serials)
         self.holders: dict[int, list[Any]] = {}  # by the id of a mutable object, the rows' keys
         self.entangled = False  # Some rows hold the same array, as next_obs and obs are.
+        self.has_sets = False
         self._keys: list[Any] = []
         self._rows: list[Any] = []
         self._members: set[Any] = set()
@@ -75,6 +77,7 @@ class Survey:
         for identity, mutable in (found or {}).items():
             holders = self.holders.setdefault(identity, [])
             holders.append(key)
+            self.has_sets |= type(mutable) is set
             if len(holders) > 1:
                 self.entangled = True
                 self.withdrawn |= type(mutable) is not np.ndarray
@@ -98,11 +101,12 @@ class Rows:
         self.rows, self._survey, self._entangled = source.copy(), survey, survey.entangled
         self._serial = survey.serial
         self._pickled: bytes | None = None
+        self._order = sets.order_of(source) if type(source) is set else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         survey = Survey()
-        survey.entangled = self._entangled
-        return Rows, (self.rows, survey)
+        survey.entangled, survey.has_sets = self._entangled, self._survey.has_sets
+        return Rows, (self.rows, survey), {"_order": self._order}
 
     @property
     def size(self) -> int:
@@ -150,11 +154,22 @@ class Rows:
         if self._entangled:
             self._survey.withdrawn = True
             return NotImplemented
-        return copy.deepcopy(row)
+        return self._deepcopy(row)
 
     def copy_all(self) -> Any:
         self._survey.n_rows_copied += len(self.rows)
-        return pickle.loads(pickled) if (pickled := self._pickle()) else copy.deepcopy(self.rows)
+        if self._order:  # Its members cannot change.
+            sets.impose(self._order, duplicate := set(self.rows))
+            return duplicate
+        pickled = None if self._survey.has_sets else self._pickle()
+        return pickle.loads(pickled) if pickled else self._deepcopy(self.rows)
+
+    def _deepcopy(self, value: Any) -> Any:
+        if not self._survey.has_sets:
+            return copy.deepcopy(value)
+        rows = value.values() if isinstance(value, dict) else value
+        mutables = mutables_in(list(rows) if value is self.rows else value) or {}
+        return sets.deepcopy(value, [x for x in mutables.values() if type(x) is set])
 
     def _pickle(self) -> bytes:
         if self._pickled is None:

@@ -132,7 +132,15 @@ def confined(is_on: bool = True) -> Iterator[None]:
         _guard.on = False
 
 
-def run_in_fork(function: Callable[[], T]) -> T:
+def run_in_fork(function: Callable[[], T]) -> T | None:
+    """Its result, or None if it gives none."""
+    try:
+        return result_of_fork(function)
+    except ForkError:
+        return None
+
+
+def result_of_fork(function: Callable[[], T]) -> T:
     """Raises `ForkError` if it raises, crashes or stalls, or if this system cannot fork safely."""
     if not CAN_FORK:
         raise ForkError("that needs Linux")

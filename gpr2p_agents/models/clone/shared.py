@@ -24,7 +24,7 @@ from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
 from gpr2p_agents.models.clone.globals_used import (
     NOT_IN_A_STEP,
     global_reads,
-    is_installed,
+    installed_package,
     is_library,
     names_in,
     package_of,
@@ -34,7 +34,7 @@ from gpr2p_agents.models.clone.members import ATOMS, fields_of
 _MAX_OBJECTS = 20_000  # Those nearest to the code come first.
 _MAX_BYTES = 32 << 20  # of all arrays together
 _PLAIN_MODULES = ("types", "queue", "argparse", "collections")  # whose objects only hold data
-_ITERATORS = (type(iter([])), type(iter(())), type(iter(range(0))))
+_ITERATORS: Any = (type(iter([0])), type(iter((0,))), type(iter(range(1))))
 _WRAPPED = ("__func__", "__self__", "__wrapped__", "fget", "fset", "func", "args", "keywords")
 _WRAPPERS = (
     *(types.MethodType, types.BuiltinMethodType, staticmethod, classmethod, property),
@@ -52,6 +52,11 @@ class Code(NamedTuple):
     exempt: frozenset[str]  # by `plan_shared`
     scratch: frozenset[str]  # arrays that each step fills before it reads them
     only_generators: bool  # if clones construct their own simulators, wherever those are kept
+    constants: tuple[tuple[str, Any], ...] = ()  # with their names, those that cannot be copied
+
+    def key(self) -> tuple[Any, ...]:
+        """For comparing, which the user's own objects may not bear."""
+        return self._replace(constants=tuple((name, id(x)) for name, x in self.constants))
 
 
 class Saved(NamedTuple):
@@ -70,9 +75,6 @@ class SharedState:
         scan = _Scan(code)
         self.names = scan.names  # all that the user's code mentions
         self._saved = [x for x in scan.saved if x.is_generator or not code.only_generators]
-
-    def is_intact(self) -> bool:
-        return all(saved.is_intact() for saved in self._saved)
 
     def changes(self) -> list[Saved]:
         return [saved for saved in self._saved if not saved.is_intact()]
@@ -117,8 +119,9 @@ class SharedState:
 
 def refreshed(earlier: SharedState | None, code: Code) -> SharedState:
     """The shared state as it is now. Comparing is quicker than saving it again."""
-    is_current = earlier is not None and earlier.code == code and earlier.is_intact()
-    return earlier if earlier is not None and is_current else SharedState(code)
+    if earlier and earlier.code.key() == code.key() and not earlier.changes():
+        return earlier
+    return SharedState(code)
 
 
 def is_users(thing: Any, layers: tuple[type, ...]) -> bool:
@@ -126,7 +129,8 @@ def is_users(thing: Any, layers: tuple[type, ...]) -> bool:
     if is_library(thing):
         return False
     package = package_of(thing)
-    return not is_installed(package) or any(package == package_of(cls) for cls in layers)
+    file = getattr(sys.modules.get(package), "__file__", None) or ""
+    return not installed_package(file) or any(package == package_of(cls) for cls in layers)
 
 
 class _Scan:
@@ -143,6 +147,8 @@ class _Scan:
         self._namespaces: list[Any] = []
         self._variables: set[tuple[int, str]] = set()
         self._waiting = deque(("", start) for start in (*code.layers, *code.held))
+        for name, constant in code.constants:
+            self._follow(name, constant)
         while self._waiting and len(self._seen) < _MAX_OBJECTS:
             name, value = self._waiting.popleft()
             if type(value) not in ATOMS and id(value) not in self._seen:
@@ -269,7 +275,7 @@ class _Scan:
             items = value
         elif isinstance(value, _ITERATORS):
             place = value.__reduce__()[2:]
-            put_back = functools.partial(value.__setstate__, *place)  # type: ignore[attr-defined]
+            put_back = functools.partial(value.__setstate__, *place)
             self.saved.append(Saved(name, lambda: value.__reduce__()[2:] == place, put_back))
         for array in _arrays_of(value):
             if array.nbytes <= self._bytes_left:
@@ -282,6 +288,8 @@ class _Scan:
         cls = type(value)
         if not (is_users(cls, self._code.layers) or cls.__module__ in _PLAIN_MODULES):
             self._waiting += [(name, found) for found in generators.generators_in(value)]
+            if cls.__module__.startswith("scipy.stats"):
+                self._follow(name, getattr(value, "random_state", None))
             return
         self._waiting.append(("", cls))
         fields = fields_of(value)

@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 
 from gpr2p_agents.actions import action_box
+from gpr2p_agents.models.clone.globals_used import package_of
+from gpr2p_agents.models.clone.layers import chain
 from gpr2p_agents.models.traced.errors import Line, UntraceableError
 from gpr2p_agents.models.traced.factory import TracedFactory
 from gpr2p_agents.models.traced.graph.nodes import Graph
@@ -120,6 +122,7 @@ class _Pass:
         self._findings, self._forms, self._space = findings, findings.forms, space
         self._mirror = mirror = Mirror(Graph(), env, findings)
         self._machine = Interpreter(mirror, budget, max_rounds)
+        self._machine.env_packages = {package_of(x) for x in map(type, chain(env))} - {"gymnasium"}
         self._state_size = max(mirror.state_size + findings.mask_size, 1)
         _check_size("state", self._state_size, MAX_STATE)
 

@@ -34,9 +34,10 @@ class Snippet(gym.Env):
     def step(self, action):
         a, b = action
         k, out, reward = int(abs(a) * 1.99), 0.0, 0.0
+        terminated = truncated = False
 {body}
         self.t += 1
-        return np.array(out, np.float64).ravel(), reward, False, False, {{}}
+        return np.array(out, np.float64).ravel(), reward, terminated, truncated, {{}}
 """
 _numbers = itertools.count()
 
@@ -86,15 +87,17 @@ def follow(interpret):
             special = rng.choice([-2, -1, 0, 0.1, 0.5, 0.9, 1, 2], 2)
             action = np.where(rng.random(2) < 0.4, special, rng.uniform(-2, 2, 2)).astype("f")
             before, saved = state, copy.deepcopy(vars(env))
-            state, (observation, reward, *_) = interpret(traced.factory, state, action)
+            state, (observation, reward, *ends) = interpret(traced.factory, state, action)
             try:
                 with np.errstate(all="ignore"):
-                    real_observation, real_reward, *_ = env.step(action)
+                    real_observation, real_reward, *real_ends, _ = env.step(action)
             except (ArithmeticError, LookupError, ValueError, TypeError, AssertionError):
                 assert np.isnan(reward), f"the env raises for {action}, and the trace does not"
                 state, env.__dict__ = before, saved
                 continue
             np.testing.assert_allclose(reward, real_reward, tolerance, tolerance)
+            terminated, truncated = map(bool, real_ends)
+            assert ends == [terminated, truncated and not terminated]
             real = numbers_in(real_observation)
             np.testing.assert_allclose(numbers_in(observation), real, tolerance, tolerance)
 

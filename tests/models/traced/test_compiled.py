@@ -94,6 +94,8 @@ DRAWS = {
     "r.lognormal(0, 0.5)": stats.lognorm(0.5),
     "r.gamma(0.5, 2)": stats.gamma(0.5, 0, 2),
     "r.beta(2, 3)": stats.beta(2, 3),
+    "float(r.beta(0.001, 0.003) > 0.5)": stats.binom(1, 0.25),
+    "float(r.dirichlet([0.001, 0.001, 0.002])[2] > 0.5)": stats.binom(1, 0.5),
     "r.triangular(0, 1, 4)": stats.triang(0.25, 0, 4),
     "r.gumbel(1, 2)": stats.gumbel_r(1, 2),
     "r.logistic(1, 2)": stats.logistic(1, 2),

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from gpr2p_agents.models.clone.globals_used import installed_package
 from gpr2p_agents.models.traced.errors import Line, UntraceableError
 from gpr2p_agents.models.traced.python.expressions import OPERATORS, Expressions
 from gpr2p_agents.models.traced.python.frames import Frame
@@ -33,7 +34,7 @@ from gpr2p_agents.models.traced.symbolic.sequences import iterate, truth
 from gpr2p_agents.models.traced.symbolic.values import OpenRange
 
 _STAND_INS = (stand_ins.__file__, logs.__file__)
-_LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), *_STAND_INS)
+_LIBRARIES = (sysconfig.get_path("stdlib"), *_STAND_INS)
 
 
 class Statements(Expressions):
@@ -46,7 +47,8 @@ class Statements(Expressions):
     def run(self, body: Sequence[ast.stmt]) -> None:
         """The machine's line is the innermost of the user's own, or else the innermost of all."""
         machine, file = self.machine, self.frame.file
-        outer, in_library = machine.line, file.startswith(_LIBRARIES)
+        outer, package = machine.line, installed_package(file)
+        in_library = package not in machine.env_packages if package else file.startswith(_LIBRARIES)
         for statement in body:
             if outer is None or not in_library or (outer.in_library and file not in _STAND_INS):
                 machine.line = Line(file, statement.lineno, in_library)

@@ -4,7 +4,9 @@ import builtins
 import copy
 import itertools
 import logging
+import math
 import operator
+import sys
 import time
 import typing
 import warnings
@@ -104,7 +106,13 @@ def _divmod(machine: Machine, a: Any, b: Any) -> Any:
 
 @rule(sum)
 def _sum(machine: Machine, items: Any, start: Any = 0) -> Any:
-    return reduce(partial(operate, machine, ADD), iterate(machine, items), start)
+    terms = [start, *iterate(machine, items)]
+    kinds = [set(x.kinds) if type(x) is Number else {type(x)} for x in terms]
+    # From Python 3.12 on, `sum` compensates the rounding of floats, but not of NumPy's.
+    are_floats = kinds[0] <= {int, float} and all(kind == {float} for kind in kinds[1:])
+    if sys.version_info >= (3, 12) and are_floats and len(terms) > 2:
+        return machine.call(math.fsum, tuple(terms))
+    return reduce(partial(operate, machine, ADD), terms)
 
 
 def _extreme(

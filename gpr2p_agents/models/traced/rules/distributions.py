@@ -1,5 +1,6 @@
 """Each distribution as a formula of uniform and normal noise, which all columns share."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -71,9 +72,7 @@ def _gamma(machine: Machine, shape: Node) -> Node:
 
 
 def _beta(machine: Machine, a: Node, b: Node) -> Node:
-    machine.fail_if(~((a > 0) & (b > 0)))
-    share = _gamma(machine, a)
-    return share / (share + _gamma(machine, b))
+    return dirichlet(machine, [a, b])[0]
 
 
 def _triangular(machine: Machine, left: Node, mode: Node, right: Node) -> Node:
@@ -119,7 +118,11 @@ def _negative_binomial(machine: Machine, n: Node, p: Node) -> Node:
 
 
 def dirichlet(machine: Machine, alpha: list[Node]) -> list[Node]:
-    shares = [_gamma(machine, shape) for shape in alpha]
+    """In logarithms, since a gamma number of a small shape underflows."""
+    machine.fail_if(~machine.graph.all(shape > 0 for shape in alpha))
+    logs = [_gamma(machine, a + 1).apply("log") - _exponential(machine) / a for a in alpha]
+    largest = functools.reduce(lambda x, y: (x < y).select(y, x), logs)
+    shares = [(log - largest).apply("exp") for log in logs]
     total = sum(shares, machine.graph.false)
     return [share / total for share in shares]
 

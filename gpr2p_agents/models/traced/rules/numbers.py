@@ -46,6 +46,8 @@ _ALWAYS_DEFINED = (np.fabs, np.tanh, np.arctan, np.arctan2, np.copysign, np.degr
 
 def _convert(kind: type, machine: Machine, value: Any = 0) -> Any:
     if kind not in PYTHON_KINDS and isinstance(value, tuple | List | Array):
+        if type(value) is Array and value.positions.ndim and value.dtype == kind:
+            return value  # NumPy makes no copy.
         grid = nested_grid(machine, value)
         if grid.ndim:
             return converted(machine, grid, kind)

@@ -1,6 +1,7 @@
 """NumPy's functions along an axis."""
 
 import itertools
+import math
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -20,6 +21,10 @@ from gpr2p_agents.models.traced.symbolic.values import Array, Rule, as_number, n
 Fold = Callable[[Machine, list[Any]], Any]
 
 
+class _Column(list[Any]):
+    """Items that are not neighbours in memory, which NumPy adds up one by one."""
+
+
 def _reduce(
     fold: Fold, machine: Machine, a: Any, axis: Any = None, *, keepdims: Any = False
 ) -> Any:
@@ -27,7 +32,11 @@ def _reduce(
     axes = tuple(range(grid.ndim)) if axis is None else tuple(np.atleast_1d(axis).tolist())
     moved = native(machine, np.moveaxis, grid, axes, range(-len(axes), 0))
     shape = moved.shape[: grid.ndim - len(axes)]
-    rows = [list(moved[(*index, ...)].flat) for index in np.ndindex(shape)]
+    is_along_rows = math.prod(grid.shape[max(np.mod(axes, grid.ndim or 1), default=0) + 1 :]) == 1
+    rows = [
+        (list if is_along_rows else _Column)(moved[(*index, ...)].flat)
+        for index in np.ndindex(shape)
+    ]
     result = objects([fold(machine, row) for row in rows], shape)
     return pack(machine, np.expand_dims(result, axes) if known(machine, keepdims) else result)
 
@@ -46,7 +55,23 @@ def _widened(machine: Machine, item: Any, whole: type | None = None) -> Any:
 def _total(ufunc: Any, machine: Machine, row: list[Any]) -> Any:
     if not row:
         return np.float64(ufunc.identity)
-    return reduce(partial(compute, machine, ufunc), [_widened(machine, item) for item in row])
+    terms, combine = [_widened(machine, item) for item in row], partial(compute, machine, ufunc)
+    is_pairwise = ufunc is np.add and type(row) is not _Column
+    return _pairwise(combine, terms) if is_pairwise else reduce(combine, terms)
+
+
+def _pairwise(add: Callable[[Any, Any], Any], terms: list[Any]) -> Any:
+    """In the order of NumPy's pairwise summation, which decides how the sum is rounded."""
+    if len(terms) < 8:
+        return reduce(add, terms)
+    if len(terms) > 128:
+        half = len(terms) // 16 * 8
+        return add(_pairwise(add, terms[:half]), _pairwise(add, terms[half:]))
+    end = len(terms) // 8 * 8
+    sums = [reduce(add, terms[k:end:8]) for k in range(8)]
+    while len(sums) > 1:
+        sums = list(map(add, sums[::2], sums[1::2]))
+    return reduce(add, terms[end:], sums[0])
 
 
 def _mean(machine: Machine, row: list[Any]) -> Any:
@@ -56,7 +81,8 @@ def _mean(machine: Machine, row: list[Any]) -> Any:
 def _variance(machine: Machine, row: list[Any], ddof: Any) -> Any:
     mean = _mean(machine, row)
     squares = [compute(machine, np.square, compute(machine, np.subtract, x, mean)) for x in row]
-    return compute(machine, np.divide, _total(np.add, machine, squares), max(len(row) - ddof, 0))
+    total = _total(np.add, machine, type(row)(squares))
+    return compute(machine, np.divide, total, max(len(row) - ddof, 0))
 
 
 def _extreme(ufunc: Any, machine: Machine, row: list[Any]) -> Any:

@@ -11,6 +11,7 @@ def average(a: Any, axis: Any = None, weights: Any = None) -> Any:
     if weights is None:
         return np.mean(a, axis)
     a, weights = np.asarray(a), np.asarray(weights)
+    weights = weights.astype((weights.ravel()[0] * (a * 1.0)).dtype)
     if weights.shape != a.shape:
         weights = np.moveaxis(np.broadcast_to(weights, np.moveaxis(a, axis, -1).shape), -1, axis)
     assert np.all(np.sum(weights, axis) != 0)
@@ -28,13 +29,17 @@ def median(a: Any) -> Any:
 
 
 def argsort(a: Any, *, kind: Any = None) -> Any:
-    """Stable, which is one of the orders that NumPy may give to equal items."""
+    """It fails at equal items unless it is to be stable: their order depends on the processor."""
     (size,) = np.shape(a)
-    return np.array(sorted(range(size), key=lambda k: np.inf if np.isnan(a[k]) else a[k]), int)
+    order = np.array(sorted(range(size), key=lambda k: np.inf if np.isnan(a[k]) else a[k]), int)
+    if kind not in ("stable", "mergesort"):
+        ordered = np.asarray(a)[order]
+        assert np.all(ordered[:-1] < ordered[1:])
+    return order
 
 
 def gradient(f: Any, spacing: Any = 1.0) -> Any:
-    (_,), f = np.shape(f), np.asarray(f)
+    (_,), f = np.shape(f), np.asarray(f) * 1.0
     inner = (f[2:] - f[:-2]) / (2.0 * spacing)
     return np.concatenate([(f[1:2] - f[:1]) / spacing, inner, (f[-1:] - f[-2:-1]) / spacing])
 

@@ -33,6 +33,7 @@ class Machine:
         self.path = graph.true  # the condition for reaching the code that is being followed
         self.contents: dict[Cell, Any] = {}  # of the cells that were written on this path
         self.line: Line | None = None  # that is being followed
+        self.env_packages: set[str] = set()  # whose lines count as the user's own, though installed
         self.written: dict[Cell, Line | None] = {}  # cells of the env, on any path, and where
         self.copied: dict[Cell, None] = {}  # parts of deep copies, each taken to be held once
         self.reshaped: set[Cell] = set()  # views or copies, by the order of elements in memory
