@@ -51,7 +51,7 @@ def role_of(cls: type) -> Role | None:
     module = cls.__module__ or ""
     if issubclass(cls, (*_IMMUTABLE, np.dtype, np.ufunc, Shared)) or module.startswith("numba."):
         return Role.SHARED
-    if cls.__name__ == "cython_function_or_method":
+    if cls is object or cls.__name__ == "cython_function_or_method":  # The first is a sentinel.
         return Role.SHARED
     if cls is types.FunctionType:
         return Role.FUNCTION

@@ -195,6 +195,8 @@ class Packer(pickle.Pickler):
             self.spaces.append(obj)
             return blank, (cls,), {**vars(obj), "_np_random": UNBORN}
         self.classes[cls] = None
+        if isinstance(obj, set | frozenset):
+            self._sets[id(obj)] = obj
         if isinstance(obj, gym.Env):  # held by another; EzPickle would lose its state
             return *own_pickling.empty(cls), attributes(obj), None, None, fill
         for engine in self.engines:

@@ -38,19 +38,19 @@ def order_of(original: Any) -> Order:
         raise pickle.PicklingError("the order of a set cannot be copied on this build of Python")
     keys, hashes = _slots_of(original).T
     finger = _fields_of(original).finger
-    return Order(list(original), hashes.tobytes(), (keys != 0).tobytes(), finger)
+    return Order(_members_of(original), hashes.tobytes(), (keys != 0).tobytes(), finger)
 
 
 def impose(order: Order, duplicate: Any) -> None:
     """Does nothing if the copied members have other hashes, as those do that hash by address."""
-    if order_of(duplicate) == order:
+    if not isinstance(duplicate, set | frozenset) or order_of(duplicate) == order:
         return
     hashes, is_taken = np.frombuffer(order.hashes, np.intp), np.frombuffer(order.is_taken, bool)
     has_member = is_taken & (hashes != _REMOVED)
     # The table must point to the very objects to which the set already holds references.
-    own = {member: id(member) for member in duplicate}
+    own = {member: id(member) for member in _members_of(duplicate)}
     addresses = [own.get(member, 0) for member in order.members]
-    is_same = sorted(addresses) == sorted(map(id, duplicate))
+    is_same = sorted(addresses) == sorted(map(id, _members_of(duplicate)))
     if not is_same or list(map(hash, order.members)) != hashes[has_member].tolist():
         return
     slots = np.zeros((len(hashes), 2), np.intp)
@@ -77,6 +77,12 @@ def deepcopy(value: Any, sets_in_it: list[Any]) -> Any:
     for original in sets_in_it:
         impose(order_of(original), copies[id(original)])
     return duplicate
+
+
+def _members_of(obj: Any) -> list[Any]:
+    """As the table holds them, whatever a subclass makes of iteration."""
+    base: Any = set if isinstance(obj, set) else frozenset
+    return list(base.__iter__(obj))
 
 
 def _fields_of(obj: Any) -> _Fields:

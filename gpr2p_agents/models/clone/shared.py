@@ -8,10 +8,13 @@ import contextlib
 import copy
 import enum
 import functools
+import gc
+import io
 import itertools
 import operator
 import sys
 import types
+from array import array as TypedArray
 from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -33,12 +36,18 @@ from gpr2p_agents.models.clone.members import ATOMS, fields_of
 
 _MAX_OBJECTS = 20_000  # Those nearest to the code come first.
 _MAX_BYTES = 32 << 20  # of all arrays together
-_PLAIN_MODULES = ("types", "queue", "argparse", "collections")  # whose objects only hold data
-_ITERATORS: Any = (type(iter([0])), type(iter((0,))), type(iter(range(1))))
+_PLAIN_MODULES = (
+    "types",
+    "queue",
+    "argparse",
+    "collections",
+    "_thread",
+)  # whose objects only hold data
+_CACHED = type(functools.cache(print))
 _WRAPPED = ("__func__", "__self__", "__wrapped__", "fget", "fset", "func", "args", "keywords")
 _WRAPPERS = (
     *(types.MethodType, types.BuiltinMethodType, staticmethod, classmethod, property),
-    *(functools.partial, functools.cached_property, type(functools.cache(print))),
+    *(functools.partial, functools.cached_property, _CACHED),
 )
 _UNSET = object()
 
@@ -75,6 +84,7 @@ class SharedState:
         scan = _Scan(code)
         self.names = scan.names  # all that the user's code mentions
         self._saved = [x for x in scan.saved if x.is_generator or not code.only_generators]
+        self._tripwires = [] if code.only_generators else scan.tripwires
 
     def changes(self) -> list[Saved]:
         return [saved for saved in self._saved if not saved.is_intact()]
@@ -90,7 +100,10 @@ class SharedState:
     @contextlib.contextmanager
     def protected(self) -> Iterator[None]:
         try:
-            yield
+            with contextlib.ExitStack() as stack:
+                for wire in self._tripwires:
+                    stack.enter_context(wire.in_place())
+                yield
         except Exception as error:  # which may come of the change, as when a list runs empty
             if refusal := self.put_back():
                 raise refusal from error
@@ -114,6 +127,31 @@ class SharedState:
             f"`__init__` or `reset` sets. If plans may change it, as they may a cache, set "
             f"`plan_shared = ({variable!r},)` on {self.code.layers[-1].__name__}. Otherwise "
             f"{USE_HOOKS}."
+        )
+
+
+class _Tripwire:
+    """Stands in for an iterator during a plan, since that could not be wound back."""
+
+    def __init__(self, name: str, owner: Any, key: str, iterator: Any) -> None:
+        self._name, self._owner, self._key = name, owner, key
+        self._iterator: Any = iterator._iterator if type(iterator) is _Tripwire else iterator
+
+    @contextlib.contextmanager
+    def in_place(self) -> Iterator[None]:
+        _set(self._owner, self._key, self)
+        try:
+            yield
+        finally:
+            _set(self._owner, self._key, self._iterator)
+
+    def __iter__(self) -> "_Tripwire":
+        return self
+
+    def __next__(self) -> Any:
+        raise CloneError(
+            f"The env's step takes from `{self._name}`, an iterator that its clones would share "
+            "with it. Keep the items in a list, and the place in that list in an attribute."
         )
 
 
@@ -141,6 +179,7 @@ class _Scan:
 
     def __init__(self, code: Code) -> None:
         self.saved: list[Saved] = []
+        self.tripwires: list[_Tripwire] = []
         self.names = set(code.names)
         self._code, self._bytes_left = code, _MAX_BYTES
         self._seen: dict[int, Any] = {}
@@ -171,7 +210,14 @@ class _Scan:
                 self._function(value)
         elif issubclass(cls, _WRAPPERS):
             self._waiting += [(name, getattr(value, part, None)) for part in _WRAPPED]
-        elif not issubclass(cls, gym.Space):  # A clone has its own spaces.
+            # A cache may grow, but what it hands out is the same object for everyone.
+            for held in gc.get_referents(value) if cls is _CACHED else ():
+                results = held.values() if type(held) is dict else [held]
+                self._waiting += [(name, result) for result in results]
+        elif issubclass(cls, gym.Space):
+            if not name.endswith((".action_space", ".observation_space")):  # Those are copied.
+                self._variable(value, "_np_random", name)
+        else:
             self._data(name, value)
             self._object(name, value)
 
@@ -200,7 +246,8 @@ class _Scan:
         code, title = function.__code__, function.__name__
         mentioned = names_in(code)
         self.names |= mentioned
-        for name in dict.fromkeys(path[0] for path in global_reads(code)):
+        read = [path[0] for path in global_reads(code)]
+        for name in [*read, *sorted(mentioned)] if "globals" in read else read:
             self._variable(function.__globals__, name, name)
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             self._variable(cell, "cell_contents", name)
@@ -247,6 +294,8 @@ class _Scan:
         if type(value) is itertools.count:  # It cannot be wound back, so it is replaced.
             self.saved.append(_saved_counter(name, owner, key))
             return
+        if isinstance(value, Iterator) and not isinstance(value, io.IOBase):
+            self.tripwires.append(_Tripwire(name, owner, key, value))
         if not isinstance(value, (types.FunctionType, types.ModuleType, type, *_WRAPPERS)):
             saved = Saved(
                 name=name,
@@ -268,15 +317,11 @@ class _Scan:
         if isinstance(value, dict):
             self.saved.append(_saved_items(name, value, lambda: [*value, *value.values()]))
             items = value.values()
-        elif isinstance(value, list | deque | set | bytearray):
+        elif isinstance(value, list | deque | set | bytearray | TypedArray):
             self.saved.append(_saved_items(name, value, lambda: value))
             items = value
         elif isinstance(value, tuple | frozenset):
             items = value
-        elif isinstance(value, _ITERATORS):
-            place = value.__reduce__()[2:]
-            put_back = functools.partial(value.__setstate__, *place)
-            self.saved.append(Saved(name, lambda: value.__reduce__()[2:] == place, put_back))
         for array in _arrays_of(value):
             if array.nbytes <= self._bytes_left:
                 self._bytes_left -= array.nbytes
@@ -295,8 +340,10 @@ class _Scan:
         fields = fields_of(value)
         name = f"{cls.__name__}.{value.name}" if isinstance(value, enum.Enum) else name
         self._waiting.append((name or cls.__name__, getattr(value, "__dict__", None)))
-        for slot in fields.keys() - getattr(value, "__dict__", {}).keys():
-            self._variable(value, slot, name)
+        for field, item in fields.items():
+            is_slot = field not in getattr(value, "__dict__", {})
+            if is_slot or isinstance(item, Iterator):
+                self._variable(value if is_slot else vars(value), field, name)
 
 
 def saved_array(name: str, array: np.ndarray) -> Saved:
@@ -334,7 +381,10 @@ def _saved_items(name: str, container: Any, items: Callable[[], Any]) -> Saved:
         return all(map(operator.is_, now, before)) or all(map(_is_same, now, before))
 
     def put_back() -> None:
-        container.clear()
+        if isinstance(container, TypedArray):
+            del container[:]
+        else:
+            container.clear()
         if isinstance(container, dict):
             for key, value in contents:  # A Counter's `update` would count the pairs.
                 container[key] = value

@@ -3,6 +3,7 @@
 import collections
 import copy
 import enum
+import functools
 import itertools
 import os
 import random
@@ -31,6 +32,7 @@ GRID, FRAME, TENSOR = np.zeros(3), pd.DataFrame({"x": [0.0]}), torch.zeros(1)
 GENERATOR, LAW = np.random.default_rng(0), stats.norm()
 LAW.random_state = np.random.default_rng(0)
 NUMBERS, TICKETS, VISITS = itertools.count(5), iter([1, 2, 3]), 0
+MOVES = gym.spaces.Discrete(9, seed=0)
 WORK = np.zeros(2)
 
 
@@ -50,6 +52,11 @@ class Order:
 
 def remember(memory=[]):  # noqa: B006 (it is the shared state)
     memory.append(1)
+
+
+@functools.cache
+def vault():
+    return []
 
 
 def count_visit():
@@ -93,6 +100,8 @@ CHANGES = {
     "LAW": (lambda _: LAW.rvs(), lambda: LAW.random_state.bit_generator.state),
     "NUMBERS": (lambda _: next(NUMBERS), lambda: repr(NUMBERS)),
     "TICKETS": (lambda _: next(TICKETS), TICKETS.__length_hint__),
+    "MOVES": (lambda _: MOVES.sample(), lambda: MOVES.np_random.bit_generator.state),
+    "vault": (lambda _: vault().append(1), lambda: len(vault())),
     "VISITS": (lambda _: count_visit(), lambda: VISITS),
     "Order.n_made": (lambda _: bool(Order()), lambda: Order.n_made),
     "remember.memory": (lambda _: remember(), lambda: len(remember.__defaults__[0])),
