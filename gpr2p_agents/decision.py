@@ -24,3 +24,5 @@ class Decision:
     """Their discounted return; under noise, the mean over the scenarios that were played."""
     predicted_rewards: np.ndarray | None = field(default=None, kw_only=True)
     """One for each planned action, in a typical scenario. The tree search keeps none."""
+    proposer: str = field(default="uct", kw_only=True)
+    """The one whose candidate the action came from, or was made from by the aggregator."""

@@ -30,6 +30,23 @@ def kernel(function: Callable[..., Any], *, cache: bool = True, **options: Any) 
     return dispatcher
 
 
+class Entry:
+    """Calls a kernel with the types of its first call, which all later calls must share.
+
+    Numba's own dispatch takes many microseconds to find the types of named tuples.
+    """
+
+    def __init__(self, dispatcher: Any, *first_types: Any) -> None:
+        self._dispatcher, self._first_types = dispatcher, first_types
+        self._compiled: Any = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._compiled is None:
+            others = map(numba.typeof, arguments[len(self._first_types) :])
+            self._compiled = self._dispatcher.compile((*self._first_types, *others))
+        return self._compiled(*arguments)
+
+
 def _source_digest() -> str:
     digest = hashlib.sha256()
     for package in Path(__file__).parent, Path(gpr2p_envs.__file__).parent:

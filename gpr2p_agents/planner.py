@@ -6,6 +6,7 @@ import math
 import time
 import warnings
 from collections import defaultdict, deque
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,16 +19,18 @@ from gpr2p_agents.decision import Decision
 from gpr2p_agents.errors import InputError, NanRewardError
 from gpr2p_agents.pools import Pool
 from gpr2p_agents.repeats import Clock, Motion, Sightings, time_limit_of
+from gpr2p_agents.search.adaptive.guides.guide import Guide
 from gpr2p_agents.search.adaptive.search import AdaptiveSearch
 from gpr2p_agents.search.layout import CHOICE, KIND, checked_mask, conform, make_layout, mask_size
 from gpr2p_agents.search.messages import Recipe
-from gpr2p_agents.search.protocols import RULED_OUT, Hook, SimulatedModel
-from gpr2p_agents.search.question import Question, Search
+from gpr2p_agents.search.protocols import RULED_OUT, Belief, Hook, SimulatedModel
+from gpr2p_agents.search.question import Answer, Question, Search
 from gpr2p_agents.search.tree.search import TreeSearch
 from gpr2p_agents.settings import Settings
 from gpr2p_agents.spaces import numbers_in, spaces_of
 
 _HOPELESS = 1e-10 * RULED_OUT  # a value below this has been ruled out, or often is
+_WARM_UP_BUDGET, _WARM_UP_STEPS, _TIMED_WARM_UPS = 1000, 8, 3
 _FLAT_DECISIONS = 20  # in a row, before the user is told
 _FLAT = (
     f"For {_FLAT_DECISIONS} decisions, the search has found no difference between actions, so its "
@@ -48,6 +51,7 @@ class Request(NamedTuple):
     seed: int  # the agent's
     serial: int | None  # of this decision among the agent's; None if it is to be deterministic
     share: float  # of any time budget
+    steps_left: int | None = None  # in place of what the env's TimeLimit says
 
 
 class Memory(NamedTuple):
@@ -70,6 +74,9 @@ class Planner:
         pool: Pool,
     ) -> None:
         self.settings, self.model, self._env, self._pool = settings, model, env, pool
+        self.run = pool.run
+        self.guide: Guide | None = None  # that `learn` has trained; a new episode starts from it
+        self.on_progress: Callable[[int, float], None] | None = None  # steps, and the share done
         self._policy, self._value = policy, value
         self._search_class: Any = TreeSearch if settings.search == "tree" else AdaptiveSearch
         self._has_policy = policy is not None or (
@@ -78,7 +85,7 @@ class Planner:
         self.memory = Memory(searches={}, sightings=defaultdict(Sightings))
         self._plan_for(spaces_of(env).action)
         self._search(0)  # refuses settings that are too large, at once
-        self._flat_decisions, self._has_warned = 0, False
+        self._flat_decisions, self._warned = 0, set[str]()
         self._mask_reader: tuple[Any, Any] = None, None  # a factory, and a simulator of it
         self._wrap_up_seconds = deque([0.0], maxlen=9)
 
@@ -117,7 +124,7 @@ class Planner:
             note_action(action, request.row)
         if answer.drew and not self.model.stochastic:
             self.model.stochastic = True  # type: ignore[misc]
-        self._watch_flatness(answer.is_flat)
+        self._heed(answer)
         if question.seconds is not None:
             self._wrap_up_seconds.append(max(time.perf_counter() - asked - question.seconds, 0.0))
         return Decision(
@@ -130,17 +137,37 @@ class Planner:
             planned_actions=to_actions(outlook.actions, self._space),
             predicted_return=outlook.value if outlook.value > _HOPELESS else -math.inf,
             predicted_rewards=outlook.rewards,
+            proposer=outlook.proposer,
         )
 
     def warm_up(self, request: Request) -> None:
-        """A decision that is thrown away. Looking ahead could take minutes, and loads little."""
-        planner = self
-        if self.settings.look_ahead and self.settings.time_budget is None:
-            settings = replace(self.settings, look_ahead=False)
-            planner = Planner(
-                settings, self._env, self.model, self._policy, self._value, self._pool
-            )
-        planner.decide(request)
+        """Decisions that are thrown away: a short one that runs all code, and any timed ones."""
+        settings = self.settings
+        if settings.search == "adaptive":
+            unhurried = {"time_budget": None, "n_trials": None, "stochastic": True}
+            small = replace(settings, step_budget=_WARM_UP_BUDGET, **unhurried)
+            planner = Planner(small, self._env, self.model, self._policy, self._value, self._pool)
+            planner.guide = self.guide
+            planner.decide(request._replace(steps_left=_WARM_UP_STEPS))
+        if settings.search == "tree" or settings.time_budget is not None:
+            with warnings.catch_warnings(action="ignore"):
+                for _ in range(1 if settings.search == "tree" else _TIMED_WARM_UPS):
+                    self.decide(request)
+            self._warned.clear()
+
+    def recipe_for(self, factory: Any) -> Recipe:
+        has_hooks = self._policy is not None or self._value is not None
+        return Recipe(
+            build_engine=self._search_class.engine,
+            settings=replace(self.settings, aggregator="max", proposers=None),  # not the workers'
+            random=self.model.stochastic,
+            action_space=self._space,
+            factory=factory,
+            policy=self._policy,
+            value=self._value,
+            thread_safe=getattr(self.model, "thread_safe", True),
+            mutable=has_hooks or getattr(self.model, "mutable", False),
+        )
 
     def _plan_for(self, space: Any) -> None:
         self._space, self._layout = space, make_layout(space)
@@ -204,9 +231,10 @@ class Planner:
             motion=sighting.motion,
             repeatable=request.serial is None,
             is_repeat=sighting.is_repeat and request.serial is None,
-            is_copy=fingerprint is not None,
-            steps_left=steps_left,
+            steps_left=request.steps_left or steps_left,
             seconds=self._search_seconds(began, request.share),
+            guide=self.guide,
+            on_progress=self.on_progress,
         )
 
     def _env_mask(self, state: Any) -> np.ndarray | None:
@@ -217,11 +245,15 @@ class Planner:
         if not hasattr(simulator, "action_mask"):
             return None
         try:
-            simulator.restore(state, 0)
+            simulator.restore(state.states[0] if isinstance(state, Belief) else state, 0)
             mask = simulator.action_mask()
         finally:
             getattr(simulator, "release", lambda: None)()
-        return None if mask is None else checked_mask(mask, self._layout, "The env's action mask")
+        if mask is None or not np.any(
+            mask
+        ):  # Many envs end only at the step after the last choice.
+            return None
+        return checked_mask(mask, self._layout, "The env's action mask")
 
     def _current_recipe(self) -> Recipe:
         recipe, factory = self._recipe, self.model.factory
@@ -230,18 +262,7 @@ class Planner:
             or recipe.factory is not factory
             or recipe.random != self.model.stochastic
         ):
-            has_hooks = self._policy is not None or self._value is not None
-            self._recipe = recipe = Recipe(
-                build_engine=self._search_class.engine,
-                settings=replace(self.settings, aggregator="max"),  # workers need no aggregator
-                random=self.model.stochastic,
-                action_space=self._space,
-                factory=factory,
-                policy=self._policy,
-                value=self._value,
-                thread_safe=getattr(self.model, "thread_safe", True),
-                mutable=has_hooks or getattr(self.model, "mutable", False),
-            )
+            self._recipe = recipe = self.recipe_for(factory)
         return recipe
 
     def _search_seconds(self, began: float, share: float) -> float | None:
@@ -267,11 +288,12 @@ class Planner:
                 )
         return to_action(flat, self._space)
 
-    def _watch_flatness(self, is_flat: bool) -> None:
-        self._flat_decisions = self._flat_decisions + 1 if is_flat else 0
-        if self._flat_decisions == _FLAT_DECISIONS and not self._has_warned:
-            self._has_warned = True
-            warnings.warn(_FLAT, stacklevel=5)
+    def _heed(self, answer: Answer) -> None:
+        self._flat_decisions = self._flat_decisions + 1 if answer.is_flat else 0
+        for message in answer.warnings + (_FLAT,) * (self._flat_decisions == _FLAT_DECISIONS):
+            if message not in self._warned:
+                self._warned.add(message)
+                warnings.warn(message, stacklevel=5)
 
 
 def _without_ruled_out(statistics: RootStatistics) -> RootStatistics:

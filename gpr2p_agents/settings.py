@@ -18,6 +18,17 @@ AGGREGATORS = (
     "most_visited",
     "majority_vote",
 )
+PROPOSERS = (
+    "rollout",
+    "perturbation",
+    "regulator",
+    "long_perturbation",
+    "uct",
+    "novelty",
+    "tracking",
+    "beam",
+    "linear",
+)
 SEARCHES = ("adaptive", "tree")
 TREE_SETTINGS = (
     "hold",
@@ -35,7 +46,7 @@ TREE_SETTINGS = (
     "rollout_noise",
 )
 """Only the tree search reads these, so giving one selects it."""
-_OPTIONAL = ("n_trials", "time_budget", "step_budget", "stochastic")
+_OPTIONAL = ("n_trials", "time_budget", "step_budget", "stochastic", "proposers")
 
 
 def _number(default: Any, **limits: Any) -> Any:
@@ -60,6 +71,8 @@ class Settings:
     """Adaptive search: simulated steps per decision, on average. Default: by the model's cost."""
     look_ahead: bool = False
     """Adaptive search: also try strategies that look far beyond the horizon."""
+    proposers: Any = None
+    """Adaptive search: names of proposers, or your own objects. Default: all that suit the env."""
     horizon: int = _number(30, whole=True, at_least=1, at_most=100_000)
     """Steps simulated per trial, tree and rollout together."""
     gamma: float = _number(0.99, at_least=0, at_most=1)
@@ -129,6 +142,8 @@ class Settings:
                 value = _checked_thresholds(value)
             elif item.name == "search":
                 value = choose("search", value, SEARCHES)
+            elif item.name == "proposers":
+                value = _checked_proposers(value)
             elif item.name == "aggregator":
                 value = _checked_aggregator(value)
             object.__setattr__(self, item.name, value)
@@ -161,3 +176,17 @@ def _checked_aggregator(value: Any) -> Any:
             f"aggregator is the class {value.__name__}; pass {value.__name__}(...)."
         )
     return value if callable(value) else choose("aggregator", value, AGGREGATORS)
+
+
+def _checked_proposers(value: Any) -> tuple[Any, ...]:
+    items = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not items:
+        raise InputError(f"proposers is empty; give some of {', '.join(PROPOSERS)}, or your own.")
+    for item in items:
+        is_own = hasattr(item, "propose") and isinstance(getattr(item, "name", None), str)
+        if isinstance(item, type) or not (is_own or isinstance(item, str)):
+            raise InputTypeError(
+                f"proposers holds {item!r}; give names, or objects that have a `name` and a "
+                "method `propose(sim)`."
+            )
+    return tuple(choose("proposer", x, PROPOSERS) if isinstance(x, str) else x for x in items)

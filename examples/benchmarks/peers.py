@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from gpr2p_agents.search.adaptive.engine import AdaptiveEngine, Job
+from gpr2p_agents.search.adaptive.trials import Trials
 from pytorch_icem import iCEM
 from pytorch_mppi import MPPI
 
@@ -16,8 +18,6 @@ from gpr2p_agents import Settings
 from gpr2p_agents.actions import action_box, has_distances, to_action
 from gpr2p_agents.models.resolve import resolve_model
 from gpr2p_agents.search.adaptive.budget import STEP_BUDGET
-from gpr2p_agents.search.adaptive.engine import AdaptiveEngine, Job
-from gpr2p_agents.search.adaptive.trials import Trials
 from gpr2p_agents.search.messages import Recipe
 
 torch.set_num_threads(1)

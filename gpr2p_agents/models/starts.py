@@ -1,6 +1,7 @@
 """Fresh start states for episodes of the agent's own, from a private copy of the env."""
 
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -73,6 +74,10 @@ class Starts:
             else:
                 state, factory = self._model.root(observation), self._model.factory
         return Start(state, observation, mask, factory, self.step_limit)
+
+    def protected(self) -> AbstractContextManager[Any]:
+        """Around steps from these starts: they meet the copy's surroundings, not the real env's."""
+        return self._surroundings.borrowed()
 
     def _state(self, observation: Any, mask: np.ndarray | None, seed: int) -> Any:
         is_first = not self._is_vetted

@@ -93,3 +93,20 @@ def conform(layout: np.ndarray, action: np.ndarray, mask: np.ndarray) -> np.ndar
     for d in range(len(action)):
         nearest[d] = allowed(layout, d, action[d], mask)
     return nearest
+
+
+@kernel
+def conform_rows(layout: np.ndarray, actions: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """`conform` for each of `actions` (A, D), in place."""
+    for row in actions:
+        row[:] = conform(layout, row, mask)
+    return actions
+
+
+def all_actions(layout: np.ndarray, most: int) -> np.ndarray | None:
+    """Every action (A, D), the last number changing fastest; None if there are more than `most`."""
+    counts = layout[HIGH] - layout[LOW] + 1
+    if (layout[KIND] < INTEGER).any() or math.prod(counts.tolist()) > most:
+        return None
+    numbers = np.arange(counts.prod())[:, None]
+    return layout[LOW] + numbers // (counts.prod() / counts.cumprod()) % counts

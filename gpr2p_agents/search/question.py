@@ -1,5 +1,6 @@
 """What a search is asked at one decision, and what it answers."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -18,9 +19,10 @@ class Question(NamedTuple):
     motion: Motion
     repeatable: bool  # whether it may be asked again
     is_repeat: bool  # of the last question, which must then get the same answer
-    is_copy: bool  # whether the model is the env itself, cloned or traced
     steps_left: int | None  # before the episode's time limit
     seconds: float | None  # under a time budget
+    guide: Any = None  # that `learn` has trained
+    on_progress: Callable[[int, float], None] | None = None  # is told the steps and the share done
 
 
 class Answer(NamedTuple):
@@ -32,6 +34,7 @@ class Answer(NamedTuple):
     # Flat actions (T, D) from the root that met an ending or a jump in reward. A traced model is
     # held to the clone on them, as it is on the chosen plan.
     probes: tuple[np.ndarray, ...] = ()
+    warnings: tuple[str, ...] = ()  # the user is told of each once
 
 
 class Outlook(NamedTuple):
@@ -40,6 +43,7 @@ class Outlook(NamedTuple):
     actions: np.ndarray  # (T, D) flat, from the decision's own action on
     value: float  # their discounted return
     rewards: np.ndarray | None  # (T,)
+    proposer: str = "uct"
 
 
 class Search(Protocol):

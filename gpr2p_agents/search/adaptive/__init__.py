@@ -1,1 +1,1 @@
-"""The default search: it measures the env, and lets its strategies race for it."""
+"""The default search: proposers make candidates, a comparison plays them, a guide learns."""

@@ -1,56 +1,82 @@
-"""How many steps a decision may simulate: by a count over the episode, or by the clock."""
+"""What a decision may spend. Cost is counted in simulated steps, not timed, so that seeds repeat.
+
+Other work is converted at rough prices in nanoseconds. Only a deadline reads the clock.
+"""
 
 import math
 import time
 from collections import deque
 from statistics import median
 
+from gpr2p_agents.settings import Settings
+
 STEP_BUDGET = 4000
 """The default for a model that runs in Python."""
 
-_COMPILED_NANOSECONDS = 1.5e6  # a routine decision then takes about 10 ms, most of it fixed costs
-_SEARCH_NANOSECONDS = 90.0  # a step's share of proposing, recording and comparing trials
+PYTHON_STEP_NANOSECONDS = 50_000.0
+_DECISION_NANOSECONDS = 12e6  # the default on a compiled model
+_BOOKKEEPING_NANOSECONDS = 15.0  # of a compiled step
+_PACES = 5  # batches, whose median time a step is taken to need
 
 
-def compiled_step_budget(nanoseconds: float) -> int:
-    """The default for a compiled step of this cost. It is a count, so that seeds repeat."""
-    return max(int(_COMPILED_NANOSECONDS / (nanoseconds + _SEARCH_NANOSECONDS)), STEP_BUDGET)
+class OutOfBudgetError(Exception):
+    """The work asked for does not fit into what is left of this decision."""
 
 
-class Purse:
-    """Each decision earns its share. One that thinks longer borrows from those that follow."""
-
-    def __init__(self, share: int) -> None:
-        self.share, self.balance = share, 0
-
-    def earn(self) -> None:
-        self.balance += self.share
-
-    def spend(self, steps: int) -> None:
-        self.balance -= steps
-
-    def routine(self) -> int:
-        """What an ordinary decision may spend: less while a debt is being repaid."""
-        return self.share if self.balance >= self.share else int(0.7 * self.share)
-
-
-class Stopwatch:
-    """Turns the time left until a deadline into steps. Without one, any number fits."""
-
-    def __init__(self) -> None:
-        self._step_seconds = deque[float](maxlen=3)
-        self._deadline = math.inf
+class Budget:
+    def __init__(self, settings: Settings, compiled_nanoseconds: float | None) -> None:
+        price = PYTHON_STEP_NANOSECONDS
+        if compiled_nanoseconds is not None:
+            price = compiled_nanoseconds + _BOOKKEEPING_NANOSECONDS
+        self.steps = settings.step_budget or max(int(_DECISION_NANOSECONDS / price), STEP_BUDGET)
+        """Of an ordinary decision."""
+        if settings.n_trials:
+            self.steps = settings.n_trees * settings.n_trials * settings.horizon
+        # Where the user allows few steps, they are what is scarce, and other work counts for less.
+        self._price = max(price, _DECISION_NANOSECONDS / self.steps)
+        self._paces = deque[float](maxlen=_PACES)
+        self.spent = 0.0
+        self.start(None)
 
     def start(self, seconds: float | None) -> None:
-        self._deadline = math.inf if seconds is None else time.perf_counter() + seconds
+        """Begin a decision."""
+        self.spent, self.slice_end, self.limit, self.trials_left = 0.0, 0.0, math.inf, math.inf
+        self.expected = float(self.steps)  # by the decision's end
+        self.deadline = math.inf if seconds is None else time.perf_counter() + seconds
 
-    def record(self, seconds: float, steps: int) -> None:
-        self._step_seconds.append(seconds / max(steps, 1))
+    @property
+    def left(self) -> float:
+        """The steps left in this slice. A proposer may overdraw them, and then waits longer."""
+        return max(min(self.slice_end - self.spent, self.most), 0.0)
 
-    def steps_left(self) -> float:
-        """0 until a first job has been timed."""
-        if self._deadline == math.inf:
-            return math.inf
-        if not self._step_seconds:
-            return 0.0
-        return max(self._deadline - time.perf_counter(), 0.0) / median(self._step_seconds)
+    @property
+    def most(self) -> float:
+        """The steps that cannot be overdrawn."""
+        if self.deadline == math.inf or not self._paces:
+            return self.limit - self.spent
+        return min(self.limit - self.spent, (self.deadline - time.perf_counter()) / self.pace)
+
+    @property
+    def pace(self) -> float:
+        """The seconds that a step has lately taken."""
+        return median(self._paces) if self._paces else 1e-9 * self._price
+
+    def steps_for(self, nanoseconds: float) -> float:
+        return nanoseconds / (self._price if self.deadline == math.inf else 1e9 * self.pace)
+
+    def require(self, steps: float) -> None:
+        if steps > self.most:
+            raise OutOfBudgetError
+
+    def charge(self, nanoseconds: float) -> None:
+        """Pay for work other than simulating, before doing it."""
+        self.require(steps := self.steps_for(nanoseconds))
+        self.spent += steps
+
+    def pay(self, steps: float, seconds: float) -> None:
+        """For a batch that has been played."""
+        self.spent += steps
+        self._paces.append(seconds / max(steps, 1))
+
+    def nominal_steps(self, nanoseconds: float) -> float:
+        return nanoseconds / self._price

@@ -1,158 +1,211 @@
-"""What the adaptive search knows within one episode, and how it spends a decision."""
+"""The search's loop, and what it remembers within one episode.
+
+proposers -> candidates -> comparison -> root statistics, with the guide learning alongside.
+"""
 
 import contextlib
+import copy
+import functools
+import math
+import time
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from gpr2p_agents.aggregators import RootStatistics
-from gpr2p_agents.search.adaptive.bench import Bench, OutOfTimeError
-from gpr2p_agents.search.adaptive.budget import Purse
-from gpr2p_agents.search.adaptive.evolver import Evolver
-from gpr2p_agents.search.adaptive.race import Learner, Race
-from gpr2p_agents.search.adaptive.refining.refiner import Refiner
-from gpr2p_agents.search.adaptive.routes import Route
-from gpr2p_agents.search.adaptive.sizes import RoundSizes
-from gpr2p_agents.search.protocols import RUNNING
+from gpr2p_agents.search.adaptive.allocation import (
+    ALLOCATION,
+    Account,
+    learner_share,
+    proposer_shares,
+)
+from gpr2p_agents.search.adaptive.budget import OutOfBudgetError
+from gpr2p_agents.search.adaptive.candidates import Candidate
+from gpr2p_agents.search.adaptive.guides.guide import Guide
+from gpr2p_agents.search.adaptive.guides.learners import Learner, learner_for
+from gpr2p_agents.search.adaptive.lengths import Lengths
+from gpr2p_agents.search.adaptive.proposers import Proposer
+from gpr2p_agents.search.adaptive.roots import Entry, Row, compare, statistics_of
+from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
 
-_FIRST_EFFORT = 3.0  # shares, for the decision that has no plan to start from
-_LEAST_EFFORT = 1 / 16  # while a long plan holds and nothing improves it
-_FIRST_PAUSE = 8  # decisions between races; three times as many after each that changes nothing
-_SHORTEST_LEAD = 96  # steps of a long plan that does not end the episode, before it is renewed
-_LONE_STRETCH = 4 / 3  # of the horizon, on a model too inexact for long routes to rescue the plan
-_RELIEF_PAUSE = 24  # decisions between the refiner's attempts to finish in the evolver's place
+
+@dataclass
+class EpisodeSettings:
+    first_share: float = 0.5
+    """Of the episode's budget, for its first decision: what is learned then serves all others."""
+    most_first: float = 160.0
+    """That decision's limit, in ordinary decisions' budgets."""
+    most_later: float = 40.0
+    """Any other's."""
+    comparison_share: float = 0.12
+    """Of a decision's budget, at most, under noise."""
+    n_probes: int = 4
+    probe_depth: int = 1024
+    """Of the random rollouts that measure how long the episode lasts."""
+
+
+EPISODE = EpisodeSettings()
+
+
+@dataclass
+class Tree:
+    proposer: Proposer
+    account: Account = field(default_factory=Account)
+    candidate: Candidate | None = None
 
 
 class Episode:
-    def __init__(self, purse: Purse, has_policy: bool, uses_gp: bool, may_borrow: bool) -> None:
-        self.purse = purse
-        self._has_policy, self._uses_gp = has_policy, uses_gp
-        self._refiner: Refiner | None = None
+    def __init__(
+        self, proposers: list[Proposer], guide: Guide | None, learns: bool, invests: bool
+    ) -> None:
+        self._prototypes, self._guide, self._learns = proposers, guide, learns
+        self._invests = invests  # whether the next decision may borrow from those that follow
+        self._trees = [Tree(proposer) for proposer in copy.deepcopy(proposers)]
         self._learner: Learner | None = None
-        self._steps_taken = 0  # since the last decision
-        self._reach = 0  # steps of a long plan that the refiner has taken over
-        self._effort = _FIRST_EFFORT if may_borrow else 1.0
-        self._next_race, self._pause = 0 if may_borrow else _FIRST_PAUSE, _FIRST_PAUSE
-        self._may_learn = True
-        self._was_failing = self._surviving = False
-        self.age = 0
-        self.route: Route
-        self.value = 0.0
-        self.is_flat = False
+        self._learner_account = Account()
+        self._lengths, self._later_share, self._risk = Lengths(), 1.0, 0.0
+        self.history: list[np.ndarray] = []
+        self.rows: list[Row] = []
+        self.has_searched = False  # whether the last decision had time for more than comparing
+        self._best: Row | None = None
+
+    def decide(self, sim: Simulation, steps_left: int) -> RootStatistics:
+        budget = sim.budget
+        self._prepare(sim, steps_left)
+        self._invests &= budget.deadline == math.inf
+        self._round(sim, self._later_share * budget.steps)
+        while (
+            self._invests and (steps := self._first_budget(sim) - budget.spent) > budget.steps / 2
+        ):
+            budget.expected = budget.spent + steps
+            self._round(sim, min(steps, budget.spent))
+        if self._invests:
+            owed = (budget.spent / budget.steps - 1) / max(self._expected_length(sim) - 1, 1)
+            self._later_share = min(max(1 - owed, 1 - EPISODE.first_share), 1.0)
+        self._invests, self._risk = False, sim.risk
+        return statistics_of(sim, self.rows, self.best)
+
+    @property
+    def best(self) -> Row:
+        assert self._best is not None
+        return self._best
+
+    def settle_on(self, sim: Simulation, action: np.ndarray) -> Row:
+        """Carry on with the best candidate that starts with the aggregator's action."""
+        rows = [row for row in (self.best, *self.rows) if np.array_equal(row.actions[0], action)]
+        if not rows:
+            changed = Candidate(np.vstack([action, self.best.actions[1:]]))
+            rows, _ = compare(sim, [Entry(self.best.tree, changed, False)], steps=0)
+        self._best = rows[0]
+        return self._best
+
+    def proposer_of(self, row: Row) -> str:
+        return self._trees[row.tree].proposer.name
 
     def move_on(self) -> None:
-        self.age += 1
-        self._steps_taken += 1
-        self._reach = max(self._reach - 1, 0)
+        """The env has taken a step. Only the best candidate still starts at the root."""
+        best = self.best
+        self.history.append(best.actions[0] if len(best.actions) else self.history[-1])
+        self._best = best._replace(candidate=best.candidate.after(1), actions=best.actions[1:])
+        for number, tree in enumerate(self._trees):
+            tree.candidate = self._best.candidate if number == best.tree else None
 
-    def decide(self, bench: Bench) -> RootStatistics:
-        self.purse.earn()
-        steps, self._steps_taken = self._steps_taken, 0
+    def forget_states(self) -> None:
+        """The model has changed, so the states that proposers have saved are of no use."""
+        for tree, prototype in zip(self._trees, self._prototypes, strict=True):
+            tree.proposer = copy.deepcopy(prototype)
         if self._learner is not None:
-            with contextlib.suppress(OutOfTimeError):
-                self._learner.move_on(bench, steps)
-            if self._is_relieved(bench, self._learner):
-                self._learner, steps = None, 0
-            elif self._learner.route.length:
-                return self._follow(bench, self._learner)
-        refiner = self._refiner = self._refiner or Refiner(bench, self._has_policy, self._uses_gp)
-        refiner.move_on(steps, self._horizon(bench))
-        races = bench.settings.look_ahead and not self._has_policy and self._learner is None
-        races &= bench.is_faithful or self.age > 0  # a real step shows how good the model is
-        is_due = races and self.age >= self._next_race
-        trials = self._refine(bench, refiner, time_share=0.5 if is_due else 1.0)
-        if races and (is_due or self._is_in_trouble(bench, refiner)):
-            trials += self._race(bench, refiner)
-            if self._learner is not None:
-                self._refiner = None
-                return self._follow(bench, self._learner)
-        self.route, self.value = refiner.best.route, refiner.best.value
-        has_rivals = trials.sum() > 1
-        self.is_flat = has_rivals and refiner.is_flat and not self.route.is_success(bench.gamma)
-        return refiner.statistics(trials, exact=not (bench.random or bench.noisy))
+            self._learner.forget_states()
 
-    def commit(self, action: np.ndarray) -> None:
-        if self._refiner is not None:
-            self._refiner.settle_on(action)
-            self.route, self.value = self._refiner.best.route, self._refiner.best.value
-            if self._learner is not None:  # it had nothing to offer this once
-                self._refiner = None
+    def _prepare(self, sim: Simulation, steps_left: int) -> None:
+        sim.resume(self.history, self._lengths, steps_left)
+        sim.guide, sim.risk = self._guide, 0.9 * self._risk
+        if self._best is None and sim.settings.look_ahead:
+            measure_length(sim)
+        if self._learns and self._learner is None:
+            self._learner = learner_for(sim)
+        if self._learner is not None:
+            sim.guide = self._learner.guide
+            sim.observe = functools.partial(self._learner.observe, sim)
 
-    def _horizon(self, bench: Bench) -> int:
-        settings = bench.settings
-        if settings.look_ahead:
-            stretch = 1.0 if bench.is_faithful else _LONE_STRETCH
-        else:
-            stretch = 2.0 if self._surviving and settings.extend_survival else 1.0
-        return max(round(stretch * settings.horizon), self._reach)
+    def _round(self, sim: Simulation, steps: float) -> None:
+        """Give out so many steps, and compare the candidates that come of them."""
+        budget, settings = sim.budget, sim.settings
+        if best := self._best:
+            sim.best, sim.plan = best.candidate, best.actions
+        sim.trusts_guide = self._learner_account.win_rate > 0.3 or self._guide is not None
+        deadline, reserve = budget.deadline, EPISODE.comparison_share * sim.noisy
+        by_clock = deadline < math.inf and not (settings.step_budget or settings.n_trials)
+        if deadline < math.inf:
+            seconds = deadline - time.perf_counter()
+            fewest = 4 * (max(sim.horizon, sim.best.length) + budget.nominal_steps(2 * CALL))
+            budget.deadline -= max(reserve * seconds, min(fewest * budget.pace, seconds / 2))
+        if not (self._invests or by_clock):
+            budget.limit = EPISODE.most_later * budget.steps
+        if settings.n_trials:
+            budget.trials_left = settings.n_trees * settings.n_trials
+        idle_turns, before = 0, sim.trials
+        while True:
+            spent = budget.spent
+            self._share_out(sim, budget.most if by_clock else (1 - reserve) * steps)
+            idle_turns += budget.spent == spent
+            has_more = by_clock or 0 < budget.trials_left < math.inf
+            if not has_more or budget.most <= 0 or idle_turns > 8:
+                break
+        budget.deadline, budget.limit, budget.trials_left = deadline, math.inf, math.inf
+        trials, self.has_searched = sim.trials, sim.trials > before
+        self._compare(sim, budget.most if by_clock else EPISODE.comparison_share * steps)
+        sim.trials = trials if settings.n_trials else sim.trials
 
-    def _refine(self, bench: Bench, refiner: Refiner, time_share: float = 1.0) -> np.ndarray:
-        """Spend the decision's routine budget. Returns each tree's trials."""
-        sizes = RoundSizes(bench, self._effort * self.purse.routine(), time_share)
-        trials, gained = np.zeros(bench.settings.n_trees, np.int64), False
-        while size := sizes.next(len(refiner.plan.offsets), refiner.trial_length):
-            played = refiner.improve(bench, bench.root, *size)
-            trials[: len(played)] += played
-            gained |= refiner.gained
-        holds = self._reach > 0 and not gained
-        self._effort = max(min(self._effort, 1.0) / 2, _LEAST_EFFORT) if holds else 1.0
-        route = refiner.best.route
-        self._surviving = refiner.early_ends > 0.25 and not np.ptp(
-            route.rewards[:-1] if route.length > 1 else route.rewards
-        )
-        if self._reach and route.is_success(bench.gamma):
-            self._reach = _with_slack(route, bench.gamma)
-        return trials
+    def _share_out(self, sim: Simulation, steps: float) -> None:
+        smallest = ALLOCATION.smallest_slice * min(sim.budget.steps, steps)
+        if self._learner is not None:
+            account = self._learner_account
+            share = learner_share(1.0 if self._invests else account.win_rate)
+            account.earn(share * steps, sim)
+            if account.credit >= smallest:
+                account.work(sim, self._learner.train)
+            steps *= 1 - share
+        shares = proposer_shares([tree.account for tree in self._trees])
+        for number in np.argsort(-shares, kind="stable"):
+            tree = self._trees[number]
+            tree.account.earn(shares[number] * steps, sim)
+            if tree.account.credit >= smallest:
+                tree.candidate = tree.account.work(sim, tree.proposer.propose) or tree.candidate
 
-    def _is_relieved(self, bench: Bench, learner: Learner) -> bool:
-        """Whether a new refiner takes over. A law that comes near a goal often cannot finish."""
-        if not isinstance(learner, Evolver) or self.age % _RELIEF_PAUSE:
-            return False
-        refiner = Refiner(bench, self._has_policy, self._uses_gp)
-        refiner.move_on(0, _SHORTEST_LEAD)
-        self._refine(bench, refiner)
-        route, rival = refiner.best.route, learner.route.value(bench.gamma)
-        if not (route.is_success(bench.gamma) and refiner.best.value > rival):
-            return False
-        self._refiner, self._reach = refiner, _with_slack(route, bench.gamma)
-        self._next_race = self.age + self._reach
-        return True
+    def _compare(self, sim: Simulation, steps: float) -> None:
+        """The policy and the carried plan stand in for the first two trees, where those have none."""
+        stand_ins = [Candidate(sim.plan[:0]), Candidate(sim.plan[: sim.horizon])]
+        entries = []
+        for number, tree in enumerate(self._trees):
+            if candidate := tree.candidate or (stand_ins[number] if number < 2 else None):
+                leans_on_policy = candidate.length <= 1 and candidate.gains is None
+                entries.append(Entry(number, candidate, leans_on_policy and sim.guide is not None))
+        if self._best and sim.noisy:
+            entries.sort(key=lambda entry: entry.tree != self.best.tree)
+        self.rows, winner = compare(sim, entries, steps)
+        self._best = self.rows[winner]
+        # Trees that agree on what to do next share the win.
+        leading = self._best.actions[: sim.horizon]
+        won = [np.array_equal(row.actions[: sim.horizon], leading) for row in self.rows]
+        winners = [entry for entry, has_won in zip(entries, won, strict=True) if has_won]
+        for number, tree in enumerate(self._trees):
+            tree.account.note(any(entry.tree == number for entry in winners))
+        self._learner_account.note(any(entry.is_guided for entry in winners))
 
-    def _is_in_trouble(self, bench: Bench, refiner: Refiner) -> bool:
-        """Whether the best plan has begun to fail, or a long one is running out."""
-        route = refiner.best.route
-        was_failing, self._was_failing = self._was_failing, route.is_failure(bench.gamma)
-        runs_out = 0 < self._reach < _SHORTEST_LEAD and route.end == RUNNING
-        can_pay = self.purse.balance > -self.purse.share * route.length
-        return can_pay and (runs_out or (self._was_failing and not was_failing))
+    def _expected_length(self, sim: Simulation) -> int:
+        if self.best.has_ended:
+            return len(self.best.actions)
+        return min(sim.reach, 2 * (sim.lengths.longest - sim.time))
 
-    def _race(self, bench: Bench, refiner: Refiner) -> np.ndarray | int:
-        """Returns the trials of each tree that went into taking over the winner's route."""
-        if self.purse.balance < -self.purse.share * max(_FIRST_EFFORT, refiner.best.route.length):
-            return 0
-        is_failing = refiner.best.route.is_failure(bench.gamma)
-        may_learn = bench.is_faithful and (self._may_learn or is_failing)
-        race = Race(bench, refiner, may_learn)
-        winner = race.run()
-        self._may_learn &= not race.learned
-        self._learner = winner.learner
-        self._pause = 3 * self._pause if winner.route is None else _FIRST_PAUSE
-        self._next_race = self.age + self._pause
-        if winner.route is None:
-            if refiner.best.route.end == RUNNING:
-                self._reach = 0
-            return self._refine(bench, refiner) if race.changed_plan else 0
-        if winner.route.end == RUNNING:
-            self._next_race = self.age + max(winner.route.length - _SHORTEST_LEAD, _FIRST_PAUSE)
-        self._reach, self._effort = _with_slack(winner.route, bench.gamma), 0.5
-        refiner.adopt(winner.route, self._horizon(bench))
-        return self._refine(bench, refiner)
-
-    def _follow(self, bench: Bench, learner: Learner) -> RootStatistics:
-        self.route, self.value = learner.route, learner.route.value(bench.gamma)
-        self.is_flat = False
-        return learner.statistics(bench)
+    def _first_budget(self, sim: Simulation) -> float:
+        n_decisions = min(EPISODE.first_share * self._expected_length(sim), EPISODE.most_first)
+        return n_decisions * sim.budget.steps
 
 
-def _with_slack(route: Route, gamma: float) -> int:
-    """Its length, and room for noise to delay an arrival."""
-    return route.length + (2 + route.length // 16 if route.is_success(gamma) else 0)
+def measure_length(sim: Simulation) -> None:
+    """Random rollouts show whether the env ends its episodes itself, and when."""
+    depth = int(min(EPISODE.probe_depth, sim.reach, sim.budget.most / EPISODE.n_probes / 4))
+    with contextlib.suppress(OutOfBudgetError):
+        scenarios, policy = sim.scenarios(EPISODE.n_probes), Candidate(sim.plan[:0])
+        sim.play(policy, max(depth, 1), scenarios, noise=0.5, guided=False).returns(sim.gamma)

@@ -1,34 +1,77 @@
-"""From the trials of a decision to its root statistics."""
+"""The comparison of the trees' candidates, which alone makes the root statistics."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from gpr2p_agents.aggregators import RootStatistics
+from gpr2p_agents.search.adaptive.candidates import Candidate
+from gpr2p_agents.search.adaptive.comparison import Standings, successive_halving
+from gpr2p_agents.search.adaptive.simulation import Simulation
+from gpr2p_agents.search.protocols import RUNNING
+
+_FEWEST_SCENARIOS = 4
+_TIME_SHARE = 0.7  # of what a deadline leaves, since the time of a step varies
 
 
-def root_statistics(
-    actions: np.ndarray,
-    values: np.ndarray,
-    trees: np.ndarray,
-    confirmed: np.ndarray,
-    trials: np.ndarray,
-    exact: bool,
-) -> RootStatistics:
-    """One row for each first action of each tree, valued by its best confirmed or else best trial.
+class Entry(NamedTuple):
+    tree: int
+    candidate: Candidate
+    is_guided: bool  # whether it is the learned policy, but for one action at most
 
-    `trials` counts each tree's trials of the whole decision. Those that are not listed here served
-    to find the tree's best action, and count as its visits.
+
+class Row(NamedTuple):
+    """A candidate that has been compared, with its first rollout."""
+
+    tree: int
+    candidate: Candidate
+    actions: np.ndarray  # (L, D)
+    rewards: np.ndarray  # (L,)
+    has_ended: bool
+    value: float = 0.0
+    visits: int = 1
+
+
+def compare(sim: Simulation, entries: list[Entry], steps: float) -> tuple[list[Row], int]:
+    """Play all to the same depth, with the guide's value beyond. Gives their rows and the winner.
+
+    The first entry wins unless another proves better.
     """
-    order = np.lexsort((-values, ~confirmed, *actions.T, trees))
-    actions, values, trees, confirmed = (x[order] for x in (actions, values, trees, confirmed))
-    is_new = np.ones(len(values), np.bool_)
-    is_new[1:] = (trees[1:] != trees[:-1]) | (actions[1:] != actions[:-1]).any(axis=1)
-    rows = np.flatnonzero(is_new)
-    visits = np.diff(rows, append=len(values))
-    unlisted = trials - np.bincount(trees, minlength=len(trials))
-    actions, values, trees, confirmed = (x[rows] for x in (actions, values, trees, confirmed))
-    ranked = np.lexsort((-values, ~confirmed, trees))
-    present, firsts = np.unique(trees[ranked], return_index=True)
-    visits[ranked[firsts]] += np.maximum(unlisted[present], 0)
+    budget, rows = sim.budget, list[Row]()
+    depth = max(min(sim.horizon, sim.reach), *(entry.candidate.length for entry in entries))
+    cost = sum(sim.cost(entry.candidate, depth) for entry in entries)
+    if cost > _TIME_SHARE * budget.most:
+        depth = max(int(depth * _TIME_SHARE * budget.most / cost), 1)
+    deadline, budget.deadline = budget.deadline, math.inf  # without a first round, no action
+
+    def play(alive: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
+        returns = np.empty((len(scenarios), len(alive)))
+        for column, (tree, candidate, _) in enumerate(entries[k] for k in alive):
+            played = sim.play(candidate, depth, scenarios)
+            returns[:, column], length = sim.trusted_values(played), played.lengths[0]
+            if len(rows) < len(entries):
+                actions, rewards = played.actions[0, :length], played.rewards[0, :length]
+                rows.append(Row(tree, candidate, actions, rewards, played.ends[0] != RUNNING))
+        budget.deadline = deadline
+        return returns
+
+    n_scenarios = max(_TIME_SHARE * steps / cost, _FEWEST_SCENARIOS if deadline == math.inf else 1)
+    standings = successive_halving(sim, play, len(entries), n_scenarios * len(entries))
+    values, visits = standings.returns[:, 0].mean() + standings.gains()[0], standings.visits
+    rows = [row._replace(value=values[k], visits=visits[k]) for k, row in enumerate(rows)]
+    # The learned policy has met far more scenarios than these, so its rivals must cover the risk.
+    handicaps = [sim.risk * (not entry.is_guided) for entry in entries] / visits
+    return rows, Standings(standings.returns - handicaps).winner()
+
+
+def statistics_of(sim: Simulation, rows: list[Row], winner: Row) -> RootStatistics:
+    """A row that seems as good as the winner, and has not proved it, is not confirmed."""
     return RootStatistics._unchecked(
-        actions, values, visits, trees, exact=exact, confirmed=confirmed
+        np.array([row.actions[0] for row in rows]),
+        np.array([row.value for row in rows]),
+        np.array([row.visits for row in rows]),
+        np.array([row.tree % sim.settings.n_trees for row in rows]),
+        exact=not sim.noisy,
+        confirmed=np.array([row is winner or row.value < winner.value for row in rows]),
     )

@@ -1,29 +1,36 @@
 """The adaptive search as the planner sees it. It knows when an episode has started."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
 from gpr2p_agents.actions import action_box
-from gpr2p_agents.aggregators import GPR2PAuto
+from gpr2p_agents.errors import InputError
 from gpr2p_agents.repeats import Motion
-from gpr2p_agents.search.adaptive.bench import Bench
-from gpr2p_agents.search.adaptive.budget import STEP_BUDGET, Purse, Stopwatch, compiled_step_budget
-from gpr2p_agents.search.adaptive.engine import AdaptiveEngine, Job
+from gpr2p_agents.search.adaptive.budget import Budget
+from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.episode import Episode
-from gpr2p_agents.search.adaptive.sizes import check_size
+from gpr2p_agents.search.adaptive.lengths import NO_LIMIT
+from gpr2p_agents.search.adaptive.proposers import proposers_for
+from gpr2p_agents.search.adaptive.rollouts.worker import Job, Worker
+from gpr2p_agents.search.adaptive.simulation import Simulation
 from gpr2p_agents.search.messages import Recipe, Runner
-from gpr2p_agents.search.protocols import RUNNING
+from gpr2p_agents.search.protocols import RUNNING, Belief
 from gpr2p_agents.search.question import Answer, Outlook, Question
 from gpr2p_agents.settings import Settings
 
+_MAX_NUMBERS = 2**24  # of one plan: a few of them take 1 GiB
 _SAMPLES = 6
-_ROUNDING = 1e-6  # of the largest feature; observations are often float32
+_NO_TIME = (
+    "time_budget left no time to search in this decision, so the agent acted by its policy or by "
+    "the plan that it had. Raise time_budget, or call learn() so that the policy is a good one."
+)
 
 
 class _Prediction(NamedTuple):
-    """What the last action was to lead to, to judge the model or to notice a new episode."""
+    """What the last action was to lead to. Without a clock, only that tells of a new episode."""
 
     before: np.ndarray  # (F,)
     outcomes: np.ndarray  # (n, F) of the samples in which the episode went on
@@ -38,21 +45,17 @@ class _Prediction(NamedTuple):
         moved, missed, *scattered = np.linalg.norm(points, axis=1)
         return bool(missed <= 3 * max(scattered) + 0.3 * moved + 1e-6)
 
-    def came_true(self, features: np.ndarray) -> bool:
-        """Up to rounding. Nothing shows that of a model that draws random numbers."""
-        if self.outcomes.shape != (1, len(features)):
-            return False
-        size = np.abs(features[np.isfinite(features)]).max(initial=0.0)
-        return np.allclose(features, self.outcomes[0], rtol=0, atol=_ROUNDING * size)
-
 
 class AdaptiveSearch:
-    engine = AdaptiveEngine
+    engine = Worker
 
     def __init__(self, settings: Settings, space: spaces.Space, has_policy: bool) -> None:
-        check_size(settings, action_box(space).shape[1])
-        self._settings, self._has_policy = settings, has_policy
-        self._stopwatch = Stopwatch()
+        if (numbers := settings.horizon * action_box(space).shape[1]) > _MAX_NUMBERS:
+            raise InputError(
+                f"A plan would hold {numbers:,} numbers, and a few of those would take over 1 GiB "
+                "of memory. Lower the horizon."
+            )
+        self._settings, self._proposers = settings, proposers_for(settings)
         self._recipe: Recipe | None = None
         self._episode: Episode | None = None
         self._prediction: _Prediction | None = None
@@ -60,81 +63,93 @@ class AdaptiveSearch:
 
     def __getstate__(self) -> dict[str, Any]:
         """What has been found, without the simulators."""
-        return vars(self) | dict.fromkeys(["_recipe", "_engine", "_bench", "_question"])
+        return vars(self) | dict.fromkeys(["_recipe", "_worker", "_sim", "_question"])
 
     def ask(self, question: Question, recipe: Recipe, run: Runner) -> Answer:
-        self._stopwatch.start(question.seconds)
+        states = question.state.states if isinstance(question.state, Belief) else [question.state]
         if recipe is not self._recipe:
-            self._engine = AdaptiveEngine(recipe, Job(None, question.state, 0, 0, 1))
-            self._recipe = recipe
-        bench = Bench(question, recipe, run, self._engine, Purse(0), self._stopwatch)
-        self._bench, self._question, self._repeats = bench, question, False
-        if question.is_repeat and self._last is not None and self._still_holds(bench):
+            self._use(recipe, states[0])
+        self._budget.start(question.seconds)
+        starts = [(state, question.observation, question.mask) for state in states]
+        sim = Simulation(recipe, run, self._worker, starts, self._budget, question.seed)
+        sim.on_progress, sim.uses_gp = (
+            question.on_progress,
+            self._settings.aggregator == "gpr2p_auto",
+        )
+        self._sim, self._question, self._repeats = sim, question, False
+        if question.is_repeat and self._last is not None and self._still_holds(sim):
             self._repeats = True
             return self._last[0]
         if question.motion is not Motion.NONE:
             self._last = None
-        episode = self._episode_of(question, bench)
-        if episode.age and self._prediction and not (bench.is_faithful or bench.random):
-            bench.is_faithful = self._prediction.came_true(bench.root.features[0])
-        self._episode, bench.purse = None, episode.purse  # an error leaves no half-made state
-        statistics = episode.decide(bench)
-        self._episode = episode
-        self._answer = Answer(statistics, bench.trials, bench.steps, bench.random, episode.is_flat)
+        episode = self._episode_of(question, sim)
+        self._episode = None  # an error leaves no half-made state
+        statistics = episode.decide(sim, question.steps_left or NO_LIMIT)
+        self._episode, self._budget.deadline = episode, math.inf
+        is_flat = sim.lowest_reward == sim.highest_reward and not sim.lengths.can_end_early
+        is_flat &= recipe.value is None
+        probes = tuple(row.actions for row in episode.rows if row.has_ended)
+        warnings = (_NO_TIME,) * (question.seconds is not None and not episode.has_searched)
+        self._answer = Answer(
+            statistics, sim.trials, sim.steps, sim.random, is_flat, probes, warnings
+        )
         return self._answer
 
     def commit(self, action: np.ndarray) -> Outlook:
-        bench, episode = self._bench, self._episode
+        sim, episode = self._sim, self._episode
         assert episode is not None
         if self._repeats and self._last is not None:
             return self._last[1]
-        episode.commit(action)
-        route, value = episode.route, episode.value
-        if not np.array_equal(action, route.actions[0]):  # no trial has begun with it
-            route, _ = bench.follow(np.vstack([action, route.actions[1:]]))
-            value = route.value(bench.gamma)
-        outlook = Outlook(route.actions, value, route.rewards)
+        row = episode.settle_on(sim, action)
+        outlook = Outlook(row.actions, float(row.value), row.rewards, episode.proposer_of(row))
         has_clock = self._question.motion is Motion.ONWARD
-        is_in_doubt = self._settings.look_ahead and not (self._question.is_copy or bench.random)
-        self._prediction = self._predict(bench, action) if is_in_doubt or not has_clock else None
+        self._prediction = None if has_clock else self._predict(sim, action)
         if self._question.repeatable:
-            seeds = bench.scenarios(1)
-            self._last = self._answer, outlook, seeds, self._glimpse(bench, outlook, seeds)
+            seeds = sim.scenarios(1)
+            self._last = self._answer, outlook, seeds, self._glimpse(sim, outlook, seeds)
         return outlook
 
-    def _episode_of(self, question: Question, bench: Bench) -> Episode:
+    def _use(self, recipe: Recipe, state: Any) -> None:
+        is_other_model = self._recipe is not None and recipe.factory is not self._recipe.factory
+        if is_other_model and self._episode is not None:
+            self._episode.forget_states()
+        self._worker, self._recipe = Worker(recipe, Job(None, state)), recipe
+        stepper = self._worker.stepper
+        self._budget = Budget(self._settings, stepper and stepper.nanoseconds)
+
+    def _episode_of(self, question: Question, sim: Simulation) -> Episode:
         episode, prediction = self._episode, self._prediction
         if episode is None or question.motion is Motion.RESET or not self._settings.carry_plan:
-            return self._new_episode(bench, may_borrow=self._settings.carry_plan)
+            return self._new_episode(sim, may_invest=self._settings.carry_plan)
         if question.motion is Motion.NONE and not question.is_repeat:
             return episode
-        is_expected = prediction is not None and prediction.allows(bench.root.features[0])
-        if question.motion is Motion.ONWARD or is_expected:
+        if question.motion is Motion.ONWARD or (prediction and prediction.allows(sim.features)):
             episode.move_on()
             return episode
         # Surprise after surprise is a wrong model, not a new episode each time that could repay.
         has_ended = prediction is not None and not len(prediction.outcomes)
-        return self._new_episode(
-            bench, may_borrow=question.repeatable or has_ended or episode.age > 0
-        )
+        return self._new_episode(sim, question.repeatable or has_ended or bool(episode.history))
 
-    def _new_episode(self, bench: Bench, may_borrow: bool) -> Episode:
-        settings, nanoseconds = self._settings, self._engine.nanoseconds
-        share = STEP_BUDGET if nanoseconds is None else compiled_step_budget(nanoseconds)
-        uses_gp = settings.aggregator == "gpr2p_auto" or isinstance(settings.aggregator, GPR2PAuto)
-        return Episode(Purse(settings.step_budget or share), self._has_policy, uses_gp, may_borrow)
+    def _new_episode(self, sim: Simulation, may_invest: bool) -> Episode:
+        guide, looks_ahead = self._question.guide, self._settings.look_ahead
+        learns = looks_ahead and guide is None and not sim.has_hooks
+        return Episode(self._proposers, guide, learns, may_invest and looks_ahead and not guide)
 
-    def _predict(self, bench: Bench, action: np.ndarray) -> _Prediction:
-        played, _ = bench.play(action[None], seeds=bench.scenarios(_SAMPLES if bench.random else 1))
-        return _Prediction(bench.root.features[0], played.features[played.ends == RUNNING, 1])
+    def _predict(self, sim: Simulation, action: np.ndarray) -> _Prediction:
+        played = sim.play(Candidate(action[None]), 1, sim.scenarios(_SAMPLES if sim.noisy else 1))
+        return _Prediction(sim.features, played.last.features[played.ends == RUNNING])
 
-    def _still_holds(self, bench: Bench) -> bool:
+    def _still_holds(self, sim: Simulation) -> bool:
         """Whether the model is as it was at the last call: the user may have trained it since."""
         assert self._last is not None
         _, outlook, seeds, glimpse = self._last
-        return np.array_equal(self._glimpse(bench, outlook, seeds), glimpse)
+        deadline, sim.budget.deadline = sim.budget.deadline, math.inf
+        holds = np.array_equal(self._glimpse(sim, outlook, seeds), glimpse)
+        sim.budget.deadline = deadline
+        return holds
 
-    def _glimpse(self, bench: Bench, outlook: Outlook, seeds: np.ndarray) -> np.ndarray:
-        """What the planned actions earn in one scenario."""
-        played, _ = bench.play(outlook.actions, seeds=seeds)
+    def _glimpse(self, sim: Simulation, outlook: Outlook, seeds: np.ndarray) -> np.ndarray:
+        """What the first planned actions earn in one scenario."""
+        actions = outlook.actions[: sim.horizon]
+        played = sim.play(Candidate(actions), len(actions), seeds)
         return np.concatenate([played.rewards[0], played.tails, played.actions[0, 0]])

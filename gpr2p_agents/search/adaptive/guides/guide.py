@@ -1,0 +1,155 @@
+"""The learned policy and value, as rollouts use them and as files hold them."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpr2p_agents.jit import inline, kernel
+from gpr2p_agents.search.adaptive.networks.network import Layers, activations, first_outputs
+from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW
+
+N_CLOCKS = 2
+"""The inputs that tell the time left. They follow the features, and are 0 far from the end."""
+
+CLOCK_SPAN = 256
+_INPUT_LIMIT = 8.0  # standard deviations
+
+
+class Scaling(NamedTuple):
+    """From features (F,) and the steps left to a network's inputs."""
+
+    mean: np.ndarray  # (F,)
+    factor: np.ndarray  # (F,)
+    span: float  # the steps left from which on the clocks run
+
+
+class Policy(NamedTuple):
+    """The outputs are a number for each continuous action number, and a logit for each option."""
+
+    scaling: Scaling
+    weights: Layers  # empty if nothing has been learned: all outputs are then 0
+    box: np.ndarray  # (3, D): the action for an output of 0, the range of actions, the noise
+
+    @classmethod
+    def idle(cls, layout: np.ndarray) -> "Policy":
+        nothing = np.zeros((0, 0), np.float32)
+        scaling = Scaling(np.zeros(0), np.zeros(0), 1.0)
+        reach = reach_of(layout)
+        return cls(scaling, (nothing, nothing, nothing), np.array([idle_of(layout), reach, reach]))
+
+    @property
+    def n_weights(self) -> int:
+        return sum(layer.size for layer in self.weights)
+
+
+class Value(NamedTuple):
+    """rate × (discounted steps left) + scale × a network's output."""
+
+    networks: tuple[Layers, ...]  # the lowest counts
+    rate: float
+    scale: float
+    discount: float
+    takes_actions: bool  # whether the networks are critics, which judge the policy's action
+
+
+class Guide(NamedTuple):
+    policy: Policy
+    value: Value
+
+    def values(self, features: np.ndarray, left: np.ndarray, noise: Any = 0.0) -> np.ndarray:
+        """(B,) of states with these features (B, F) and steps left (B,).
+
+        Critics judge the policy's action plus `noise`, in half widths of the box.
+        """
+        inputs, value = encoded(self.policy.scaling, features, left), self.value
+        if value.takes_actions:
+            means = activations(self.policy.weights, inputs)[-1][:, : self.policy.box.shape[1]]
+            inputs = np.concatenate([inputs, np.clip(np.tanh(means) + noise, -1, 1)], axis=1)
+        outputs = np.min([first_outputs(weights, inputs) for weights in value.networks], axis=0)
+        return value.rate * duration(left, value.discount) + value.scale * outputs
+
+    @property
+    def n_value_weights(self) -> int:
+        own = sum(layer.size for weights in self.value.networks for layer in weights)
+        return own + self.value.takes_actions * self.policy.n_weights
+
+
+class Standardiser:
+    """The running mean and spread of the features."""
+
+    def __init__(self, n_features: int, span: float) -> None:
+        self._sums, self._count, self._span = np.zeros((2, n_features)), 0, float(span)
+        self.scaling = Scaling(np.zeros(n_features), np.ones(n_features), self._span)
+        self._is_frozen = False
+
+    def add(self, features: np.ndarray) -> None:
+        if not self._is_frozen:
+            self._count += len(features)
+            self.scaling = Scaling(*_standardise(features, self._sums, self._count), self._span)
+
+    def freeze(self, scaling: Scaling) -> None:
+        self.scaling, self._is_frozen = scaling, True
+
+
+def duration(left: np.ndarray, discount: float) -> np.ndarray:
+    """The sum of the discounts over the steps left."""
+    return -np.expm1(left * math.log(max(discount, 1e-300))) / (1 - discount)
+
+
+def n_outputs(layout: np.ndarray) -> int:
+    return int(np.where(layout[KIND] == CHOICE, layout[HIGH] - layout[LOW] + 1, 1).sum())
+
+
+def idle_of(layout: np.ndarray) -> np.ndarray:
+    """Zero where the space holds it, else the middle: the first guess at doing nothing."""
+    nearest = np.clip(0.0, layout[LOW], layout[HIGH])
+    return np.where(nearest != 0, centre_of(layout), nearest)
+
+
+def centre_of(layout: np.ndarray) -> np.ndarray:
+    """The middle of each number's range; if it is unbounded, its point nearest to zero."""
+    with np.errstate(invalid="ignore"):
+        middle = (layout[LOW] + layout[HIGH]) / 2
+    return np.where(np.isfinite(middle), middle, np.clip(0.0, layout[LOW], layout[HIGH]))
+
+
+def reach_of(layout: np.ndarray, largest: np.ndarray | float = 1.0) -> np.ndarray:
+    """Half the width of each number's range; if unbounded, twice the `largest` one in use."""
+    half = (layout[HIGH] - layout[LOW]) / 2
+    return np.where(np.isfinite(half), half, 2 * np.maximum(largest, 1.0))
+
+
+@inline
+def encode(scaling: Scaling, features: np.ndarray, left: float, inputs: np.ndarray) -> None:
+    n = len(features)
+    for f in range(n):
+        score = (features[f] - scaling.mean[f]) * scaling.factor[f]
+        inputs[f] = 0.0 if math.isnan(score) else min(max(score, -_INPUT_LIMIT), _INPUT_LIMIT)
+    inputs[n] = 2.0 * max(1.0 - left / scaling.span, 0.0)
+    inputs[n + 1] = 2.0 * max(1.0 - left / 16.0, 0.0) ** 2
+
+
+@kernel
+def encoded(scaling: Scaling, features: np.ndarray, left: np.ndarray) -> np.ndarray:
+    inputs = np.empty((len(features), features.shape[1] + N_CLOCKS), np.float32)
+    for b in range(len(features)):
+        encode(scaling, features[b], left[b], inputs[b])
+    return inputs
+
+
+@kernel
+def _standardise(
+    features: np.ndarray, sums: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    for row in features:
+        for f, number in enumerate(row):
+            if abs(number) < 1e100:
+                sums[0, f] += number
+                sums[1, f] += number * number
+    mean = sums[0] / count
+    spread = np.sqrt(np.maximum(sums[1] / count - mean * mean, 0.0))
+    varies = spread > 1e-6 * np.abs(mean)
+    # A feature that has hardly varied yet must not swamp the others once it does.
+    floor = 0.03 * np.median(spread[varies]) if varies.any() else 1.0
+    return mean, 1 / (spread + floor)

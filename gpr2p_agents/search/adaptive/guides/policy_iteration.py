@@ -1,0 +1,305 @@
+"""Approximate policy iteration, for cheap steps and for discrete actions.
+
+A value network is fitted to the returns of the policy's own rollouts. At their states, several
+actions are tried under the same noise (the "vine" of Schulman et al., 2015), so that their
+differences are not luck. The policy's log-probabilities are then fitted to those differences,
+which is the gradient of the return plus an entropy bonus.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpr2p_agents.jit import kernel
+from gpr2p_agents.search.adaptive.candidates import Candidate
+from gpr2p_agents.search.adaptive.guides import guide
+from gpr2p_agents.search.adaptive.guides.guide import Guide, Policy, Standardiser, Value
+from gpr2p_agents.search.adaptive.networks.network import Network, adopt_weights
+from gpr2p_agents.search.adaptive.rollouts.batch import States, Trajectories, joined
+from gpr2p_agents.search.adaptive.rollouts.control import sample
+from gpr2p_agents.search.adaptive.simulation import CALL, WEIGHT, Simulation
+from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, all_actions
+from gpr2p_agents.search.protocols import RULED_OUT, RUNNING
+from gpr2p_agents.search.streams import bits_at
+
+
+@dataclass
+class PolicyIterationSettings:
+    width: int = 32
+    """Of the hidden layers."""
+    n_rollouts: tuple[int, int] = (32, 256)
+    """That run side by side: the fewest, and the most that a large budget gets."""
+    longest_segment: int = 12
+    """The steps of an iteration's rollouts, which are summed before the value stands in."""
+    branch_noise: tuple[float, ...] = (1.0,) * 8
+    """How much each of a state's actions explores, unless there are few enough to try all."""
+    temperature: float = 0.2
+    """The weight of the entropy, relative to the spread of the actions' values."""
+    first_spread: float = 0.4
+    """Of continuous actions, in half widths of the box."""
+    spread_half_life: float = 150.0
+    walk: float = 3.0
+    wander: float = 0.1
+    rate_rate: float = 0.3
+    actor_batches: int = 4
+    refill: float = 6
+    actor_replays: int = 0
+    h0: float = 5.0
+    h1: float = 80.0
+    actor_rate: float = 0.3
+    learning_rate: float = 1.5e-2
+    half_life: float = 200.0
+    """The iterations after which the learning rate has halved."""
+    batch_size: int = 128
+    replays: tuple[int, int] = (0, 6)
+    """Earlier iterations that are fitted again with each new one: on compiled and Python steps."""
+    discount: float = 1 - 1 / guide.CLOCK_SPAN
+    """In episodes longer than the guide's clock."""
+
+
+SETTINGS = PolicyIterationSettings()
+
+
+class _Samples(NamedTuple):
+    """Of one iteration."""
+
+    inputs: np.ndarray  # of every step
+    durations: np.ndarray
+    returns: np.ndarray
+    branch_inputs: np.ndarray  # (n, ...) of the states where actions were tried
+    actions: np.ndarray  # (n, K, D)
+    advantages: np.ndarray  # (n, K)
+
+
+class PolicyIteration:
+    def __init__(self, sim: Simulation) -> None:
+        layout, n_features = sim.layout, len(sim.features)
+        is_short = sim.lengths.limit <= 2 * guide.CLOCK_SPAN
+        self._last_discount = min(sim.gamma, 1 - 1e-9 if is_short else SETTINGS.discount)
+        span = sim.lengths.limit if is_short else guide.CLOCK_SPAN
+        self._standardiser = Standardiser(n_features, span)
+        n_inputs = n_features + guide.N_CLOCKS
+        self._actor = Network(n_inputs, SETTINGS.width, guide.n_outputs(layout), sim.rng)
+        self._critic = Network(n_inputs, SETTINGS.width, 1, sim.rng)
+        self._centre, self._reach = guide.centre_of(layout), guide.reach_of(layout)
+        self._rate, self._scale, self._advantage_scale = 0.0, 0.0, 0.0
+        self._replay = deque[_Samples](maxlen=16)
+        self._iterations = 0
+        self._states: States | None = None
+
+    @property
+    def guide(self) -> Guide:
+        spread = SETTINGS.first_spread / (1 + self._iterations / SETTINGS.spread_half_life)
+        box = np.array([self._centre, self._reach, self._reach * spread])
+        policy = Policy(self._standardiser.scaling, self._actor.weights, box)
+        critics = (self._critic.weights,)
+        return Guide(policy, Value(critics, self._rate, self._scale, self._discount, False))
+
+    @property
+    def _discount(self) -> float:
+        horizon = SETTINGS.h0 * (1 + (self._iterations / SETTINGS.h1) ** 2)
+        return min(1 - 1 / horizon, self._last_discount)
+
+    def adopt(self, earlier: Guide) -> None:
+        """Go on from a guide, if it is of this kind and size."""
+        weights = earlier.policy.weights, *earlier.value.networks
+        if adopt_weights([self._actor, self._critic], weights):
+            self._standardiser.freeze(earlier.policy.scaling)
+            self._rate, self._scale = earlier.value.rate, earlier.value.scale
+            self._iterations = int(4 * SETTINGS.half_life)
+
+    def forget_states(self) -> None:
+        self._states = None
+
+    def observe(self, sim: Simulation, played: Trajectories) -> None:
+        """Its values are those of its own policy, so it learns from its own rollouts alone."""
+
+    def train(self, sim: Simulation) -> Iterator[None]:
+        while True:
+            sim.guide = self.guide
+            sim.budget.charge(3 * CALL)
+            states = self._refilled(sim)
+            samples = _Samples(*self._walk(sim, states), *self._branch(sim, states))
+            self._replay.append(samples)
+            self._iterations += 1
+            with np.errstate(all="ignore"):
+                self._rescale(samples)
+                earlier = sim.rng.integers(
+                    len(self._replay), size=SETTINGS.replays[not sim.compiled]
+                )
+                for batch in samples, *(self._replay[k] for k in earlier):
+                    self._fit(sim, batch)
+            sim.guide = self.guide
+            yield
+
+    def _refilled(self, sim: Simulation) -> States:
+        """The running rollouts, and new ones from the root: a few at a time, to spread their ages."""
+        size = int(np.clip(sim.budget.steps / 200, *SETTINGS.n_rollouts))
+        running = [] if self._states is None else [self._states]
+        n_new = math.ceil((size - sum(len(states.times) for states in running)) / SETTINGS.refill)
+        return joined(
+            [*running, sim.roots.take(sim.rng.integers(len(sim.roots.times), size=n_new))]
+        )
+
+    def _walk(self, sim: Simulation, states: States) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Take some steps. Gives their states' inputs, discounted steps left, and returns."""
+        size, depth = len(states.times), int(sim.rng.integers(SETTINGS.longest_segment)) + 1
+        options = {"noise": SETTINGS.walk * sim.rng.random(size) ** 2, "record": True, "keep": True}
+        wanders = sim.rng.random(size) < SETTINGS.wander
+        wanders[0] = False
+        pushes = (
+            wanders[:, None] * 2 * self._reach * sim.rng.uniform(-1, 1, (size, len(self._reach)))
+        )
+        policy, seeds = (
+            Candidate(pushes[:, None].repeat(depth, axis=1), handover=0),
+            sim.scenarios(size),
+        )
+        played = sim.extend(states, np.arange(size), policy, depth, seeds, **options)
+        played.returns(sim.gamma)  # refuses NaN
+        goes_on = sim.rng.random(size) > depth / (2 * guide.CLOCK_SPAN)
+        self._states = played.last.take(goes_on & (played.ends == RUNNING))
+        returns = _returns_to_go(
+            played.rewards, played.lengths, sim.outlooks(played), self._discount
+        )
+        b, t = np.nonzero(np.arange(depth) < (played.lengths * ~wanders)[:, None])
+        left = np.maximum(sim.lengths.limit - states.times[b] - t, 1)
+        if self._iterations < SETTINGS.half_life:  # later changes would only disturb the networks
+            self._standardiser.add(played.features[b, t])
+        inputs = guide.encoded(self._standardiser.scaling, played.features[b, t], left)
+        return inputs, guide.duration(left, self._discount), _tamed(returns[b, t])
+
+    def _branch(self, sim: Simulation, states: States) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Try several actions in each state. Gives its inputs, the actions, and their advantages."""
+        left, size = np.maximum(sim.lengths.limit - states.times, 1), len(states.times)
+        inputs = guide.encoded(self._standardiser.scaling, states.features, left)
+        noise = np.array(SETTINGS.branch_noise)
+        if (options := all_actions(sim.layout, len(noise))) is not None:
+            actions = np.tile(options, (size, 1, 1))
+        else:
+            box, outputs = self.guide.policy.box, self._actor(inputs)
+            actions = _sampled(sim.layout, box, outputs, states.masks, noise, sim.new_seed())
+        count = actions.shape[1]
+        family = Candidate(actions.reshape(size * count, 1, -1))
+        origins, seeds = np.arange(size).repeat(count), sim.scenarios(size).repeat(count)
+        played = sim.extend(states, origins, family, 1, seeds)
+        values = played.returns(1.0) + self._discount * sim.outlooks(played)
+        values = _tamed(values).reshape(size, count)
+        return inputs, played.actions.reshape(actions.shape), values - values.mean(axis=1)[:, None]
+
+    def _rescale(self, samples: _Samples) -> None:
+        """Keep the networks' targets near unit size, whatever the rewards' (van Hasselt, 2016)."""
+        durations, weight = samples.durations, max(1 / self._iterations, 0.05)
+        rests = samples.returns - self._rate * durations
+        errors = rests - self._scale * self._critic(samples.inputs)[:, 0]
+        # Most of a value is the mean reward times the steps left. The network learns the rest.
+        self._rate += SETTINGS.rate_rate * float(
+            (errors * durations).sum() / np.square(durations).sum()
+        )
+        scale = self._scale + weight * (math.sqrt(np.mean(np.square(rests))) - self._scale)
+        self._critic.rescale_output(self._scale / scale if scale else 1.0, 0.0)
+        self._scale = scale
+        spread = math.sqrt(np.mean(np.square(samples.advantages)))
+        self._advantage_scale += weight * (spread - self._advantage_scale)
+
+    def _fit(self, sim: Simulation, samples: _Samples) -> None:
+        n_weights = len(samples.inputs) * sim.guide.n_value_weights
+        n_weights += len(samples.actions) * sim.guide.policy.n_weights
+        sim.budget.spent += sim.budget.steps_for(CALL + 4 * WEIGHT * n_weights)
+        rate = SETTINGS.learning_rate / (1 + self._iterations / SETTINGS.half_life)
+        targets = (samples.returns - self._rate * samples.durations) / (self._scale or 1.0)
+        stride = math.ceil(len(targets) / SETTINGS.batch_size)
+        for first in range(stride):
+            errors = self._critic(np.ascontiguousarray(samples.inputs[first::stride])).copy()
+            errors[:, 0] -= targets[first::stride]
+            self._critic.descend(errors, rate)
+
+        stride = math.ceil(SETTINGS.actor_batches * len(samples.actions) / 256)
+        box = self.guide.policy.box
+        advantages = samples.advantages / (self._advantage_scale or 1.0)
+        for first in range(stride):
+            outputs = self._actor(np.ascontiguousarray(samples.branch_inputs[first::stride]))
+            tried = samples.actions[first::stride].copy(), advantages[first::stride].copy()
+            errors = policy_gradient(sim.layout, box, outputs, *tried, SETTINGS.temperature)
+            self._actor.descend(errors, rate * SETTINGS.actor_rate * min(self._iterations / 20, 1))
+
+
+def _tamed(returns: np.ndarray) -> np.ndarray:
+    """A rollout that was ruled out counts as somewhat worse than all others."""
+    is_usable = returns > 1e-5 * RULED_OUT
+    if is_usable.all():
+        return returns
+    usable = returns[is_usable] if is_usable.any() else np.zeros(1)
+    return np.where(is_usable, returns, usable.min() - np.ptp(usable) - 1.0)
+
+
+@kernel
+def _returns_to_go(
+    rewards: np.ndarray, lengths: np.ndarray, tails: np.ndarray, discount: float
+) -> np.ndarray:
+    returns = np.zeros(rewards.shape)
+    for b, total in enumerate(tails):
+        for t in range(lengths[b] - 1, -1, -1):
+            returns[b, t] = total = max(rewards[b, t], RULED_OUT) + discount * total
+    return returns
+
+
+@kernel
+def _sampled(
+    layout: np.ndarray,
+    box: np.ndarray,
+    outputs: np.ndarray,
+    masks: np.ndarray,
+    noise: np.ndarray,
+    seed: int,
+) -> np.ndarray:
+    actions = np.empty((len(outputs), len(noise), layout.shape[1]))
+    for b in range(len(outputs)):
+        for k in range(len(noise)):
+            stream = bits_at(seed, b * len(noise) + k)
+            sample(layout, box, outputs[b], masks[b], noise[k], stream, actions[b, k])
+    return actions
+
+
+@kernel
+def policy_gradient(
+    layout: np.ndarray,
+    box: np.ndarray,
+    outputs: np.ndarray,
+    actions: np.ndarray,
+    advantages: np.ndarray,
+    temperature: float,
+) -> np.ndarray:
+    """Of the loss in the outputs (n, O), from K actions (n, K, D) and their advantages (n, K).
+
+    Logits are fitted to advantage / temperature, by least squares on the differences within each
+    state. A continuous number moves toward the better actions.
+    """
+    n_action, count = layout.shape[1], actions.shape[1]
+    errors, misses = np.zeros(outputs.shape, np.float32), np.empty(count)
+    starts = np.zeros(n_action + 1, np.int64)  # of each number's outputs
+    for d in range(n_action):
+        size = int(layout[HIGH, d] - layout[LOW, d]) + 1 if layout[KIND, d] == CHOICE else 1
+        starts[d + 1] = starts[d] + size
+    for b in range(len(outputs)):
+        for k in range(count):
+            misses[k] = advantages[b, k]
+            for d in range(n_action):
+                if layout[KIND, d] == CHOICE:
+                    option = starts[d] + int(actions[b, k, d] - layout[LOW, d])
+                    misses[k] -= temperature * outputs[b, option]
+        misses -= misses.mean()
+        for d in range(n_action):
+            if layout[KIND, d] == CHOICE:
+                for k in range(count):
+                    errors[b, starts[d] + int(actions[b, k, d] - layout[LOW, d])] -= misses[k]
+                continue
+            pull, mean = 0.0, math.tanh(outputs[b, starts[d]])
+            for k in range(count):
+                pull += misses[k] * actions[b, k, d] / max(box[2, d], 1e-300)
+            # Only a pull toward a bound fades, or an early mistake could never be undone.
+            errors[b, starts[d]] = -pull * (1 - mean * mean if pull * mean > 0 else 1.0)
+    return errors

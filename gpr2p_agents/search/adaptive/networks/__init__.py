@@ -1,0 +1,1 @@
+"""Small neural networks, compiled. Planning never imports torch."""

@@ -1,0 +1,173 @@
+"""A perceptron with two hidden ReLU layers, its gradient, and Adam (Kingma and Ba, 2015)."""
+
+import math
+
+import numpy as np
+
+from gpr2p_agents.jit import inline, kernel
+from gpr2p_agents.search.adaptive.networks.matmul import LANES, affine
+
+Layers = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Weights, each (inputs + 1, outputs) with the bias as its last row; or activations (B, outputs)."""
+
+_MEAN_DECAY, _SQUARE_DECAY = 0.9, 0.999
+
+
+def padded(n_outputs: int) -> int:
+    return -(-n_outputs // LANES) * LANES
+
+
+class Network:
+    """It starts out as the function 0. Its outputs are `padded`, and all arrays are float32."""
+
+    def __init__(self, n_inputs: int, width: int, n_outputs: int, rng: np.random.Generator) -> None:
+        shapes = (n_inputs + 1, width), (width + 1, width), (width + 1, padded(n_outputs))
+        first, second, last = (np.zeros(shape, np.float32) for shape in shapes)
+        self.weights: Layers = first, second, last
+        for weights in first[:-1], second[:-1]:
+            weights[:] = rng.normal(size=weights.shape) * math.sqrt(1.5 / len(weights))
+        self._optimisers = [Adam(shape) for shape in shapes]
+
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        """(B, n_inputs) -> (B, outputs). The gradients below are those of the last call."""
+        self._inputs, self._activations = inputs, activations(self.weights, inputs)
+        return self._activations[-1]
+
+    def gradients(self, errors: np.ndarray) -> Layers:
+        """Of a loss, given its gradient (B, outputs) in the outputs."""
+        return _gradients(self.weights, self._inputs, self._activations, errors)
+
+    def input_gradients(self, errors: np.ndarray, start: int) -> np.ndarray:
+        """The same loss's gradient in the inputs from `start` on."""
+        return _input_gradients(self.weights, self._activations, errors, start)
+
+    def descend(self, errors: np.ndarray, rate: float) -> None:
+        steps = zip(self._optimisers, self.weights, self.gradients(errors), strict=True)
+        for optimiser, weights, gradient in steps:
+            optimiser.step(weights, gradient, rate)
+
+    def rescale_output(self, factor: float, shift: float) -> None:
+        last = self.weights[-1]
+        last *= factor
+        last[-1, 0] += shift
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"weights": self.weights, "_optimisers": self._optimisers}
+
+
+def adopt_weights(networks: list[Network], weights: tuple[Layers, ...]) -> bool:
+    """Copy them into the networks, if all shapes agree. Returns whether they do."""
+    own = [layer for network in networks for layer in network.weights]
+    given = [layer for layers in weights for layer in layers]
+    fits = [layer.shape for layer in own] == [layer.shape for layer in given]
+    for target, source in zip(own, given, strict=True) if fits else ():
+        target[:] = source
+    return fits
+
+
+class Adam:
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._moments = np.zeros((2, math.prod(shape)), np.float32)
+        self._steps = 0
+
+    def step(self, parameters: np.ndarray, gradient: np.ndarray, rate: float) -> None:
+        self._steps += 1
+        rate *= math.sqrt(1 - _SQUARE_DECAY**self._steps) / (1 - _MEAN_DECAY**self._steps)
+        _adam(parameters.ravel(), gradient.ravel(), self._moments, rate)
+
+
+@inline
+def forward(weights: Layers, inputs: np.ndarray, out: Layers) -> None:
+    """Fills as many rows of `out` as there are inputs."""
+    size = len(inputs)
+    affine(inputs, weights[0], weights[0][-1], 0.0, out[0])
+    affine(out[0][:size], weights[1], weights[1][-1], 0.0, out[1])
+    affine(out[1][:size], weights[2], weights[2][-1], -math.inf, out[2])
+
+
+@inline
+def room_for(weights: Layers, size: int) -> Layers:
+    return (
+        np.empty((size, weights[0].shape[1]), np.float32),
+        np.empty((size, weights[1].shape[1]), np.float32),
+        np.empty((size, weights[2].shape[1]), np.float32),
+    )
+
+
+@kernel
+def activations(weights: Layers, inputs: np.ndarray) -> Layers:
+    out = room_for(weights, len(inputs))
+    forward(weights, inputs, out)
+    return out
+
+
+@kernel
+def first_outputs(weights: Layers, inputs: np.ndarray) -> np.ndarray:
+    """(B,). It works in batches that stay in the processor's cache."""
+    batch = 64
+    out, values = room_for(weights, batch), np.empty(len(inputs))
+    for start in range(0, len(inputs), batch):
+        forward(weights, inputs[start : start + batch], out)
+        for b in range(start, min(start + batch, len(inputs))):
+            values[b] = out[2][b - start, 0]
+    return values
+
+
+@kernel
+def _gradients(weights: Layers, inputs: np.ndarray, outputs: Layers, errors: np.ndarray) -> Layers:
+    second = _back(errors, weights[2], outputs[1])
+    first = _back(second, weights[1], outputs[0])
+    return _outer(inputs, first), _outer(outputs[0], second), _outer(outputs[1], errors)
+
+
+@kernel
+def _input_gradients(
+    weights: Layers, outputs: Layers, errors: np.ndarray, start: int
+) -> np.ndarray:
+    first = _back(_back(errors, weights[2], outputs[1]), weights[1], outputs[0])
+    return _through(first, weights[0][start:])[:, : len(weights[0]) - 1 - start]
+
+
+@kernel
+def _through(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """errors @ weightsᵀ, without the bias, and padded."""
+    n_inputs = len(weights) - 1
+    transposed = np.zeros((weights.shape[1], -(-n_inputs // LANES) * LANES), np.float32)
+    for i in range(n_inputs):
+        for j in range(weights.shape[1]):
+            transposed[j, i] = weights[i, j]
+    out = np.empty((len(errors), transposed.shape[1]), np.float32)
+    affine(errors, transposed, np.zeros(transposed.shape[1], np.float32), -math.inf, out)
+    return out
+
+
+@kernel
+def _back(errors: np.ndarray, weights: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """Pass errors back through a layer, and through the ReLU that gave its inputs."""
+    out = _through(errors, weights)
+    for b in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[b, j] *= np.float32(inputs[b, j] > 0)
+    return out
+
+
+@kernel
+def _outer(inputs: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The gradient of a layer's weights and bias."""
+    gradient = np.zeros((inputs.shape[1] + 1, errors.shape[1]), np.float32)
+    bias = gradient[-1]
+    affine(inputs.T, errors, bias, -math.inf, gradient)
+    for b in range(errors.shape[0]):
+        for j in range(errors.shape[1]):
+            bias[j] += errors[b, j]
+    return gradient
+
+
+@kernel
+def _adam(parameters: np.ndarray, gradient: np.ndarray, moments: np.ndarray, rate: float) -> None:
+    mean, square, step = moments[0], moments[1], np.float32(rate)
+    tiny = np.float32(1e-20)  # keeps the moments of a dead unit from becoming subnormal, and slow
+    for i in range(len(parameters)):
+        mean[i] += np.float32(1 - _MEAN_DECAY) * (gradient[i] - mean[i]) + tiny
+        square[i] += np.float32(1 - _SQUARE_DECAY) * (gradient[i] * gradient[i] - square[i]) + tiny
+        parameters[i] -= step * mean[i] / (np.sqrt(square[i]) + np.float32(1e-8))

@@ -1,0 +1,106 @@
+"""Keeps the states that the guide values most, well ahead of the env, and backs up at dead ends.
+
+A learned value stands for all that lies beyond a short search, as in POLO (Lowrey et al., 2019)
+and TD-MPC (Hansen, Wang and Su, 2022). Here the search is a beam, which lasts for the episode.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpr2p_agents.search.adaptive.candidates import Candidate
+from gpr2p_agents.search.adaptive.frontier import Frontier, Path
+from gpr2p_agents.search.adaptive.guides.guided_growth import GuidedGrowth
+from gpr2p_agents.search.adaptive.simulation import Simulation
+from gpr2p_agents.search.layout import CHOICE, KIND
+
+
+@dataclass
+class Beam:
+    name = "beam"
+
+    growth: GuidedGrowth = field(default_factory=GuidedGrowth)
+    leads: tuple[int, int] = (48, 200)
+    """Its steps ahead of the env; the second where an episode can end early."""
+    widths: tuple[int, int] = (16, 1200)
+    """The children of a level: the fewest and the most."""
+    budget_share: float = 0.2
+    """The most of each decision's budget that keeping ahead may take. The rest is for backing up."""
+    first_retreat: int = 32
+    """Steps. It doubles until the beam is past the dead end."""
+
+    def __post_init__(self) -> None:
+        self._levels: list[Frontier] = []  # now and then an earlier one; the newest comes last
+        self._ending: Path | None = None
+        self._dead_end, self._retreat = 0, self.first_retreat
+
+    def propose(self, sim: Simulation) -> Iterator[Candidate]:
+        if sim.guide is None or (sim.layout[KIND] == CHOICE).any():
+            return
+        lead = min(self.leads[sim.lengths.can_end_early], sim.lengths.limit - sim.time)
+        self._ending = self._ending and self._ending.since(sim)
+        frontier = self._newest(sim) if sim.history else None  # at first the guide changes fast
+        if frontier is None:
+            frontier, self._ending = Frontier.at_root(sim), None
+            self._levels = [frontier]
+        elif frontier.length >= lead or self._has_finished(sim):
+            yield self._candidate(frontier)
+            return
+        while frontier.length < lead and not self._has_finished(sim):
+            affordable = sim.budget.left / min(
+                lead - frontier.length + 1, self.leads[0] * (4 - 3 * bool(sim.history))
+            )
+            width = int(
+                np.clip(min(affordable, self.budget_share * sim.budget.steps), *self.widths)
+            )
+            grown, ending = self.growth.grow(sim, frontier, width)
+            if ending and (self._ending is None or ending.value > self._ending.value):
+                self._ending = ending
+            frontier = self._add(grown) if grown else self._back_up(sim, frontier)
+            if frontier.length or self._ending:
+                yield self._candidate(frontier)
+
+    def _newest(self, sim: Simulation) -> Frontier | None:
+        """The longest level that the real env is still on the way to."""
+        while self._levels:
+            if frontier := self._levels[-1].since(sim):
+                self._levels[-1] = frontier
+                return frontier
+            self._levels.pop()
+        return None
+
+    def _add(self, frontier: Frontier) -> Frontier:
+        end, levels = _end(frontier), self._levels
+        if len(levels) > 1 and _end(levels[-1]) - _end(levels[-2]) < self.first_retreat // 2:
+            levels.pop()
+        self._levels = [*(level for level in levels if _end(level) >= frontier.start), frontier]
+        if end > self._dead_end + self.first_retreat:
+            self._retreat = self.first_retreat
+        return frontier
+
+    def _back_up(self, sim: Simulation, frontier: Frontier) -> Frontier:
+        end = _end(frontier)
+        kept = [level for level in self._levels if _end(level) <= end - self._retreat]
+        self._levels = kept or self._levels[:1]
+        self._dead_end = max(self._dead_end, end)
+        self._retreat = (
+            2 * self._retreat if 2 * self._retreat < frontier.length else self.first_retreat
+        )
+        if (earlier := self._newest(sim)) is None:
+            self._levels, self._ending = [earlier := Frontier.at_root(sim)], None
+        return earlier
+
+    def _has_finished(self, sim: Simulation) -> bool:
+        """Whether a path lasts to the episode's limit."""
+        ending = self._ending
+        return ending is not None and ending.start + len(ending.actions) >= sim.lengths.limit
+
+    def _candidate(self, frontier: Frontier) -> Candidate:
+        ending = self._ending
+        is_better = ending and (not frontier.length or ending.value > frontier.returns[0])
+        return Candidate(ending.actions if ending and is_better else frontier.best.actions)
+
+
+def _end(frontier: Frontier) -> int:
+    return frontier.start + frontier.length

@@ -1,0 +1,124 @@
+"""Finds far rewards, and ways to stay alive, by keeping the states that lie farthest apart.
+
+This is a breadth-first search pruned by novelty, as in iterated width (Lipovetzky and Geffner,
+2012) and Go-Explore (Ecoffet et al., 2021).
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpr2p_agents.jit import kernel
+from gpr2p_agents.search.adaptive.candidates import Candidate
+from gpr2p_agents.search.adaptive.frontier import Frontier, Path, farthest_apart
+from gpr2p_agents.search.adaptive.guides.guide import centre_of, reach_of
+from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
+from gpr2p_agents.search.adaptive.rollouts.control import key_of
+from gpr2p_agents.search.adaptive.simulation import NUMBER, Simulation
+from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, all_actions
+
+
+@dataclass
+class Novelty:
+    name = "novelty"
+
+    depth: int = 512
+    holds: tuple[int, ...] = (4, 1, 8, 2, 6, 3)
+    """The steps for which an action is held, search by search: no one time scale suits all envs."""
+    widths: tuple[int, int] = (48, 192)
+    """The children of a level: the fewest and the most."""
+    n_children: int = 4
+    """Of each state that is kept."""
+    greedy_share: float = 0.25
+    """Of the states, which are kept for their return."""
+    memory: int = 2**14
+    """The states that are remembered, so as not to be visited again."""
+
+    def __post_init__(self) -> None:
+        self._frontier: Frontier | None = None
+        self._ending: Path | None = None
+        self._n_searches = 0
+
+    def propose(self, sim: Simulation) -> Iterator[Candidate]:
+        best: Path | None = None
+        while True:
+            self._frontier = self._frontier and self._frontier.since(sim)
+            self._ending = self._ending and self._ending.since(sim)
+            if self._frontier is None:
+                self._begin(sim)
+            path = self._search(sim)
+            if path and (best is None or path.value > best.value):
+                best = path
+            if best is None:
+                return
+            yield Candidate(best.actions)
+
+    def _begin(self, sim: Simulation) -> None:
+        self._frontier, self._ending = Frontier.at_root(sim), None
+        self._hold = self.holds[self._n_searches % len(self.holds)]
+        self._width = int(np.clip(sim.budget.steps / 80, *self.widths))
+        self._seen = np.zeros(self.memory, np.uint64), np.zeros(self.memory)
+        self._n_searches += 1
+
+    def _search(self, sim: Simulation) -> Path | None:
+        """Grow until an ending has been the best for a while, or to the full depth."""
+        last = min(self.depth, sim.reach)
+        while self._frontier and self._frontier.length < last:
+            parents, actions = self._children(sim, self._frontier)
+            held = Candidate(actions[:, None].repeat(self._hold, axis=1))
+            grown, ending = self._frontier.grow(sim, parents, held, self._selection(sim))
+            if ending and (self._ending is None or ending.value >= self._ending.value):
+                self._ending = ending
+            self._frontier = grown
+            if grown and self._ending and self._ending.value > grown.returns.max():
+                last = min(last, grown.length + grown.length // 4 + 4)
+            else:  # it may have been a last gain before a fall
+                last = min(self.depth, sim.reach)
+        running, self._frontier = self._frontier and self._frontier.best, None
+        paths = [path for path in (running, self._ending) if path]
+        return max(paths, key=lambda path: path.value, default=None)
+
+    def _children(self, sim: Simulation, frontier: Frontier) -> tuple[np.ndarray, np.ndarray]:
+        """Their parents (B,) and actions (B, D): often at a bound, which moves a system fastest."""
+        layout, rng, n_parents = sim.layout, sim.rng, len(frontier.returns)
+        options = all_actions(layout, 2 * self.n_children)
+        if options is not None:
+            return np.arange(n_parents).repeat(len(options)), np.tile(options, (n_parents, 1))
+        parents, shape = np.arange(self._width) % n_parents, (self._width, layout.shape[1])
+        strengths = np.array([0.3, 1.0, 1.0, 3.0])[rng.integers(4, size=(self._width, 1))]
+        actions = centre_of(layout) + reach_of(layout) * strengths * rng.uniform(-1, 1, shape)
+        if (is_choice := layout[KIND] == CHOICE).any():
+            low, high = layout[[LOW, HIGH]][:, is_choice]
+            actions[:, is_choice] = rng.integers(low, high + 1, (self._width, len(low)))
+        return parents, actions
+
+    def _selection(self, sim: Simulation):  # type: ignore[no-untyped-def]
+        def select(played: Trajectories, rows: np.ndarray, returns: np.ndarray) -> np.ndarray:
+            features, count = played.last.features, self._width // self.n_children
+            sim.budget.spent += sim.budget.steps_for(NUMBER * count * features.size)
+            rows = rows[np.lexsort((sim.rng.random(len(rows)), -returns[rows]))]
+            is_fresh = _improvements(features[rows], returns[rows], *self._seen)
+            rows = rows[is_fresh] if is_fresh.any() else rows
+            n_greedy = math.ceil(self.greedy_share * count)
+            return rows[farthest_apart(features[rows], n_greedy, count)[0]]
+
+        return select
+
+
+@kernel
+def _improvements(
+    features: np.ndarray, returns: np.ndarray, keys: np.ndarray, bests: np.ndarray
+) -> np.ndarray:
+    """Which rows are in a state where no earlier child has had as high a return.
+
+    `keys` and `bests` are a hash table, in which a state replaces any other of its slot.
+    """
+    is_better = np.zeros(len(features), np.bool_)
+    for b in range(len(features)):
+        key = key_of(np.uint64(0), features[b])
+        slot = key % np.uint64(len(keys))
+        if keys[slot] != key or returns[b] > bests[slot]:
+            is_better[b], keys[slot], bests[slot] = True, key, returns[b]
+    return is_better

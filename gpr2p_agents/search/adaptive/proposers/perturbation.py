@@ -1,0 +1,162 @@
+"""Plays random variations of the carried plan, and keeps the best.
+
+This is predictive sampling (Howell et al., 2022) with smooth noise, as in iCEM (Pinneri et al.,
+2020), and with the moves of iterated local search for orders. Both the kinds of variation and
+their size follow those that succeed, so the bounds of the action space matter little.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpr2p_agents.search.adaptive.candidates import Candidate
+from gpr2p_agents.search.adaptive.comparison import compare_family
+from gpr2p_agents.search.adaptive.guides.guide import idle_of, reach_of
+from gpr2p_agents.search.adaptive.proposers.variations import ADD_CURVE, N_KINDS, Sizes, vary
+from gpr2p_agents.search.adaptive.simulation import CALL, NUMBER, Simulation
+from gpr2p_agents.search.layout import CHOICE, INTEGER, KIND
+from gpr2p_agents.search.protocols import RUNNING
+
+
+@dataclass
+class Perturbation:
+    name = "perturbation"
+
+    first_size: float = 0.03
+    """Of a curve, in half widths of the action box, or in the action's units if that is less."""
+    n_elites: int = 4
+    """The best variations of a batch, which are also added up, and compared again under noise."""
+    patience: int = 4
+    """Batches without a gain, after which it goes on from a shaken copy of the best plan."""
+
+    def __post_init__(self) -> None:
+        self._size, self._successes = 1.0, np.zeros(N_KINDS)
+
+    def depth(self, sim: Simulation) -> int:
+        return min(sim.horizon, sim.reach)
+
+    def propose(self, sim: Simulation) -> Iterator[Candidate]:
+        depth = self.depth(sim)
+        if not depth:
+            return
+        self._form = form = _form_of(sim)
+        self._is_plain = form.gains is None and form.handover is None
+        best = plan = form.actions[np.minimum(np.arange(depth), form.length - 1)]
+        self._length, best_value, stalls = depth, -np.inf, 0
+        blends = [np.roll(plan, 1, axis=0)] if sim.time else []  # tasks often repeat
+        while True:
+            plans, values = self._try(sim, plan, blends)
+            elites = np.argsort(-values[1:], kind="stable")[: self.n_elites] + 1
+            elites = elites[values[elites] > values[0]]
+            blends = [plan + (plans[elites] - plan).sum(axis=0)] if len(elites) > 1 else []
+            if sim.noisy:
+                best = plan = self._confirmed(sim, np.array([plan, *blends, *plans[elites]]))
+                blends = []
+            else:
+                plan, value = (
+                    (plans[elites[0]], values[elites[0]]) if len(elites) else (plans[0], values[0])
+                )
+                stalls = 0 if len(elites) else stalls + 1
+                if value > best_value:
+                    best, best_value = plan, value
+                if stalls == self.patience:
+                    plan, stalls = self._shaken(sim, best), 0
+            yield self._candidate(best)
+
+    def _try(
+        self, sim: Simulation, plan: np.ndarray, blends: list[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The plan, the blends and variations as they were played, and their returns."""
+        size = sim.batch_size(len(plan) * (1 + sim.noisy))
+        sim.budget.charge(1.5 * CALL + size * (150 + 5 * NUMBER * plan.size))
+        plans = np.repeat(plan[None], size, axis=0)
+        known = min(1 + len(blends), max(size // 2, 1))
+        plans[1:known] = np.reshape(blends, (-1, *plan.shape))[: known - 1]
+        kinds = self._kinds(sim, size - known)
+        heights = vary(plans[known:], kinds, sim.layout, self._sizes(sim, plan), sim.new_seed())
+        played = sim.play(self._candidate(plans), len(plan), sim.scenarios(1))
+        values = sim.trusted_values(played)
+        if self._is_plain:  # What a bound or a mask cut off could only hide later changes.
+            was_played = np.arange(len(plan)) < played.lengths[:, None]
+            np.copyto(plans, played.actions, where=was_played[:, :, None])
+        best = np.argmax(values)
+        self._length = len(plan) if played.ends[best] == RUNNING else int(played.lengths[best])
+        self._adapt(kinds, heights, values[known:] - values[0])
+        return plans, values
+
+    def _confirmed(self, sim: Simulation, plans: np.ndarray) -> np.ndarray:
+        """The best of them in fresh scenarios, since one scenario may have been lucky."""
+        if len(plans) == 1 or 3 * len(plans) > sim.budget.trials_left:
+            return plans[-min(len(plans) - 1, 1)]
+        steps = min(sim.budget.left, 2 * sim.batch_size(len(plans[0])) * len(plans[0]))
+        family = self._candidate(plans)
+        standings = compare_family(sim, family, family.length, steps, sim.trusts_guide)
+        return plans[standings.winner(confidence=1.0)]
+
+    def _shaken(self, sim: Simulation, plan: np.ndarray) -> np.ndarray:
+        plans = plan[None].copy()
+        for kind in self._kinds(sim, 3):
+            vary(plans, kind[None], sim.layout, self._sizes(sim, plan), sim.new_seed())
+        return plans[0]
+
+    def _kinds(self, sim: Simulation, count: int) -> np.ndarray:
+        weights = self._successes / (self._successes.sum() or 1.0) + 0.5 / N_KINDS
+        weights[ADD_CURVE] += 0.7 * np.mean(sim.layout[KIND] != CHOICE)
+        edges = np.cumsum(weights)
+        return np.searchsorted(edges, edges[-1] * sim.rng.random(count))
+
+    def _sizes(self, sim: Simulation, plan: np.ndarray) -> Sizes:
+        layout = sim.layout
+        reach = np.maximum(reach_of(layout, np.abs(plan).max(axis=0)), 1e-300)
+        usual = self._size * self.first_size * np.minimum(reach, max(reach.max(), 1) ** -1 * reach)
+        # A smaller change to a whole number would mostly be rounded away.
+        usual = np.minimum(np.maximum(usual, 0.8 * (layout[KIND] >= INTEGER)), reach)
+        idle = idle_of(layout) * self._is_plain
+        return Sizes(usual, reach, idle, self._length)
+
+    def _adapt(self, kinds: np.ndarray, heights: np.ndarray, gains: np.ndarray) -> None:
+        best = np.argsort(-gains)[: min(np.sum(gains > 0), 2 + len(gains) // 16)]
+        tries = np.bincount(kinds, minlength=N_KINDS) + 1
+        self._successes = (
+            0.9 * self._successes + np.bincount(kinds[best], minlength=N_KINDS) / tries
+        )
+        curves = np.flatnonzero(kinds == ADD_CURVE)
+        better = curves[np.argsort(-gains[curves])[: min(np.sum(gains[curves] > 0), len(best))]]
+        if len(better):
+            self._size *= np.exp(0.4 * np.log(heights[better]).mean())
+        elif len(curves) > 3:
+            is_plateau = 2 * np.sum(gains[curves] == 0) > len(curves)
+            self._size *= 1.5 if is_plateau else 0.7
+        self._size = min(max(self._size, 1e-4), 1e9)
+
+    def _candidate(self, plans: np.ndarray) -> Candidate:
+        return self._form._replace(actions=plans)
+
+
+@dataclass
+class LongPerturbation(Perturbation):
+    """Varies the whole rest of the episode, or else a long plan that another has found."""
+
+    name = "long_perturbation"
+
+    longest: int = 512
+    """Steps."""
+    fewest_variations: int = 48
+    """That a decision's budget must allow, for the whole episode to be within reach."""
+
+    def depth(self, sim: Simulation) -> int:
+        affordable = min(sim.budget.steps / self.fewest_variations, self.longest)
+        depth = sim.reach if sim.reach <= affordable else min(sim.best.length, sim.reach)
+        return depth if depth > sim.horizon else 0
+
+
+def _form_of(sim: Simulation) -> Candidate:
+    """What to vary. Offsets to a good policy or to a feedback law keep its power to react."""
+    best, nothing = sim.best, np.zeros((1, sim.layout.shape[1]))
+    if sim.has_policy and not (sim.layout[KIND] == CHOICE).any():
+        has_offsets = best.handover == 0 and best.length
+        return Candidate(best.actions if has_offsets else nothing, handover=0)
+    if best.gains is not None and sim.noisy:
+        return best
+    return Candidate(sim.plan if len(sim.plan) else nothing + idle_of(sim.layout))

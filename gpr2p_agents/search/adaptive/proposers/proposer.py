@@ -1,0 +1,22 @@
+"""What a proposer must offer."""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+from gpr2p_agents.search.adaptive.candidates import Candidate
+from gpr2p_agents.search.adaptive.simulation import Simulation
+
+
+class Proposer(Protocol):
+    """Makes and improves one tree's candidate. Each episode gets a copy of it as it was given."""
+
+    name: str
+
+    def propose(self, sim: Simulation) -> Iterator[Candidate]:
+        """Work in batches, and yield the best candidate so far after each.
+
+        The search stops asking once `sim.budget.left` is spent, and calls this anew in a later
+        slice, perhaps from a later root. So keep in `self` whatever should last. Return early if
+        there is nothing to do. Under a deadline any batch may be refused, by an exception that
+        the search catches.
+        """

@@ -1,0 +1,191 @@
+"""From what a rollout observes to its next action. All three engines share this."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpr2p_agents.jit import inline, kernel
+from gpr2p_agents.search.adaptive.candidates import Table
+from gpr2p_agents.search.adaptive.guides.guide import Policy, encode
+from gpr2p_agents.search.adaptive.networks.network import Layers, forward, room_for
+from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, MASK_START, allowed
+from gpr2p_agents.search.protocols import RUNNING
+from gpr2p_agents.search.streams import bits_at, normal, uniform
+
+
+class Control(NamedTuple):
+    """A family of C candidates, as compiled code reads it, and which of them B rollouts play."""
+
+    layout: np.ndarray
+    actions: np.ndarray  # (C, T, D)
+    gains: np.ndarray  # (C or 1, D, F), or F = 0 for none
+    handover: int
+    table: Table
+    policy: Policy
+    limit: int  # the time at which the episode is cut off
+    members: np.ndarray  # (B,)
+    noise: np.ndarray  # (B,) how much the policy explores; at 1 it samples as it was trained to
+    streams: np.ndarray  # (B,) uint64 seeds of that exploration
+
+
+class Scratch(NamedTuple):
+    """Room for the rollouts that are steered together."""
+
+    inputs: np.ndarray
+    activations: Layers
+    keys: np.ndarray  # of the table
+    advice: np.ndarray  # (n, D) the actions of the user's policy; (0, D) without one
+
+    @classmethod
+    def of(cls, control: Control, size: int, has_advice: bool = False) -> "Scratch":
+        weights = control.policy.weights
+        return cls(
+            inputs=np.zeros((size, max(len(weights[0]) - 1, 0)), np.float32),
+            activations=room_for(weights, size),
+            keys=np.zeros(size, np.uint64),
+            advice=np.zeros((size * has_advice, control.layout.shape[1])),
+        )
+
+
+@functools.partial(kernel, _nrt=False)  # counting references would take most of its time
+def steer(control: Control, scratch: Scratch, played: Any, first: int, stop: int, t: int) -> None:
+    """Set step `t`'s action of the rollouts from `first` to `stop` that are running."""
+    features, masks, ends = played.last.features, played.last.masks, played.ends
+    if played.features.shape[1]:
+        record(played, first, stop, t)
+    if t < control.handover:
+        _follow(control, features, masks, ends, played.actions, first, stop, t)
+        return
+    policy, table = control.policy, control.table
+    if len(policy.weights[0]):
+        for b in range(first, stop):
+            left = control.limit - played.last.times[b] - t
+            encode(policy.scaling, features[b], left, scratch.inputs[b - first])
+        forward(policy.weights, scratch.inputs[: stop - first], scratch.activations)
+    for b in range(first, stop):
+        if ends[b] != RUNNING:
+            continue
+        row, action, stream = b - first, played.actions[b, t], bits_at(control.streams[b], t)
+        slot = -1
+        if len(table.keys):
+            earlier = scratch.keys[row] if table.by_history and t else np.uint64(0)
+            key = key_of(earlier, features[b])
+            slot = slot_of(table.keys, key)
+            if table.keys[slot] != key or uniform(bits_at(stream, -1)) < control.noise[b]:
+                slot = -1
+            scratch.keys[row] = key
+        if slot >= 0:
+            for d in range(len(action)):
+                action[d] = table.actions[slot, d]
+        elif len(scratch.advice):
+            for d in range(len(action)):
+                action[d] = scratch.advice[row, d]
+        else:
+            outputs = scratch.activations[2][row]
+            sample(control.layout, policy.box, outputs, masks[b], control.noise[b], stream, action)
+        for d in range(len(action)):
+            if t < control.actions.shape[1]:
+                action[d] += control.actions[control.members[b], t, d]
+            action[d] = allowed(control.layout, d, action[d], masks[b])
+        if len(table.keys):
+            scratch.keys[row] = key_of(scratch.keys[row], action)
+
+
+@inline
+def record(played: Any, first: int, stop: int, t: int) -> None:
+    features, masks = played.last.features, played.last.masks
+    for b in range(first, stop):
+        for f in range(features.shape[1]):
+            played.features[b, t, f] = features[b, f]
+        for m in range(masks.shape[1]):
+            played.masks[b, t, m] = masks[b, m]
+
+
+@inline
+def _follow(
+    control: Control,
+    features: np.ndarray,
+    masks: np.ndarray,
+    ends: np.ndarray,
+    actions: np.ndarray,
+    first: int,
+    stop: int,
+    t: int,
+) -> None:
+    layout, planned, gains, members = (
+        control.layout,
+        control.actions,
+        control.gains,
+        control.members,
+    )
+    step = min(t, planned.shape[1] - 1)
+    for d in range(layout.shape[1]):
+        for b in range(first, stop):
+            if ends[b] == RUNNING:
+                feedback, law = 0.0, min(members[b], len(gains) - 1)
+                for f in range(gains.shape[2]):
+                    feedback += gains[law, d, f] * features[b, f]
+                wanted = planned[members[b], step, d] + (feedback if abs(feedback) < 1e300 else 0.0)
+                actions[b, t, d] = allowed(layout, d, wanted, masks[b])
+
+
+@inline
+def sample(
+    layout: np.ndarray,
+    box: np.ndarray,
+    outputs: np.ndarray,
+    mask: np.ndarray,
+    noise: float,
+    stream: Any,
+    action: np.ndarray,
+) -> None:
+    """Set `action` by a policy's outputs, which count as 0 if there are none."""
+    start = 0
+    for d in range(len(action)):
+        if layout[KIND, d] == CHOICE:
+            count, flags = int(layout[HIGH, d] - layout[LOW, d]) + 1, int(layout[MASK_START, d])
+            logits, options = outputs[start : start + count], mask[flags : flags + count]
+            action[d] = layout[LOW, d] + _option(logits, options, noise, bits_at(stream, d))
+            start += count
+        else:
+            action[d] = box[0, d] + (box[1, d] * math.tanh(outputs[start]) if len(outputs) else 0.0)
+            if noise:
+                action[d] += noise * box[2, d] * normal(bits_at(stream, d))
+            start += 1
+
+
+@inline
+def _option(logits: np.ndarray, mask: np.ndarray, temperature: float, bits: Any) -> int:
+    """An allowed option, by a softmax: the best of the logits plus Gumbel noise."""
+    best, highest = 0, -math.inf
+    for option in range(len(mask)):
+        if mask[option]:
+            score = logits[option] if len(logits) else 0.0
+            if temperature:
+                score += temperature * _GUMBELS[bits_at(bits, option) >> np.uint64(52)]
+            if score > highest:
+                best, highest = option, score
+    return best
+
+
+_GUMBELS = -np.log(-np.log((np.arange(4096) + 0.5) / 4096))  # quantiles
+
+
+@inline
+def key_of(earlier: Any, numbers: np.ndarray) -> Any:
+    """A hash that is never 0."""
+    key = earlier
+    for number in numbers:
+        key = bits_at(key ^ np.float64(number + 0.0).view(np.uint64), 0)
+    return key | np.uint64(1 << 63)
+
+
+@inline
+def slot_of(keys: np.ndarray, key: Any) -> int:
+    """The key's slot, or the empty one that it would get. One must be empty."""
+    slot = np.int64(key & np.uint64(len(keys) - 1))
+    while keys[slot] != 0 and keys[slot] != key:
+        slot = (slot + 1) & (len(keys) - 1)
+    return slot

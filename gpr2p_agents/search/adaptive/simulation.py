@@ -1,0 +1,270 @@
+"""All that a proposer works with: the root, a way to play candidates from it, and the budget."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpr2p_agents.search.adaptive.budget import Budget, OutOfBudgetError
+from gpr2p_agents.search.adaptive.candidates import Candidate, Table
+from gpr2p_agents.search.adaptive.guides.guide import Guide, Policy
+from gpr2p_agents.search.adaptive.lengths import NO_LIMIT, Lengths
+from gpr2p_agents.search.adaptive.rollouts.batch import (
+    Rollouts,
+    States,
+    Trajectories,
+    feature_stride,
+    joined,
+)
+from gpr2p_agents.search.adaptive.rollouts.control import Control
+from gpr2p_agents.search.adaptive.rollouts.worker import Job, Worker
+from gpr2p_agents.search.layout import mask_size
+from gpr2p_agents.search.messages import Recipe, Runner
+from gpr2p_agents.search.protocols import RUNNING
+
+Start = tuple[Any, Any, np.ndarray | None]
+"""A state of the model, its observation and its mask."""
+
+# Rough prices, in nanoseconds.
+CALL, NUMBER, WEIGHT = 90e3, 0.6, 0.014  # of a batch; of copying a number; of a network's weight
+_BATCH_NUMBERS = 2**22  # that a batch records, if it can
+_SMALL_BATCH, _LARGE_BATCH = 32, 256  # rollouts, in Python and compiled
+
+
+class Simulation:
+    """One decision's view of the model.
+
+    Attributes:
+        features: (F,) the numbers of the root's observation.
+        layout: (4, D) each action number's lowest and highest value, and its kind.
+        best: the best candidate so far.
+        plan: (T, D) the actions that it took in one scenario.
+        time: the steps since the episode began; `history` holds their actions.
+        rng: the only randomness that a proposer may use, if seeds are to repeat.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        run: Runner,
+        worker: Worker,
+        starts: list[Start],
+        budget: Budget,
+        seed: int,
+    ) -> None:
+        self._recipe, self._run, self._worker, self._state = recipe, run, worker, starts[0][0]
+        self.settings, self.layout = recipe.settings, worker.layout
+        self.gamma, self.horizon = recipe.settings.gamma, recipe.settings.horizon
+        self.compiled, self.has_policy = recipe.compiled, recipe.policy is not None
+        self.has_hooks = self.has_policy or recipe.value is not None
+        self.budget, self.lengths, self.rng = budget, Lengths(), np.random.default_rng(seed)
+        self.roots, self._params = _states(worker, starts)
+        self.features = self.roots.features[0]
+        self.random = recipe.random  # whether the model has been seen to draw random numbers
+        self.steps = self.trials = 0
+        self.risk = 0.0  # the worst that noise has been seen to do to one action against another
+        self.guide: Guide | None = None
+        self.trusts_guide = False  # whether the guide's policy has lately been the best
+        self.plan = np.zeros((0, self.layout.shape[1]))
+        self.best = Candidate(self.plan)
+        self.observe: Callable[[Trajectories], None] | None = None  # is told of recorded batches
+        self.on_progress: Callable[[int, float], None] | None = None
+        self.uses_gp = False
+        self.lowest_reward, self.highest_reward = math.inf, -math.inf
+        self.history: list[np.ndarray] = []
+        self._idle = Policy.idle(self.layout)
+        self._no_table = Table(np.zeros(0, np.uint64), self.plan, False)
+        self._only_seed = self.rng.integers(2**63) if self.settings.stochastic is False else None
+
+    def resume(self, history: list[np.ndarray], lengths: Lengths, steps_left: int) -> None:
+        """Place the root in its episode."""
+        self.history, self.lengths, self.roots.times[:] = history, lengths, len(history)
+        lengths.declared = min(len(history) + steps_left, NO_LIMIT)
+
+    @property
+    def time(self) -> int:
+        return len(self.history)
+
+    @property
+    def noisy(self) -> bool:
+        """Whether a candidate's return depends on the scenario."""
+        stated = self.settings.stochastic
+        return len(self.roots.times) > 1 or (self.random if stated is None else stated)
+
+    @property
+    def reach(self) -> int:
+        """The most steps that a rollout from the root is likely to last."""
+        left = max(self.lengths.limit - self.time, 1)
+        if self.lengths.is_open:
+            return left
+        return min(left, max(2 * (self.lengths.longest - self.time), self.horizon))
+
+    def taken_since(self, time: int) -> np.ndarray:
+        """(n, D) the real actions from then on."""
+        return np.reshape(self.history[time:], (-1, len(self.layout.T)))
+
+    def new_seed(self) -> int:
+        return int(self.rng.integers(2**62))
+
+    def scenarios(self, count: int) -> np.ndarray:
+        """Fresh seeds for the model's noise, and for what is unknown of its state."""
+        if self._only_seed is not None and len(self.roots.times) == 1:
+            return np.full(count, self._only_seed, np.uint64)
+        return self.rng.integers(2**63, size=count, dtype=np.uint64)
+
+    def batch_size(self, depth: int) -> int:
+        """How many rollouts of this depth to play at once in this slice; at least one."""
+        usual = _LARGE_BATCH if self.compiled else _SMALL_BATCH
+        steps = min(depth, self.reach)
+        sizes = (
+            math.inf if self._recipe.batched else usual,
+            max(self.budget.left / steps, usual / 4),
+            0.5 * self.budget.most / steps,
+            self.budget.trials_left,
+            _BATCH_NUMBERS / (depth * self.layout.shape[1]),
+        )
+        return max(int(min(sizes)), 1)
+
+    def cost(self, candidate: Candidate, depth: int, valued: bool = True) -> float:
+        """Of one rollout from the root, in steps."""
+        weights = self.guide.n_value_weights if valued and self.guide else 0
+        steps = min(depth, self.reach if self.lengths.is_open else self.lengths.longest - self.time)
+        stepping = max(steps, 1) * self._step_cost(candidate, depth, guided=True)
+        return stepping + self.budget.nominal_steps(WEIGHT * weights + 40 * NUMBER) + 0.5
+
+    def returns(
+        self, candidate: Candidate, depth: int, scenarios: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(N, C) of a family's members in N scenarios, with the guide's value beyond `depth`."""
+        scenarios = self.scenarios(1) if scenarios is None else scenarios
+        return self.values(self.play(candidate, depth, scenarios)).reshape(len(scenarios), -1)
+
+    def play(
+        self, candidate: Candidate, depth: int, scenarios: np.ndarray, **options: Any
+    ) -> Trajectories:
+        """From the root: all members of a family in the first scenario, then in the second..."""
+        size = len(candidate.actions) if candidate.actions.ndim == 3 else 1
+        seeds = scenarios.repeat(size)
+        origins = (seeds % np.uint64(len(self.roots.times))).astype(np.int64)
+        return self.extend(self.roots, origins, candidate, depth, seeds, **options)
+
+    def extend(
+        self,
+        states: States,
+        origins: np.ndarray,
+        candidate: Candidate,
+        depth: int,
+        seeds: np.ndarray,
+        *,
+        noise: np.ndarray | float = 0.0,
+        guided: bool = True,
+        record: bool = False,
+        keep: bool = False,
+    ) -> Trajectories:
+        """Play B rollouts from these rows of `states`; a family's members take turns.
+
+        The policy explores by `noise`, and unless `guided` it is the idle or uniform one. `record`
+        keeps each step's features, and `keep` allows playing on from the last states.
+        """
+        control = self._control(candidate, len(origins), noise, guided)
+        per_step = self._step_cost(candidate, depth, guided)
+        restores = 0 if self.compiled or self._recipe.batched else (1 + keep) * len(origins)
+        overhead = self.budget.nominal_steps(CALL) + restores / 2
+        if len(origins) > self.budget.trials_left:
+            raise OutOfBudgetError
+        self.budget.require(overhead + per_step * len(origins) * min(depth, self.reach))
+
+        began = time.perf_counter()
+        rollouts = Rollouts(states, self._params, origins, seeds, control, depth, record, keep)
+        played, steps = self._played(rollouts)
+        self.budget.pay(overhead + per_step * steps, time.perf_counter() - began)
+        self.budget.trials_left -= len(origins)
+        self.steps, self.trials = self.steps + steps, self.trials + len(origins)
+        np.add(played.last.times, played.lengths, out=played.last.times)
+        self.lengths.note(played.last.times, played.ends)
+        if self.lowest_reward >= self.highest_reward:
+            rewards = played.rewards[np.arange(depth) < played.lengths[:, None]]
+            self.lowest_reward = min(self.lowest_reward, rewards.min())
+            self.highest_reward = max(self.highest_reward, rewards.max())
+        if record and control.handover == 0 and self.observe:
+            self.observe(played)
+        if self.on_progress:
+            self.on_progress(self.steps, min(self.budget.spent / self.budget.expected, 1.0))
+        return played
+
+    def values(self, played: Trajectories) -> np.ndarray:
+        """(B,) discounted returns, with the guide's value of any last state that goes on."""
+        returns = played.returns(self.gamma)
+        return returns + self.gamma**played.lengths * self.outlooks(played)
+
+    def trusted_values(self, played: Trajectories) -> np.ndarray:
+        """Without the guide's value while its policy is poor: its errors would then decide."""
+        return self.values(played) if self.trusts_guide else played.returns(self.gamma)
+
+    def outlooks(self, played: Trajectories) -> np.ndarray:
+        """(B,) the guide's values of the last states; 0 where the episode has ended."""
+        is_running, last = played.ends == RUNNING, played.last
+        if self.guide is None or not is_running.any():
+            return np.zeros(len(is_running))
+        nanoseconds = CALL / 3 + WEIGHT * self.guide.n_value_weights * len(is_running)
+        self.budget.spent += self.budget.steps_for(nanoseconds)
+        left = np.maximum(self.lengths.limit - last.times, 1)
+        return np.where(is_running, self.guide.values(last.features, left), 0.0)
+
+    def _step_cost(self, candidate: Candidate, depth: int, guided: bool) -> float:
+        handover = candidate.length if candidate.handover is None else candidate.handover
+        policy = self.guide.policy if guided and self.guide else self._idle
+        n_features, n_action = len(self.features), self.layout.shape[1]
+        deciding = NUMBER * (3 * n_features + 20 * n_action + 40) + WEIGHT * policy.n_weights
+        nanoseconds = max(1 - handover / depth, 0.0) * deciding
+        nanoseconds += NUMBER * (self.roots.masks.shape[1] + 5 * n_action)
+        nanoseconds += 0 if candidate.gains is None else NUMBER * n_action * n_features
+        return 1 + self.budget.nominal_steps(nanoseconds)
+
+    def _control(self, candidate: Candidate, size: int, noise: Any, guided: bool) -> Control:
+        actions = np.ascontiguousarray(candidate.actions, float)
+        actions = actions if actions.ndim == 3 else actions[None]
+        gains = np.zeros((1, actions.shape[2], 0)) if candidate.gains is None else candidate.gains
+        gains = np.ascontiguousarray(gains if gains.ndim == 3 else gains[None], float)
+        handover = candidate.length if candidate.handover is None else candidate.handover
+        return Control(
+            layout=self.layout,
+            actions=actions,
+            gains=gains,
+            handover=int(handover) if candidate.length else 0,
+            table=candidate.table or self._no_table,
+            policy=self.guide.policy if guided and self.guide else self._idle,
+            limit=self.lengths.limit,
+            members=np.arange(size) % len(actions),
+            noise=np.zeros(size) + noise,
+            streams=self.rng.bit_generator.random_raw(size),
+        )
+
+    def _played(self, rollouts: Rollouts) -> tuple[Trajectories, int]:
+        n_parts = min(self.settings.n_trees, len(rollouts.origins))
+        seconds = None if self.budget.deadline == math.inf else self.settings.time_budget
+        job = Job(rollouts, self._state, n_parts, first=0, n_trees=n_parts, seconds=seconds)
+        # A user's network rounds differently in batches of other sizes, and workers in other
+        # processes send no states back.
+        stays_here = self._recipe.batched or n_parts == 1 or (rollouts.keep and not self.compiled)
+        parts = [self._worker.run(job)] if stays_here else self._run(self._recipe, job)
+        self.random |= any(part.drew for part in parts)
+        return joined([part.played for part in parts]), sum(part.steps for part in parts)
+
+
+def _states(worker: Worker, starts: list[Start]) -> tuple[States, np.ndarray]:
+    """The model's states as rows, and their params."""
+    rows, numbers, params = zip(
+        *(worker.engine.starts(state, observation) for state, observation, _ in starts), strict=True
+    )
+    everything = np.ones(mask_size(worker.layout), np.bool_)
+    states = States(
+        data=np.fromiter(rows, object) if isinstance(rows[0], tuple) else np.array(rows),
+        features=np.array([x[:: feature_stride(len(x))] for x in numbers]),
+        masks=np.array([everything if mask is None else mask for _, _, mask in starts]),
+        times=np.zeros(len(starts), np.int64),
+        worlds=np.arange(len(starts)),
+    )
+    return states, np.array(params)

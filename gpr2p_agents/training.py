@@ -1,0 +1,161 @@
+"""Trains a guide on episodes of the agent's own, from fresh resets of a copy of the env."""
+
+import contextlib
+import copy
+import functools
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpr2p_agents.models.starts import Start, Starts
+from gpr2p_agents.planner import Planner
+from gpr2p_agents.search.adaptive.budget import Budget
+from gpr2p_agents.search.adaptive.candidates import Candidate
+from gpr2p_agents.search.adaptive.episode import measure_length
+from gpr2p_agents.search.adaptive.guides.guide import Guide
+from gpr2p_agents.search.adaptive.guides.learners import Learner, learner_for
+from gpr2p_agents.search.adaptive.lengths import NO_LIMIT, Lengths
+from gpr2p_agents.search.adaptive.rollouts.worker import Job, Worker
+from gpr2p_agents.search.adaptive.simulation import Simulation
+from gpr2p_agents.search.messages import Recipe
+
+
+@dataclass
+class TrainingSettings:
+    """Each pair is for a model that runs in Python, and for a compiled one."""
+
+    steps_a_draw: tuple[int, int] = (10_000, 200_000)
+    n_starts: tuple[int, int] = (4, 32)
+    """That are drawn anew after so many steps."""
+    n_test_episodes: tuple[int, int] = (5, 256)
+    n_test_starts: tuple[int, int] = (5, 32)
+    test_share: float = 0.06
+    """Of all steps."""
+    test_noise: float = 0.15
+    """On continuous actions, relative to the policy's own, so that a brittle policy loses."""
+    longest_test: int = 2000
+    """The steps of a test episode."""
+
+
+TRAINING = TrainingSettings()
+
+
+class Test(NamedTuple):
+    """Simulated episodes of the policy alone."""
+
+    returns: np.ndarray
+    lengths: np.ndarray
+
+
+class Trainer:
+    """Its result depends on the seed and on the number of calls of `train` alone."""
+
+    def __init__(self, planner: Planner, env: Any, seed: int, guide: Guide | None = None) -> None:
+        self.guide = guide
+        """The best so far, by the tests. It is replaced, and never changed."""
+        self.steps = 0
+        """All that were simulated, the tests' too."""
+        self._planner, self._starts = planner, Starts(planner.model, env)
+        self._rng, self._lengths = np.random.default_rng([seed, 19]), Lengths()
+        self._recipe: Recipe | None = None
+        self._learner: Learner | None = None
+        self._test_starts: list[Start] = []
+        self._best_return, self._next_test, self._next_draw = -np.inf, 0.0, 0
+
+    def train(self) -> Test | None:
+        """One batch, of some hundreds or thousands of steps. Now and then a test follows."""
+        with self._starts.protected():
+            if self.steps >= self._next_draw:
+                self._draw()
+            with self._counting(self._sim):
+                next(self._batches)
+        return self.test() if self.steps >= self._next_test else None
+
+    def test(self) -> Test:
+        """Test the newest guide, and keep it if it is the best."""
+        with self._starts.protected():
+            if self._learner is None:
+                self._draw()
+            assert self._learner is not None
+            if self.guide is not None and self._best_return == -np.inf:
+                self._best_return = self._test(self.guide).returns.mean()
+            began, newest = self.steps, copy.deepcopy(self._learner.guide)
+            test = self._test(newest)
+        if self.guide is None or test.returns.mean() >= self._best_return:
+            self.guide, self._best_return = newest, test.returns.mean()
+        self._next_test = self.steps + (self.steps - began) / TRAINING.test_share
+        return test
+
+    def _draw(self) -> None:
+        """New start states. Of those that need different simulators, the first kind is used."""
+        starts = [self._starts.draw(self._new_seed())]
+        is_compiled = self._planner.recipe_for(starts[0].factory).compiled
+        while len(starts) < TRAINING.n_starts[is_compiled]:
+            start = self._starts.draw(self._new_seed())
+            if start.factory is not starts[0].factory:
+                break
+            starts.append(start)
+        is_other_model = self._recipe is not None and self._recipe.factory is not starts[0].factory
+        if is_other_model or self._recipe is None:
+            self._recipe = self._planner.recipe_for(starts[0].factory)
+            self._worker = Worker(self._recipe, Job(None, starts[0].state))
+        self._sim = sim = self._simulation(self._recipe, self._worker, starts, self._new_seed())
+        if self._learner is None:
+            with self._counting(sim):
+                measure_length(sim)
+            self._learner = learner_for(sim, is_lasting=True)
+            if self.guide is not None:
+                self._learner.adopt(self.guide)
+        if is_other_model or sim.compiled:  # compiled states refer to their start's params
+            self._learner.forget_states()
+        sim.observe = functools.partial(self._learner.observe, sim)
+        self._batches = self._learner.train(sim)
+        self._next_draw = self.steps + TRAINING.steps_a_draw[is_compiled]
+
+    def _test(self, guide: Guide) -> Test:
+        """Always from the same starts and with the same noise, so that guides compare fairly."""
+        is_compiled, results = self._sim.compiled, []
+        if not self._test_starts:
+            seeds = [self._new_seed() for _ in range(TRAINING.n_test_starts[is_compiled])]
+            self._test_starts = list(map(self._starts.draw, seeds))
+        repeats = TRAINING.n_test_episodes[is_compiled] // len(self._test_starts)
+        for factory, group in itertools.groupby(self._test_starts, lambda start: start.factory):
+            starts, recipe, worker = list(group), self._recipe, self._worker
+            if recipe is None or recipe.factory is not factory:
+                recipe = self._planner.recipe_for(factory)
+                worker = Worker(recipe, Job(None, starts[0].state))
+            sim = self._simulation(recipe, worker, starts, seed=len(results))
+            sim.guide, origins = guide, np.arange(len(starts)).repeat(repeats)
+            depth = min(self._lengths.limit, TRAINING.longest_test)
+            noise = TRAINING.test_noise * (not sim.roots.masks.size)
+            with self._counting(sim):
+                policy, seeds = Candidate(sim.plan), sim.scenarios(len(origins))
+                played = sim.extend(sim.roots, origins, policy, depth, seeds, noise=noise)
+            results.append(Test(played.returns(1.0), played.lengths))
+        return Test._make(map(np.concatenate, zip(*results, strict=True)))
+
+    def _simulation(
+        self, recipe: Recipe, worker: Worker, starts: list[Start], seed: int
+    ) -> Simulation:
+        budget = Budget(recipe.settings, worker.stepper and worker.stepper.nanoseconds)
+        roots = [(start.state, start.observation, start.mask) for start in starts]
+        sim = Simulation(recipe, self._planner.run, worker, roots, budget, seed)
+        sim.resume([], self._lengths, self._starts.step_limit or NO_LIMIT)
+        return sim
+
+    @contextlib.contextmanager
+    def _counting(self, sim: Simulation) -> Iterator[None]:
+        before = sim.steps
+        try:
+            yield
+        except BaseException:
+            self._next_draw = 0  # a generator that has raised cannot go on
+            raise
+        finally:
+            self.steps += sim.steps - before
+
+    def _new_seed(self) -> int:
+        return int(self._rng.integers(10**6, 2**31))  # never one that users evaluate on
