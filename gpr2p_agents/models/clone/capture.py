@@ -281,7 +281,7 @@ class Capture:
         return dropped
 
     def _pack(self) -> tuple[Packer, Packed]:
-        packer = _Adopter(self)
+        packer = _StatePacker(self)
         packer.lender = self._lender
 
         def physics() -> tuple[Any, ...]:
@@ -294,7 +294,9 @@ class Capture:
             return _overwrite_all, ([(source, loan.aliased(ids)) for source, loan in lent],)
 
         attributes = [list(row.values()) for row in self._rows]
-        return packer, packer.pack((attributes, self._own, _Last(physics), _Last(aliased_rows)))
+        return packer, packer.pack(
+            (attributes, self._own, _Deferred(physics), _Deferred(aliased_rows))
+        )
 
     def _set_handles_aside(self, own: Any) -> None:
         """Leave what cannot be copied to the layers that can make it anew, or refuse."""
@@ -315,7 +317,7 @@ class Capture:
 
     def _failure(self, value: Any, packer_class: Any = None) -> Exception | None:
         try:
-            (packer_class or _Adopter)(self).pack(value)
+            (packer_class or _StatePacker)(self).pack(value)
         except Exception as error:
             return error
         return None
@@ -385,7 +387,7 @@ class Capture:
         return any(map(draws_globally, used)), not may_write
 
 
-class _Adopter(Packer):
+class _StatePacker(Packer):
     def __init__(self, capture: Capture) -> None:
         super().__init__(capture._index, capture.engines)
         self._capture = capture
@@ -394,10 +396,10 @@ class _Adopter(Packer):
         return self._capture.adopt(obj)
 
     def _another(self) -> Packer:
-        return _Adopter(self._capture)
+        return _StatePacker(self._capture)
 
 
-class _Last:
+class _Deferred:
     """Is worked out only when its turn comes, from what packing the attributes has found."""
 
     def __init__(self, recipe: Callable[[], tuple[Any, ...]]) -> None:

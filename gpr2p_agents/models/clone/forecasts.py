@@ -65,7 +65,7 @@ class Forecast:
 
 
 @dataclass
-class Record:
+class Mismatches:
     """The mismatches of one env.
 
     A reset, another action or an edit causes one too, and may do so at every step. So a mismatch

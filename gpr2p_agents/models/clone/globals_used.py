@@ -63,6 +63,12 @@ def names_in_class(cls: type) -> frozenset[str]:
     return frozenset[str]().union(*(names_in(method.__code__) for method in methods))
 
 
+def default_arguments(function: types.FunctionType) -> dict[str, Any]:
+    names = function.__code__.co_varnames[: function.__code__.co_argcount]
+    positional = dict(zip(names[::-1], (function.__defaults__ or ())[::-1], strict=False))
+    return positional | (function.__kwdefaults__ or {})
+
+
 def step_methods(cls: type) -> Iterator[types.FunctionType]:
     """The user's own methods of `cls` that a step might call."""
     for owner in cls.__mro__:
@@ -109,7 +115,7 @@ def names_used_by(layer: Any) -> set[str]:
 
 
 def is_library(code: Any) -> bool:
-    """Whether a class, function or module is of a package whose habits are known."""
+    """Whether a class, function or module is of Python itself or of a known library."""
     return package_of(code) in _LIBRARIES
 
 

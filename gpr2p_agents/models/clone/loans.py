@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpr2p_agents.models.clone.members import ATOMS
-from gpr2p_agents.models.clone.rows import Rows, Survey
+from gpr2p_agents.models.clone.rows import RowIndex, Rows
 from gpr2p_agents.models.clone.tables import Table
 
 Loan = Table | Rows
@@ -16,7 +16,7 @@ class Lender:
 
     def __init__(self) -> None:
         self.lends_arrays = True
-        self._now: dict[int, tuple[Any, Any]] = {}  # by id: the value, and its Table or Survey
+        self._now: dict[int, tuple[Any, Any]] = {}  # by id: the value, and its Table or RowIndex
         self._before: dict[int, tuple[Any, Any]] = {}
 
     def begin_capture(self) -> None:
@@ -32,11 +32,11 @@ class Lender:
         return table if self.lends_arrays and can_be_viewed and not table.withdrawn else None
 
     def rows(self, source: Any) -> Rows | None:
-        survey = self._record(source) or Survey()
-        self._now[id(source)] = source, survey
-        if not survey.withdrawn:
-            survey.update(source)
-        return None if survey.withdrawn else Rows(source, survey)
+        index = self._record(source) or RowIndex()
+        self._now[id(source)] = source, index
+        if not index.withdrawn:
+            index.update(source)
+        return None if index.withdrawn else Rows(source, index)
 
     def _record(self, value: Any) -> Any:
         _, record = self._now.get(id(value)) or self._before.get(id(value), (None, None))

@@ -64,7 +64,7 @@ def role_of(cls: type) -> Role | None:
 
 @per_class
 def picklers_of(cls: type) -> tuple[type, ...]:
-    """Those of the class and its bases that have their own say in how it is pickled."""
+    """Those of the class and its bases that define a pickling method."""
     return tuple(base for base in cls.__mro__[:-1] if any(x in vars(base) for x in _PICKLING))
 
 
@@ -176,6 +176,6 @@ def _is_record(cls: type) -> bool:
     is_special = issubclass(cls, gym.Env | gym.Space) or role_of(cls) or engine_for(cls)
     # A frozen dataclass with slots is given pickling methods, which copy just its fields.
     is_generated = getattr(cls.__getstate__, "__module__", None) == "dataclasses"
-    has_habits = (picklers_of(cls) and not is_generated) or hasattr(cls, "__del__")
+    is_custom = (picklers_of(cls) and not is_generated) or hasattr(cls, "__del__")
     is_plain = is_only_attributes(cls) or (is_python(cls) and bool(_slots_of(cls)))
-    return is_plain and not is_special and not has_habits
+    return is_plain and not is_special and not is_custom

@@ -17,7 +17,7 @@ from gpr2p_agents.models.clone import fidelity, layers, masks, observers, rehear
 from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.errors import CloneError, WrongObservationError
 from gpr2p_agents.models.clone.first_masks import mask_after_reset
-from gpr2p_agents.models.clone.forecasts import Forecast, Record, Verdict
+from gpr2p_agents.models.clone.forecasts import Forecast, Mismatches, Verdict
 from gpr2p_agents.models.clone.generators import GlobalGenerators, divert_global_generators
 from gpr2p_agents.models.clone.loans import Lender, Loan
 from gpr2p_agents.models.clone.shared import SharedState, saved_array
@@ -27,17 +27,17 @@ from gpr2p_agents.search.protocols import Simulator
 
 T = TypeVar("T")
 
-# Steps taken before the first decision, and before a later one that no prediction vouches for.
+# Steps checked before the first decision, and before a later one whose forecast was wrong.
 _FIRST_CHECK, _LATER_CHECK = 16, 3
 _MOST_BYTES_COMPARED = 8 << 20  # of lent arrays, around each search
 
 
 @dataclass
-class _Row:
+class _EnvRecord:
     """What is remembered of one env between decisions."""
 
     lender: Lender = field(default_factory=Lender)
-    record: Record = field(default_factory=Record)
+    mismatches: Mismatches = field(default_factory=Mismatches)
     own: frozenset[str] = frozenset()  # attributes that each clone constructs for itself
     fingerprint: bytes = b""  # of the blueprint
     simulator: CloneSimulator | None = None
@@ -69,7 +69,9 @@ class CloneModel:
                 "a SyncVectorEnv or a Stable-Baselines3 DummyVecEnv."
             )
         self.env = env
-        self._rows = [_Row() for _ in (vec_envs.unwrap(env)[0].envs if self._batched else [env])]
+        self._rows = [
+            _EnvRecord() for _ in (vec_envs.unwrap(env)[0].envs if self._batched else [env])
+        ]
         self._blueprint: Blueprint | None = None
         self._global_random = False
         self._thread_safe = True
@@ -171,7 +173,7 @@ class CloneModel:
         simulator = self._simulator(capture, row)
         is_foreseen = has_moved and not is_first and row.verdict and not row.verdict.wrong
         if not self._batched and not (is_foreseen and row.observation is not None):
-            # These call methods that a step does not, such as `reset`, so they refuse nothing.
+            # This may call `reset` in a clone, whose changes are undone without a refusal.
             try:
                 with divert_global_generators(0):
                     if is_first:
@@ -237,9 +239,13 @@ class CloneModel:
                 state = self._root_state(capture, row)
                 return simulator, fidelity.replay(simulator, state, actions)
 
-        (simulator, replay), drew = _watching_globals(attempt)
+        (simulator, replay), drew = _detecting_global_draws(attempt)
         # Once could be a constructor, or another thread.
-        if drew and not self._global_random and all(_watching_globals(attempt)[1] for _ in "12"):
+        if (
+            drew
+            and not self._global_random
+            and all(_detecting_global_draws(attempt)[1] for _ in "12")
+        ):
             self._global_random = True
             simulator, replay = attempt()
         self.stochastic |= replay.stochastic
@@ -247,7 +253,7 @@ class CloneModel:
         self._thread_safe = capture.thread_safe
         return simulator, replay
 
-    def _row(self, index: int) -> _Row:
+    def _row(self, index: int) -> _EnvRecord:
         if not 0 <= index < len(self._rows):
             raise WrongObservationError(
                 f"it is row {index} of a batch, and the agent has {len(self._rows)} env(s)"
@@ -264,7 +270,7 @@ class CloneModel:
         contents = capture.contents()
         return [*contents, GlobalGenerators.position()] if self._global_random else contents
 
-    def _root_state(self, capture: Capture, row: _Row) -> State:
+    def _root_state(self, capture: Capture, row: _EnvRecord) -> State:
         verdict = row.verdict or Verdict(wrong=[])
         by_precedence = row.given_mask, verdict.mask, row.observed_mask
         mask = next((mask for mask in by_precedence if mask is not None), None)
@@ -284,7 +290,7 @@ class CloneModel:
     def _first_check(self, capture: Capture, index: int) -> tuple[Capture, fidelity.Replay]:
         if not rehearsal.is_trusted(capture):
             capture, finding = self.rehearse(capture, index, _FIRST_CHECK)
-            self._heed(finding, self._rows[index].record)
+            self._act_on(finding, self._rows[index].mismatches)
         return capture, self._replay_or_refuse(capture, index, _FIRST_CHECK)
 
     def _later_check(self, capture: Capture, index: int, observation: Any) -> Capture:
@@ -293,17 +299,17 @@ class CloneModel:
         if forecast is not None and forecast.action is not None:
             with capture.shared.protected():
                 judge = partial(forecast.judge, capture, observation)
-                verdict, drew_globally = _watching_globals(judge)
+                verdict, drew_globally = _detecting_global_draws(judge)
             row.verdict = verdict
             self.stochastic |= verdict.drew
-            is_suspect = row.record.calls_for_rehearsal(verdict, rehearsal.is_trusted(capture))
+            is_suspect = row.mismatches.calls_for_rehearsal(verdict, rehearsal.is_trusted(capture))
             if not verdict.wrong and not drew_globally:
                 return capture
             if verdict.wrong:
                 row.verdict = self._after_reset(capture) or verdict
             if is_suspect:
                 capture, finding = self.rehearse(capture, index, _FIRST_CHECK, forecast.action)
-                self._heed(finding, row.record)
+                self._act_on(finding, row.mismatches)
         else:
             row.verdict = self._after_reset(capture)
         self._replay_or_refuse(capture, index, _LATER_CHECK)
@@ -317,12 +323,12 @@ class CloneModel:
             raise fidelity.unfaithful(replay.error, capture.engines)
         return replay
 
-    def _heed(self, finding: rehearsal.Finding, record: Record) -> None:
-        lasting = sorted(record.lasting) if record.is_lasting else []
+    def _act_on(self, finding: rehearsal.Finding, mismatches: Mismatches) -> None:
+        lasting = sorted(mismatches.lasting) if mismatches.is_lasting else []
         if finding.refusal:
             raise finding.refusal
-        if astray := [name for name in finding.astray if name in lasting]:
-            raise rehearsal.departs(astray[:3])
+        if differing := [name for name in finding.differing if name in lasting]:
+            raise rehearsal.departs(differing[:3])
         if finding.warning:
             self._warn(finding.warning)
         if finding.caveat:
@@ -338,7 +344,7 @@ class CloneModel:
             self._warned.add(message)
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
-    def _simulator(self, capture: Capture, row: _Row) -> CloneSimulator:
+    def _simulator(self, capture: Capture, row: _EnvRecord) -> CloneSimulator:
         """A simulator for the checks. While the blueprint is equal, it stays the same object."""
         self._global_random |= capture.blueprint.global_random
         for known in (row, *self._rows):
@@ -348,7 +354,7 @@ class CloneModel:
                 and known.fingerprint == capture.fingerprint
                 and simulator.blueprint.global_random == self._global_random
             ):
-                # The same in contents, but the old parts may refer to assets that have changed.
+                # The contents are equal, but the old parts may point to replaced meshes.
                 simulator.blueprint.parts = capture.blueprint.parts
                 break
         else:
@@ -356,7 +362,7 @@ class CloneModel:
         row.fingerprint, row.simulator = capture.fingerprint, simulator
         return simulator
 
-    def _publish(self, capture: Capture, row: _Row) -> CloneSimulator:
+    def _publish(self, capture: Capture, row: _EnvRecord) -> CloneSimulator:
         """Set the factory. It is a new one if other processes need tables that they lack."""
         simulator = self._simulator(capture, row)
         tables = [x for x in capture.state.values.loans.values() if isinstance(x, Table)]
@@ -372,13 +378,13 @@ class CloneModel:
         return simulator
 
     def _check_observation(
-        self, observation: Any, row: _Row, state: State, has_moved: bool
+        self, observation: Any, row: _EnvRecord, state: State, has_moved: bool
     ) -> None:
         simulator, last = row.simulator, row.observation
         assert simulator is not None
         stock = observers.is_stock(simulator)
-        # The user's own code may alter observations in states that no replay has met. So there a
-        # guess is heeded at the first decision only, and the test below takes over.
+        # The reader is a guess. In the user's own code it may be wrong for states that no replay
+        # has met, so there it counts at the first decision only.
         if row.reader and (stock or last is None):
             expected = observers.observe(simulator, state, row.reader)
             if (
@@ -397,7 +403,7 @@ class CloneModel:
             raise WrongObservationError("that env has not moved since the last, different one")
 
 
-def _watching_globals(function: Callable[[], T]) -> tuple[T, bool]:
+def _detecting_global_draws(function: Callable[[], T]) -> tuple[T, bool]:
     """Its result, and whether it drew from the global generators, which are put back."""
     watch = GlobalGenerators()
     watch.borrow()

@@ -1,4 +1,4 @@
-"""Objects with their own ideas about being copied.
+"""Copies objects whose class defines its own pickling, or a finalizer.
 
 A class's own pickling is written for files, and may leave out what a step needs: `EzPickle` keeps
 only the constructor's arguments. So such an object is copied attribute by attribute. Only where it
@@ -34,11 +34,11 @@ _under_examination: set[type] = set()
 
 
 @per_class
-def needs_care(cls: type) -> bool:
+def pickles_unreliably(cls: type) -> bool:
     if not is_only_attributes(cls):
         return False
     if hasattr(cls, "__del__"):
-        return not picklers_of(cls)  # One that pickles itself answers for what it frees.
+        return not picklers_of(cls)  # If it pickles itself, its copies are its own to free.
     return any(base.__module__.partition(".")[0] not in _FAITHFUL for base in picklers_of(cls))
 
 
@@ -62,7 +62,7 @@ def _fill_with_slots(obj: Any, state: Any) -> None:
 
 
 def recipe(obj: Any, copier: Copier) -> Recipe | None:
-    """How to copy an object that `needs_care`. None leaves it to its own pickling."""
+    """How to copy an object that `pickles_unreliably`. None leaves it to its own pickling."""
     cls, attributes = type(obj), vars(obj)
     if hasattr(cls, "__del__"):
         return *empty(cls), attributes, None, None, fill
@@ -129,7 +129,7 @@ def _is_foreign_view(value: Any) -> bool:
 def empty(cls: type) -> Recipe:
     """How to make an object without attributes, whose end frees nothing."""
     if hasattr(cls, "__del__"):
-        return _harmless, (original_class(cls),)
+        return _blank_without_finalizer, (original_class(cls),)
     return blank, (cls,)
 
 
@@ -154,7 +154,7 @@ def _set_then_fill(obj: Any, both: tuple[Any, dict[str, Any]]) -> None:
     fill(obj, others)
 
 
-def _harmless(cls: type) -> Any:
+def _blank_without_finalizer(cls: type) -> Any:
     return blank(_without_finalizer(cls))
 
 

@@ -1,4 +1,4 @@
-"""Deep copies of Python objects, frozen so that they can be thawed any number of times.
+"""Deep copies of Python objects, packed once and unpacked any number of times.
 
 This is pickle with six differences. The simulator's long-lived *parts* (the env and its wrappers,
 spaces, physics engines) are named by their index and not copied. Arrays and classes bypass the byte
@@ -206,7 +206,7 @@ class Packer(pickle.Pickler):
             raise pickle.PicklingError(f"a copy of a {cls.__name__} would reach the same thing")
         if own_pickling.forwards(cls):
             return own_pickling.without_lookups(obj)
-        if own_pickling.needs_care(cls):
+        if own_pickling.pickles_unreliably(cls):
             return own_pickling.recipe(obj, self._trial_copy) or NotImplemented
         return NotImplemented
 

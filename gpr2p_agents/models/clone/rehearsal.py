@@ -46,7 +46,7 @@ class Finding:
     warning: str | None = None  # that the rehearsal itself could not run
     error: float = 0.0  # the largest difference in an observation, a reward or an end flag
     caveat: str | None = None  # an engine's known reason for that difference
-    astray: tuple[str, ...] = ()  # numbers that differ, though no observation or reward did
+    differing: tuple[str, ...] = ()  # numbers that differ, though no observation or reward did
     own: frozenset[str] = frozenset()  # attributes that each clone must construct for itself
     scratch: frozenset[str] = frozenset()  # shared arrays that each step fills before it reads them
     writes_to_tables: bool = False
@@ -98,7 +98,7 @@ def is_trusted(capture: Capture) -> bool:
 
 
 def _rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
-    # Always as if it drew from the global generators: here they need no protection.
+    # The global generators are always reseeded here, where that cannot harm the user's.
     build = replace(capture.blueprint, global_random=True)
     base, hooks = capture.layers[-1], capture.blueprint.hooks
     tables = [x for x in state.values.loans.values() if isinstance(x, Table)]
@@ -128,10 +128,10 @@ def _rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
         if not gap and _are_scratch(changes, simulator, state, run):
             return Finding(scratch=frozenset(saved.name for saved in changes))
         return Finding(refusal=refusal_to_share, error=gap)
-    if hooks and _has_left(base, before):
+    if hooks and _state_has_changed(base, before):
         with contextlib.suppress(Exception):
             base.set_state(before)  # in case it lies outside this process
-        return _made_by_constructor(capture)
+        return _simulator_attributes(capture)
     if gap:
         return Finding(refusal=unfaithful(gap, capture.engines), error=gap)
 
@@ -139,7 +139,7 @@ def _rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
     if hooks and hasattr(base, "reseed"):
         drew = True
     hides_noise = any(engine.hides_noise for engine in capture.engines)
-    # A clone has two streams where the env has one.
+    # If the env also holds a global generator in an attribute, a clone has two separate ones.
     splits_stream = run.drew_globally and any(map(is_global, capture.generators))
     if (drew and has_unknown_noise) or hides_noise or splits_stream:
         return Finding(not_compared="a clone cannot be given the env's own random numbers")
@@ -169,7 +169,7 @@ def _are_scratch(changes: list[Saved], simulator: CloneSimulator, state: State, 
     return True
 
 
-def _has_left(env: Any, state: Any) -> bool:
+def _state_has_changed(env: Any, state: Any) -> bool:
     try:
         return differs(state, env.get_state())
     except Exception:  # It worked before the clone ran.
@@ -204,9 +204,9 @@ def _play(simulator: CloneSimulator, state: State, actions: list[Any]) -> _Run:
 
 
 def _against_real(capture: Capture, simulator: CloneSimulator, state: State, run: _Run) -> Finding:
-    """The real env changes here. What it lent to `state` does not, unless a step writes to it."""
+    """Step the fork's real env through the clone's run, and compare the outcomes and the ends."""
     render_mode = capture.layers[-1].render_mode
-    real = _with_clones_numbers(capture)
+    real = _seeded_like_a_clone(capture)
     wrong: list[str] = []
     error, caveat, n_steps = 0.0, None, 0
     try:
@@ -214,7 +214,7 @@ def _against_real(capture: Capture, simulator: CloneSimulator, state: State, run
             caveat = caveat or caveat_of(capture.engines)
             outcome = _step_real(real, action)
             if cloned is None:
-                return Finding(refusal=_fails_alone(render_mode, run.failure))
+                return Finding(refusal=_only_the_clone_fails(render_mode, run.failure))
             n_steps += 1
             errors = list(map(difference, outcome, cloned))
             error = max(error, *errors)
@@ -230,7 +230,7 @@ def _against_real(capture: Capture, simulator: CloneSimulator, state: State, run
         return Finding(not_compared=f"its step raises {failure!r}", failed_on=failed_on)
 
     moved = Capture(real, own=capture.blueprint.handles[-1])
-    found = _repeatable(moved, simulator, state, run.actions[:n_steps])
+    found = _repeatable_differences(moved, simulator, state, run.actions[:n_steps])
     readings = tuple(name for engine in capture.engines for name in engine.readings())
     is_in_physics = any(x.path.startswith(readings) for x in found) if found else bool(wrong)
     if caveat and is_in_physics:
@@ -238,10 +238,10 @@ def _against_real(capture: Capture, simulator: CloneSimulator, state: State, run
     if wrong:
         names = [x.path for x in found[:3]] + wrong
         return Finding(refusal=departs(names, capture.engines), error=error)
-    return Finding(error=error, astray=tuple(x.path for x in found if x.in_numbers))
+    return Finding(error=error, differing=tuple(x.path for x in found if x.in_numbers))
 
 
-def _repeatable(
+def _repeatable_differences(
     moved: Capture, simulator: CloneSimulator, state: State, taken: list[Any]
 ) -> list[Difference]:
     """Differences from the real env in which two runs of the clone agree, as clocks would not."""
@@ -252,7 +252,7 @@ def _repeatable(
     return [found for found in moved.differences(simulator) if found not in unsteady]
 
 
-def _with_clones_numbers(capture: Capture) -> Any:
+def _seeded_like_a_clone(capture: Capture) -> Any:
     """The real env, without its recorders, about to draw what a clone draws."""
     for outer, inner in pairwise(capture.layers):
         outer.env = inner
@@ -278,12 +278,12 @@ def _step_real(env: Any, action: Any) -> tuple[Any, ...]:
 
 
 def _steps_alone(capture: Capture, actions: list[Any]) -> None:
-    env = _with_clones_numbers(capture)
+    env = _seeded_like_a_clone(capture)
     for action in actions:
         _step_real(env, action)
 
 
-def _made_by_constructor(capture: Capture) -> Finding:
+def _simulator_attributes(capture: Capture) -> Finding:
     """The attributes that name the env's simulator: those that differ between two new envs."""
     constructor = Constructor.of(capture.layers[-1])
     try:
@@ -311,7 +311,7 @@ def _shared(capture: Capture, what: str) -> Finding:
     return Finding(refusal=refusal)
 
 
-def _fails_alone(render_mode: str | None, failure: Exception | None) -> CloneError:
+def _only_the_clone_fails(render_mode: str | None, failure: Exception | None) -> CloneError:
     if render_mode is None:
         return departs([f"that its step raises {failure!r}"])
     return CloneError(

@@ -26,7 +26,7 @@ _TRIAL_RESTORES = 8
 _serials = itertools.count()
 
 
-class Survey:
+class RowIndex:
     """What is known of one list or dict across decisions. Each row is looked through once."""
 
     def __init__(self) -> None:
@@ -37,7 +37,7 @@ class Survey:
     def _start(self) -> None:
         self.serial = next(_serials)
         self.holders: dict[int, list[Any]] = {}  # by the id of a mutable object, the rows' keys
-        self.entangled = False  # Some rows hold the same array, as next_obs and obs are.
+        self.shares_arrays = False  # Some rows hold the same array, as next_obs and obs are.
         self.has_sets = False
         self._keys: list[Any] = []
         self._rows: list[Any] = []
@@ -79,7 +79,7 @@ class Survey:
             holders.append(key)
             self.has_sets |= type(mutable) is set
             if len(holders) > 1:
-                self.entangled = True
+                self.shares_arrays = True
                 self.withdrawn |= type(mutable) is not np.ndarray
 
 
@@ -97,16 +97,16 @@ def _begins_with(items: list[Any], start: list[Any]) -> bool:
 class Rows:
     """The rows of the real env's list or dict at one decision. They are only ever read."""
 
-    def __init__(self, source: Any, survey: Survey) -> None:
-        self.rows, self._survey, self._entangled = source.copy(), survey, survey.entangled
-        self._serial = survey.serial
+    def __init__(self, source: Any, index: RowIndex) -> None:
+        self.rows, self._index, self._shares_arrays = source.copy(), index, index.shares_arrays
+        self._serial = index.serial
         self._pickled: bytes | None = None
         self._order = sets.order_of(source) if type(source) is set else None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        survey = Survey()
-        survey.entangled, survey.has_sets = self._entangled, self._survey.has_sets
-        return Rows, (self.rows, survey), {"_order": self._order}
+        index = RowIndex()
+        index.shares_arrays, index.has_sets = self._shares_arrays, self._index.has_sets
+        return Rows, (self.rows, index), {"_order": self._order}
 
     @property
     def size(self) -> int:
@@ -114,11 +114,11 @@ class Rows:
 
     @property
     def withdrawn(self) -> bool:
-        return self._survey.withdrawn
+        return self._index.withdrawn
 
     @withdrawn.setter
     def withdrawn(self, value: bool) -> None:
-        self._survey.withdrawn = value
+        self._index.withdrawn = value
 
     def fingerprint(self) -> bytes:
         return b"%d:%d" % (self._serial, len(self.rows))
@@ -128,20 +128,20 @@ class Rows:
         return zlib.crc32(self._pickle() or repr(self.rows).encode())
 
     def lend(self) -> Any:
-        survey = self._survey
-        survey.n_restores += 1
+        index = self._index
+        index.n_restores += 1
         # Copying row by row costs several times as much a row as copying them all.
-        if survey.n_rows_copied * 8 > len(self.rows) * max(survey.n_restores, _TRIAL_RESTORES):
-            survey.withdrawn = True
-        if survey.withdrawn:
+        if index.n_rows_copied * 8 > len(self.rows) * max(index.n_restores, _TRIAL_RESTORES):
+            index.withdrawn = True
+        if index.withdrawn:
             return self.copy_all()
         return STAND_INS[type(self.rows)](self)
 
     def aliased(self, ids: Iterable[int]) -> dict[Any, Any]:
         """The rows that must be copied with the rest of the state, whose objects have these ids."""
-        holders = self._survey.holders
+        holders = self._index.holders
         keys = [key for identity in ids for key in holders.get(identity, ())]
-        if self._entangled and not isinstance(self.rows, dict):
+        if self._shares_arrays and not isinstance(self.rows, dict):
             keys += range(len(self.rows) - _NEWEST, len(self.rows))
         return {key: self.rows[key] for key in sorted(keys, key=repr)}
 
@@ -150,22 +150,22 @@ class Rows:
         row = self.rows[key]
         if type(row) in ATOMS:
             return row
-        self._survey.n_rows_copied += 1
-        if self._entangled:
-            self._survey.withdrawn = True
+        self._index.n_rows_copied += 1
+        if self._shares_arrays:
+            self._index.withdrawn = True
             return NotImplemented
         return self._deepcopy(row)
 
     def copy_all(self) -> Any:
-        self._survey.n_rows_copied += len(self.rows)
+        self._index.n_rows_copied += len(self.rows)
         if self._order:  # Its members cannot change.
             sets.impose(self._order, duplicate := set(self.rows))
             return duplicate
-        pickled = None if self._survey.has_sets else self._pickle()
+        pickled = None if self._index.has_sets else self._pickle()
         return pickle.loads(pickled) if pickled else self._deepcopy(self.rows)
 
     def _deepcopy(self, value: Any) -> Any:
-        if not self._survey.has_sets:
+        if not self._index.has_sets:
             return copy.deepcopy(value)
         rows = value.values() if isinstance(value, dict) else value
         mutables = mutables_in(list(rows) if value is self.rows else value) or {}

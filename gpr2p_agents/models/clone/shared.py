@@ -26,6 +26,7 @@ from gpr2p_agents.models.clone import generators
 from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
 from gpr2p_agents.models.clone.globals_used import (
     NOT_IN_A_STEP,
+    default_arguments,
     global_reads,
     installed_package,
     is_library,
@@ -251,9 +252,7 @@ class _Scan:
             self._variable(function.__globals__, name, name)
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             self._variable(cell, "cell_contents", name)
-        positional = reversed(code.co_varnames[: code.co_argcount])
-        defaults = dict(zip(positional, reversed(function.__defaults__ or ()), strict=False))
-        for name, value in (defaults | (function.__kwdefaults__ or {})).items():
+        for name, value in default_arguments(function).items():
             self._follow(f"{title}.{name}", value)
         self._namespaces.append(function)
         # It may import a module itself.

@@ -36,7 +36,7 @@ class State(NamedTuple):
     blueprint: int  # the checksum of the blueprint whose parts it names
     names: list[tuple[str, ...]]  # each layer's attributes
     values: Packed  # their values, what `get_state` gave, and the engines' states
-    mask: np.ndarray | None = None  # unless `action_masks()` is to be asked
+    mask: np.ndarray | None = None  # None leaves it to the env's `action_masks()`, if any
     unreadable: tuple[Any, ...] = ()  # for each engine's `assume`
     last_outcome: Outcome | None = None  # if the episode is over, and the next step only resets
 
@@ -68,8 +68,8 @@ class Blueprint:
         return vars(self) | {"tables": tables, "_shared": None}
 
 
-class _Known(dict[str, Any]):
-    """Stands for the last step's info, where the state itself has the mask."""
+class _RestoredInfo(dict[str, Any]):
+    """Takes the place of a step's info after a restore, if the state carried its own mask."""
 
 
 class CloneSimulator:
@@ -99,7 +99,7 @@ class CloneSimulator:
         self._loans = [loan for loan in state.values.loans.values() if not loan.withdrawn]
         if self._loans:
             self._history = []
-            self._on_loan(self._restore, state, seed)
+            self._retry_with_copies(self._restore, state, seed)
         else:
             self._restore(state, seed)
 
@@ -109,7 +109,7 @@ class CloneSimulator:
         self._reseed(seed)
 
     def step(self, action: Any) -> Outcome:
-        return self._on_loan(self._step, action) if self._loans else self._step(action)
+        return self._retry_with_copies(self._step, action) if self._loans else self._step(action)
 
     def snapshot(self) -> State:
         rows = [
@@ -128,7 +128,9 @@ class CloneSimulator:
     def action_mask(self) -> np.ndarray | None:
         """The flat mask of the current state, or None if it has none."""
         if self._asks_for_mask():
-            return self._on_loan(self._ask_for_mask) if self._loans else self._ask_for_mask()
+            return (
+                self._retry_with_copies(self._ask_for_mask) if self._loans else self._ask_for_mask()
+            )
         return reported_mask(self._observation, self._info, self._n_flags)
 
     def mark(self) -> None:
@@ -162,14 +164,17 @@ class CloneSimulator:
             if self._globals:
                 self._globals.borrow()
             self._base.set_state(own)
-            self._set_engines(physics)  # again: theirs is the more exact account
+            self._set_engines(physics)  # again, since `set_state` may have set them less exactly
         for engine, unreadable in zip(self.engines, state.unreadable, strict=False):
             engine.assume(unreadable)
         self._observation = None
-        self._info = None if state.mask is None else _Known(action_mask=state.mask)
+        self._info = None if state.mask is None else _RestoredInfo(action_mask=state.mask)
         self._advance = self._outer.step
         if state.last_outcome is not None:
-            self._advance, self._info = partial(_stay, state.last_outcome), _Known()
+            self._advance, self._info = (
+                partial(_repeat_outcome, state.last_outcome),
+                _RestoredInfo(),
+            )
         self._reseed(seed)
 
     def _set_engines(self, physics: list[Any]) -> None:
@@ -221,13 +226,13 @@ class CloneSimulator:
         return count_flags(self._outer.action_space)
 
     def _asks_for_mask(self) -> bool:
-        return self.blueprint.mask_layer is not None and type(self._info) is not _Known
+        return self.blueprint.mask_layer is not None and type(self._info) is not _RestoredInfo
 
     def _ask_for_mask(self) -> np.ndarray | None:
         masks = self.layers[self.blueprint.mask_layer or 0].action_masks
         return flat_mask(masks() if callable(masks) else masks)
 
-    def _on_loan(self, call: Callable[..., Any], *arguments: Any) -> Any:
+    def _retry_with_copies(self, call: Callable[..., Any], *arguments: Any) -> Any:
         """Make a call while the clone holds values that are only lent to it.
 
         An error may mean that the env wrote to one, or needed a true list. So they are replaced by
@@ -254,5 +259,5 @@ class CloneSimulator:
         raise failure
 
 
-def _stay(outcome: Outcome, action: Any) -> tuple[Any, ...]:
-    return *outcome, _Known()
+def _repeat_outcome(outcome: Outcome, action: Any) -> tuple[Any, ...]:
+    return *outcome, _RestoredInfo()

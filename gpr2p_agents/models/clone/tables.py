@@ -51,10 +51,10 @@ class Table:
     def begin_decision(self, in_blueprint: bool) -> None:
         self.in_blueprint, self.missed_by_blueprint, self._checksum = in_blueprint, False, None
 
-    def send_ahead(self) -> "Parcel":
+    def send_ahead(self) -> "TableInTransit":
         if not self._is_as_sent():
             self._name, self._sent = secrets.token_hex(8), self._checksum
-        return Parcel(self._name, self.array)
+        return TableInTransit(self._name, self.array)
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.in_blueprint and (self._sent is None or self._is_as_sent()):
@@ -71,7 +71,7 @@ class Table:
         return self._checksum == self._sent
 
 
-class Parcel:
+class TableInTransit:
     """A table on its way with a blueprint."""
 
     def __init__(self, name: str, array: np.ndarray) -> None:

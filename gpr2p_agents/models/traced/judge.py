@@ -45,9 +45,11 @@ class Judge:
         self, trace: Trace, simulator: Any, reading: Reading, params: np.ndarray, actions: Any
     ) -> np.ndarray:
         """Step both from where the clone is. Gives each step's reward and end flag, (T, 2)."""
-        size, outcomes = trace.factory.state_size, []
-        masks = slice(size - trace.factory.mask_size, size)
-        reading.state[masks] = root_mask(simulator, trace.factory.mask_size)
+        size, n_flags, outcomes = trace.factory.state_size, trace.factory.mask_size, []
+        masks, given = slice(size - n_flags, size), simulator.action_mask() if n_flags else None
+        if given is not None and len(given) != n_flags:
+            raise UntraceableError(f"The action mask does not have {n_flags} flags", "Correct it")
+        reading.state[masks] = 1.0 if given is None else given
         for numbers in actions:
             mask = reading.state[masks] > 0
             if not leaves_a_choice(self.layout, mask):
@@ -110,14 +112,6 @@ class Judge:
         if (mask := simulator.action_mask()) is not None:
             _expect("mask", results[n_carried:size], mask.astype(float))
         return after
-
-
-def root_mask(simulator: Any, size: int) -> Any:
-    """The clone's mask, for the last `size` numbers of a traced state."""
-    mask = simulator.action_mask() if size else None
-    if mask is not None and len(mask) != size:
-        raise UntraceableError(f"The action mask does not have {size} flags", "Correct it")
-    return 1.0 if mask is None else mask
 
 
 def _traced_step(trace: Trace, reading: Reading, params: np.ndarray, action: Any) -> np.ndarray:

@@ -26,7 +26,7 @@ class Library:
     """Reads only the clone's copy of the env, never the user's own."""
 
     def __init__(self, space: Any, first_check: int = FIRST_CHECK) -> None:
-        self.space, self._judge, self._first_check = space, Judge(space), first_check
+        self._space, self._judge, self._first_check = space, Judge(space), first_check
         self._structure = _structure(space)
         self._checker: PlanChecker | None = None
         self._traces: list[Trace] = []  # the one in use comes first
@@ -58,7 +58,7 @@ class Library:
         if _structure(space) != self._structure:
             return False
         if not np.array_equal(action_box(space), self._judge.layout[:KIND]):
-            self.space, self._judge = space, Judge(space)
+            self._space, self._judge = space, Judge(space)
         return True
 
     @contextlib.contextmanager
@@ -69,7 +69,7 @@ class Library:
         except LongLoopError:
             if not self.unroll_further():
                 raise UntraceableError(
-                    f"A loop whose length depends on the state takes over "
+                    "A loop whose length depends on the state takes over "
                     f"{_MOST_ROUNDS // SAFETY_FACTOR} rounds",
                     "Write it as `for ... in range(n)`, with `break`",
                 ) from None
@@ -127,10 +127,10 @@ class Library:
             self._varying |= last.reader.changes(env, last.inputs)
         if self._varying:
             try:
-                return trace(env, self.space, self._max_rounds, self._varying)
+                return trace(env, self._space, self._max_rounds, self._varying)
             except UntraceableError:
                 self._varying = None
-        return trace(env, self.space, self._max_rounds)
+        return trace(env, self._space, self._max_rounds)
 
     def unroll_further(self) -> bool:
         """Allow loops more rounds from the next trace on. False if that can change nothing."""
@@ -147,7 +147,7 @@ def _structure(space: Any) -> list[Any]:
 
 
 def _read(current: Trace, simulator: Any) -> tuple[Reading, np.ndarray]:
-    """For the state that the trace was made from: only aliases or strides can misfit."""
+    """For the state that the trace was made from: only aliases or strides can mismatch."""
     if (found := current.read(simulator.layers[0])) is None:
         raise UntraceableError(
             "The step changes an array or a list in place that is also known by another name, or "

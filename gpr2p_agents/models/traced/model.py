@@ -23,7 +23,6 @@ class TracedModel:
         self.trace: Trace | None = None  # the one that the last `root` was for
         self.refusal: str | None = None  # why all plans use the clone
         self._library: Library | None = None
-        self._blueprint: Any = None
         self._simulator: Any = None
         self._root: tuple[Any, Any] = None, None  # the last, as the clone's state and the trace's
 
@@ -101,12 +100,12 @@ class TracedModel:
 
     def _refuse(self, reason: str) -> None:
         self.refusal = reason
-        self.trace = self._library = self._blueprint = self._simulator = None
+        self.trace = self._library = self._simulator = None
 
     def _traced_root(self, cloned: Any, index: int) -> tuple[Trace, Any]:
-        if (blueprint := self._clone.factory) is not self._blueprint:
+        if (blueprint := self._clone.factory) is not getattr(self._simulator, "blueprint", None):
             refuse_native(self._clone.name, blueprint)
-            self._blueprint, self._simulator = blueprint, blueprint()
+            self._simulator = blueprint()
         space = self._clone.row(index)[0].action_space
         if self._library is None or not self._library.serves(space):
             self._library = Library(space)

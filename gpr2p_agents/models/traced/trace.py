@@ -23,7 +23,7 @@ from gpr2p_agents.models.traced.inputs import state
 from gpr2p_agents.models.traced.inputs.findings import Findings
 from gpr2p_agents.models.traced.inputs.forms import Form
 from gpr2p_agents.models.traced.inputs.mirror import Mirror
-from gpr2p_agents.models.traced.inputs.reader import Reader, Reading, Spot
+from gpr2p_agents.models.traced.inputs.reader import Contents, Reader, Reading
 from gpr2p_agents.models.traced.outputs import Outcome, run_step
 from gpr2p_agents.models.traced.python.interpreter import Budget, Interpreter
 from gpr2p_agents.models.traced.rules.compounds import cover_scipy
@@ -268,32 +268,32 @@ class _Pass:
             if location in cells and cells[location].initial is not UNREAD
         }
 
-    def _changed_in_place(self, next_state: dict[Location, Any]) -> frozenset[Spot]:
+    def _changed_in_place(self, next_state: dict[Location, Any]) -> frozenset[Contents]:
         """Where arrays, or other containers, are changed: now or after they have moved on.
 
         The state is carried as numbers, so none of those may be known by two names.
         """
-        held: dict[Spot, Counter[Any]] = defaultdict(Counter)
+        held: dict[Contents, Counter[Any]] = defaultdict(Counter)
         for location, value in next_state.items():
             for mutable, count in state.mutables_in(self._machine, value).items():
-                held[location, _spot_of(mutable)[1]][mutable] = count
+                held[location, _contents_key(mutable)[1]][mutable] = count
         holders = sum(held.values(), Counter())
-        changed = {_spot_of(cell) for cell in self._machine.written if cell.role is Role.STATE}
+        changed = {_contents_key(cell) for cell in self._machine.written if cell.role is Role.STATE}
         for _ in range(len(held)):
-            changed |= {_spot_of(x) for spot in changed for x in held[spot] if x.location}
-        for spot in changed:
-            for mutable in held[spot]:
+            changed |= {_contents_key(x) for part in changed for x in held[part] if x.location}
+        for part in changed:
+            for mutable in held[part]:
                 is_fixed = getattr(mutable, "role", None) in (Role.PARAM, Role.SHARED)
                 if holders[mutable] > 1 or is_fixed:
                     raise UntraceableError(
-                        f"`{spot[0][1]}` is changed in place, and is also known by another name",
+                        f"`{part[0][1]}` is changed in place, and is also known by another name",
                         "Store a copy",
-                        self.line_of(spot[0][1]),
+                        self.line_of(part[0][1]),
                     )
-        return frozenset(changed | {_spot_of(x) for x in self._machine.copied if x.location})
+        return frozenset(changed | {_contents_key(x) for x in self._machine.copied if x.location})
 
 
-def _spot_of(mutable: Any) -> Spot:
+def _contents_key(mutable: Any) -> Contents:
     return mutable.location, getattr(mutable, "of_array", False)
 
 

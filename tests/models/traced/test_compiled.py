@@ -90,19 +90,12 @@ DRAWS = {
     "r.normal(a, 2, size=2)[1]": stats.norm(1, 2),
     "r.multivariate_normal([0, a], [[1, 1], [1, 3]]).sum()": stats.norm(1, 6**0.5),
     "r.exponential(2)": stats.expon(0, 2),
-    "r.laplace(1, 2)": stats.laplace(1, 2),
     "r.lognormal(0, 0.5)": stats.lognorm(0.5),
     "r.gamma(0.5, 2)": stats.gamma(0.5, 0, 2),
     "r.beta(2, 3)": stats.beta(2, 3),
     "float(r.beta(0.001, 0.003) > 0.5)": stats.binom(1, 0.25),
     "float(r.dirichlet([0.001, 0.001, 0.002])[2] > 0.5)": stats.binom(1, 0.5),
     "r.triangular(0, 1, 4)": stats.triang(0.25, 0, 4),
-    "r.gumbel(1, 2)": stats.gumbel_r(1, 2),
-    "r.logistic(1, 2)": stats.logistic(1, 2),
-    "r.rayleigh(2)": stats.rayleigh(0, 2),
-    "r.weibull(2)": stats.weibull_min(2),
-    "r.chisquare(3)": stats.chi2(3),
-    "r.standard_t(5)": stats.t(5),
     "r.negative_binomial(3, 0.4)": stats.nbinom(3, 0.4),
     "r.dirichlet([1, 2, 3])[1]": stats.beta(2, 4),
     "r.multinomial(9, [0.2, 0.5, 0.3])[1]": stats.binom(9, 0.5),
@@ -120,7 +113,6 @@ DRAWS = {
     "np.random.randint(3)": stats.randint(0, 3),
     "random.randint(1, 6)": stats.randint(1, 7),
     "random.gauss(1, 2)": stats.norm(1, 2),
-    "random.expovariate(4)": stats.expon(0, 0.25),
 }
 
 

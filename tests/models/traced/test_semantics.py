@@ -9,7 +9,7 @@ from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.trace import trace
 
 PRELUDE = """
-import bisect, itertools, statistics, time, types
+import itertools, time, types
 from scipy import linalg, special
 from scipy.spatial.distance import cdist
 class Slow:
@@ -145,7 +145,6 @@ EXACT = [
     "new = Slotted()\nnew.x = self.slotted.x + a\nself.slotted = new\nout = new.x",
     "out = min([(abs(a), 0), (abs(b), 1)])[1], (k, a) <= (1, b), (k,) < (1, 0)",
     "u, v = (2 * w for w in action)\nout = u - v, *np.fromiter((3 * w for w in action), int)",
-    "out = bisect.bisect([-1, 0, 0.5], a), bisect.bisect_left([-1, 0, 0.5], a)",
     "c = copy.deepcopy([self.x, {'y': self.y}])\nc[1]['y'][0] = a\nout = *c[1]['y'], *self.y",
     # Logs
     "out = self.log[-1] if self.log else 7\nif a > 0: self.log.append(b)",
@@ -170,22 +169,19 @@ EXACT = [
     "m = np.arange(1, 91).reshape(9, 10) * 0.1 * a\nout = m.sum(), *m.sum(0), *m.sum(1)",
     "out = sum([0.1 * float(a)] * 10), sum([0.1 * np.float64(a)] * 10)",
     "v = np.float32(self.y)\nv *= 0.5\nw = np.float64(self.y)\nw += a\nout = *self.y, *w",
-    "v = np.uint8([200, 150, k, 50])\nout = np.average(v, weights=v[::-1]), *np.gradient(v)",
+    "v = np.uint8([200, 150, k, 50])\nout = np.average(v, weights=v[::-1])",
     "out = np.argsort(np.array([k, 1, 2, 1]), kind='stable')",
     "self.table.T.flat[k + 1] += b\nv = self.table.flat[:2]\nv[0] = 9\nout = self.table.flat[:9]",
     "self.grid.reshape(-1)[k + 3] += 1\nout = self.grid",
-    "out = *np.linspace(0, a, 4), *np.linspace(self.f, float(b), 3, endpoint=False)",
-    "out = *np.linspace(action, 1, 3).flat, *np.linspace(-k, 3, 4, dtype=int)",
     "out = isinstance(np.uint8([k, 1]).sum(), np.uint64), np.uint8([k, 255]).sum()",
-    "out = *np.r_[a, self.y, 0.1], *np.c_[action, self.y].flat, *np.block([[a, b], [self.y]]).flat",
-    "out = *np.pad(action, 1), *np.pad(action, (2, 1), 'edge'), *np.insert(self.x, -1, b)",
-    "m = np.outer(action, self.x)\nnp.fill_diagonal(m, b)\nout = m",
+    "out = *np.r_[a, self.y, 0.1], *np.c_[action, self.y].flat",
+    "out = *np.pad(action, 1), *np.pad(action, (2, 1), 'edge')",
     "out = *np.argsort(self.x * 1.01 - [a, b, 0]), np.median(self.x * a), np.ptp(action)",
     "out = np.select([action > 1, action > 0], [action, -action], 7), np.isin([k, 9], [1, 2])",
     "out = *np.unravel_index(k + 2, (2, 3)), np.ravel_multi_index((k, 1), (3, 2))",
     "out = np.divide(self.y, action, out=np.zeros(2), where=action != 0)",
-    "out = *np.subtract.outer(action, self.x).flat, np.maximum.reduce(action), math.fsum(action)",
-    "out = np.sum(action * 0.1, dtype=float), np.gradient(self.x * a, 0.5)[1], np.reciprocal(a)",
+    "out = math.fsum(action), *np.linspace(0, self.gain, 3)",
+    "out = np.sum(action * 0.1, dtype=float), np.reciprocal(a)",
     "out = np.concatenate([self.y, [a], np.append(self.x, b), np.roll(action, 1)]) * 0.1",
     "out = np.stack([action, self.y]).T.reshape(-1)[::-1], np.diag(action).ravel()",
     "out = *np.cumsum(action), *np.sort(self.x * a), *np.diff(self.x * a)",
@@ -202,15 +198,14 @@ CLOSE = [
     "m = self.table[:2, :3] * 0.01\nself.x = np.tanh(m.T @ action + self.x)\nout = self.x",
     "out = *np.cross(self.x, [a, b, 1]), self.x.dot(self.x), *np.outer(action, self.y).ravel()",
     "out = np.einsum('i,i', action, self.y), np.polyval([1, 2, 3], a), np.trace(self.table * a)",
-    "m = np.array([[a, 3.0], [2.5, b]])\nout = *np.linalg.solve(m, self.y), np.linalg.det(m)",
+    "m = np.array([[a, 3.0], [2.5, b]])\nout = np.linalg.solve(m, self.y)",
     "out = np.linalg.inv(np.array([[a, 3.0], [2.5, b]]))",
     "m = self.table * a\nout = m.mean(), m.std(), *m.max(axis=1), *m.sum(0), np.prod(action)",
     "out = np.interp(a, [-1, 0, 1.5], [3, -1, 2]), np.deg2rad(b), math.erf(a)",
-    "out = np.average(action, weights=[1, 3]), action.std(ddof=1), np.linalg.norm(action, 3)",
-    "out = *special.softmax(action), special.expit(a), np.sinc(b)",
+    "out = np.average(action, weights=[1, 3]), action.std(ddof=1)",
+    "out = *special.softmax(action), special.expit(a)",
     "out = *np.convolve(action, self.x), *np.convolve([1, 2, 3, 4], self.table[0] * a, 'same')",
-    "out = *np.convolve(self.table[0], self.x * b, 'valid'), statistics.fmean(action)",
-    "out = np.trapezoid(self.x * a, dx=0.1), np.trapezoid(action, self.y)",
+    "out = np.convolve(self.table[0], self.x * b, 'valid')",
     "out = *cdist([action], self.table[:, :2]).flat, *cdist([action], [self.y], 'cityblock')[0]",
     "out = linalg.expm(np.eye(2)) @ action",
 ]

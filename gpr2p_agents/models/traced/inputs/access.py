@@ -3,6 +3,8 @@
 import types
 from typing import Any
 
+from gpr2p_agents.models.clone.globals_used import default_arguments
+from gpr2p_agents.models.clone.rows import StandIn
 from gpr2p_agents.models.traced.symbolic.values import ABSENT
 
 
@@ -64,13 +66,9 @@ def dispatched(function: Any, cls: type) -> Any:
 
 
 def defaults(function: Any, _: Any) -> dict[str, Any]:
-    names = function.__code__.co_varnames[: function.__code__.co_argcount]
-    positional = dict(zip(names[::-1], (function.__defaults__ or ())[::-1], strict=False))
-    return positional | (function.__kwdefaults__ or {})
+    return default_arguments(function)
 
 
 def _plain(value: Any) -> Any:
     """The list or dict for which the clone holds a stand-in."""
-    if not hasattr(type(value).__base__, "become_whole"):
-        return value
-    return value.become_whole()
+    return value.become_whole() if issubclass(type(value), StandIn) else value

@@ -8,8 +8,8 @@ import numpy as np
 
 from gpr2p_agents.models.traced.symbolic.values import Location
 
-Spot = tuple[Location, bool]
-"""The arrays within an attribute, or else its other containers."""
+Contents = tuple[Location, bool]
+"""An attribute, and whether its arrays are meant (True) or its other containers (False)."""
 
 
 @dataclass
@@ -38,13 +38,13 @@ class Reader:
     reads: list[Read]
     input_names: list[str]  # the attribute that holds each input; empty for a module or a class
     state_size: int
-    changed_in_place: frozenset[Spot]
+    changed_in_place: frozenset[Contents]
     needs_c_order: bool  # of arrays in memory, which decides whether `reshape` gives a view
 
     def read(self, env: Any) -> Reading | None:
         """None if the env is no longer built as it was when it was traced."""
         reading = Reading(np.empty(len(self.input_names)), np.zeros(self.state_size), [env])
-        if self._first_misfit(reading) or self._has_aliases(reading):
+        if self._first_mismatch(reading) or self._has_aliases(reading):
             return None
         arrays = (x for _, x in reading.mutables if type(x) is np.ndarray and x.ndim > 1)
         is_in_order = not self.needs_c_order or all(x.flags.c_contiguous for x in arrays)
@@ -53,12 +53,12 @@ class Reader:
     def changes(self, env: Any, inputs: np.ndarray) -> set[str]:
         """The attributes whose numbers are no longer those inputs, as far as they can be read."""
         reading = Reading(inputs.copy(), np.zeros(self.state_size), [env])
-        misfit = self._first_misfit(reading)
+        mismatch = self._first_mismatch(reading)
         changed = np.flatnonzero(reading.inputs.view(np.int64) != inputs.view(np.int64))
         names = {self.input_names[k] for k in changed}
-        return names | {misfit.table} if misfit and misfit.table is not None else names
+        return names | {mismatch.table} if mismatch and mismatch.table is not None else names
 
-    def _first_misfit(self, reading: Reading) -> Read | None:
+    def _first_mismatch(self, reading: Reading) -> Read | None:
         objects = reading.objects
         for read in self.reads:
             value = read.fetch(objects[read.parent], read.key)

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.python.sources import Definition
-from gpr2p_agents.models.traced.symbolic.machine import Machine, World
+from gpr2p_agents.models.traced.symbolic.machine import Machine, Outflow
 from gpr2p_agents.models.traced.symbolic.values import ABSENT, Cell, Dict, Function
 
 
@@ -25,7 +25,7 @@ class Frame:
     file: str
     first_argument: Any = None  # for `super()`
     cells: dict[str, Cell] = field(default_factory=dict)
-    returns: list[World] = field(default_factory=list)
+    returns: list[Outflow] = field(default_factory=list)
     is_captured: bool = False  # by an inner function, which may outlive the call
 
     def get(self, name: str) -> Any:

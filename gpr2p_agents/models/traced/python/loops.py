@@ -6,7 +6,7 @@ from functools import partial
 
 from gpr2p_agents.models.traced.graph.nodes import Node
 from gpr2p_agents.models.traced.python.frames import Frame
-from gpr2p_agents.models.traced.symbolic.machine import PathEndedError, World
+from gpr2p_agents.models.traced.symbolic.machine import Outflow, PathEndedError
 
 SAFETY_FACTOR = 4  # between the most rounds that a loop was seen to take, and those unrolled
 
@@ -15,9 +15,9 @@ class Loop:
     def __init__(self, frame: Frame) -> None:
         self._frame, self._machine = frame, frame.machine
         self._path, self._returns = frame.machine.path, len(frame.returns)
-        self.breaks: list[World] = []
-        self.continues: list[World] = []
-        self._exhausted: list[World] = []
+        self.breaks: list[Outflow] = []
+        self.continues: list[Outflow] = []
+        self._exhausted: list[Outflow] = []
 
     def rounds_while(self, test: Callable[[], Node]) -> Iterator[None]:
         """Rounds that may or may not take place are limited. Past the limit, the step fails."""
@@ -61,8 +61,8 @@ class Loop:
     def _count_exits(self) -> int:
         return len(self.breaks) + len(self._exhausted) + len(self._frame.returns)
 
-    def _join(self, worlds: list[World], path: Node, is_all: bool) -> None:
-        """`is_all` says that every path from `path` has led to one of the worlds, or has failed."""
+    def _join(self, outflows: list[Outflow], path: Node, is_all: bool) -> None:
+        """`is_all` says that every path from `path` has failed or is among the outflows."""
         if not is_all:
-            path &= self._machine.graph.any(world.condition for world in worlds)
-        self._machine.join(worlds, path)
+            path &= self._machine.graph.any(outflow.condition for outflow in outflows)
+        self._machine.join(outflows, path)

@@ -19,7 +19,7 @@ from gpr2p_agents.models.traced.rules import (  # noqa: F401 (each registers its
 from gpr2p_agents.models.traced.rules.registry import PURE, RULES, UNSETTLED
 
 _NUMPY = (
-    "zeros ones eye identity arange logspace geomspace meshgrid indices dtype finfo iinfo "
+    "zeros ones eye identity arange linspace logspace geomspace meshgrid indices dtype finfo iinfo "
     "issubdtype can_cast result_type unique tri triu_indices tril_indices diag_indices ix_"
 )
 PURE.update(

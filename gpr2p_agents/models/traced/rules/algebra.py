@@ -18,7 +18,7 @@ from gpr2p_agents.models.traced.symbolic.grids import (
     symbolic,
 )
 from gpr2p_agents.models.traced.symbolic.machine import Machine
-from gpr2p_agents.models.traced.symbolic.scalars import cast, compute, node_of
+from gpr2p_agents.models.traced.symbolic.scalars import compute, node_of
 from gpr2p_agents.models.traced.symbolic.values import Array, number
 
 
@@ -76,53 +76,40 @@ def _einsum(machine: Machine, subscripts: str, *operands: Any) -> Any:
     )
 
 
-def _eliminate(machine: Machine, rows: list[list[Node]]) -> Node:
-    """Gauss-Jordan elimination with partial pivoting, in place. Gives the determinant."""
-    determinant = machine.graph.true
+def _eliminate(machine: Machine, rows: list[list[Node]]) -> None:
+    """Gauss-Jordan elimination with partial pivoting, in place. Fails if it is singular."""
     for k in range(len(rows)):
         for below in range(k + 1, len(rows)):
             swap = abs(rows[below][k]) > abs(rows[k][k])
             pairs = list(zip(rows[k], rows[below], strict=True))
             rows[k] = [swap.select(lower, upper) for upper, lower in pairs]
             rows[below] = [swap.select(upper, lower) for upper, lower in pairs]
-            determinant = swap.select(-determinant, determinant)
         pivot = rows[k][k]
-        determinant = determinant.equals(0).select(0.0, determinant * pivot)
+        machine.fail_if(pivot.equals(0))
         rows[k] = [entry / pivot for entry in rows[k]]
         for other, row in enumerate(rows):
             if other != k:
                 rows[other] = [x - row[k] * y for x, y in zip(row, rows[k], strict=True)]
-    return determinant
 
 
-def _solved(machine: Machine, a: Array, b: Array) -> tuple[Array, Any]:
-    """The solution of a x = b, and the determinant."""
+def _solved(machine: Machine, a: Array, b: Array) -> Array:
+    """The solution of a x = b."""
     size, dtype = len(a.positions), np.result_type(a.dtype, b.dtype)
     dtype = dtype if dtype.kind == "f" else np.dtype(float)
     right = data_of(machine, b)
     table = np.hstack([data_of(machine, a).reshape(size, size), right.reshape(size, -1)])
     rows = [[node_of(machine, item) for item in row] for row in table]
-    determinant = number(_eliminate(machine, rows), float)
+    _eliminate(machine, rows)
     solution = [number(entry, float) for row in rows for entry in row[size:]]
-    return converted(machine, objects(solution, right.shape), dtype), cast(
-        machine, determinant, dtype.type
-    )
+    return converted(machine, objects(solution, right.shape), dtype)
 
 
 @rule(np.linalg.solve)
 def _solve(machine: Machine, a: Any, b: Any) -> Any:
     arrays = [machine.call(np.asarray, value) for value in (a, b)]
-    solution, determinant = machine.settle(arrays, partial(_solved, machine))
-    machine.fail_if(node_of(machine, determinant).equals(0))
-    return solution
+    return machine.settle(arrays, partial(_solved, machine))
 
 
 @rule(np.linalg.inv)
 def _invert(machine: Machine, a: Any) -> Any:
     return _solve(machine, a, symbolic(np.eye(len(data_of(machine, a)), dtype=bool)))
-
-
-@rule(np.linalg.det)
-def _determinant(machine: Machine, a: Any) -> Any:
-    nothing = symbolic(np.zeros(len(data_of(machine, a)), bool))
-    return machine.each(machine.call(np.asarray, a), lambda x: _solved(machine, x, nothing)[1])

@@ -27,7 +27,6 @@ from gpr2p_agents.models.traced.symbolic.scalars import family, native
 from gpr2p_agents.models.traced.symbolic.sequences import iterate
 from gpr2p_agents.models.traced.symbolic.values import (
     Array,
-    List,
     as_number,
     is_constant,
     is_number,
@@ -150,16 +149,6 @@ def _join(
 
 for _function in (np.concatenate, np.stack, np.vstack, np.hstack, np.dstack, np.column_stack):
     rule(_function)(partial(_join, _function))
-
-
-@rule(np.block)
-def _block(machine: Machine, arrays: Any) -> Any:
-    def grids(part: Any) -> Any:
-        if type(part) is List:
-            return [grids(item) for item in iterate(machine, part)]
-        return data_of(machine, part)
-
-    return pack(machine, native(machine, np.block, grids(arrays)))
 
 
 @rule(type(np.r_).__getitem__)

@@ -1,6 +1,5 @@
 """Python's built-in functions."""
 
-import builtins
 import copy
 import itertools
 import logging
@@ -30,10 +29,8 @@ from gpr2p_agents.models.traced.symbolic.sequences import iterate, truth
 from gpr2p_agents.models.traced.symbolic.values import (
     ABSENT,
     Array,
-    Bound,
     Cell,
     Dict,
-    Function,
     Instance,
     List,
     Number,
@@ -206,11 +203,6 @@ def _chain(machine: Machine, *parts: Any) -> Stream:
     return Stream(item for part in parts for item in iterate(machine, part))
 
 
-@rule(itertools.pairwise)
-def _pairwise(machine: Machine, items: Any) -> Stream:
-    return Stream(itertools.pairwise(iterate(machine, items)))
-
-
 @rule(time.time, time.perf_counter, time.monotonic, time.process_time)
 def _clock(machine: Machine) -> Untracked:
     return Untracked("The clock's time", Cell())
@@ -246,13 +238,6 @@ def _type(machine: Machine, value: Any) -> Any:
 @rule(isinstance)
 def _isinstance(machine: Machine, value: Any, classes: Any) -> Any:
     return machine.each(_type(machine, value), lambda cls: issubclass(cls, classes))
-
-
-@rule(builtins.callable)
-def _callable(machine: Machine, value: Any) -> bool:
-    if type(value) is Instance:
-        return machine.class_attribute(value.cls, "__call__") is not ABSENT
-    return type(value) in (Function, Bound) or callable(known(machine, value))
 
 
 @rule(copy.copy)

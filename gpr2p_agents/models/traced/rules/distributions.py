@@ -45,10 +45,6 @@ def _exponential(machine: Machine) -> Node:
     return -(-noise(machine)).apply("log1p")
 
 
-def _laplace(machine: Machine, loc: Node, scale: Node) -> Node:
-    return loc + _scaled(machine, _exponential(machine) - _exponential(machine), scale)
-
-
 def _poisson(machine: Machine, mean: Node) -> Node:
     machine.fail_if(~((mean >= 0) & (mean <= MAX_COUNT)))
     return mean.apply("poisson", noise(machine))
@@ -82,33 +78,6 @@ def _triangular(machine: Machine, left: Node, mode: Node, right: Node) -> Node:
     rising = left + (area * (mode - left)).apply("sqrt")
     falling = right - ((width - area) * (right - mode)).apply("sqrt")
     return (area <= mode - left).select(rising, falling)
-
-
-def _gumbel(machine: Machine, loc: Node, scale: Node) -> Node:
-    return loc - _scaled(machine, _exponential(machine).apply("log"), scale)
-
-
-def _logistic(machine: Machine, loc: Node, scale: Node) -> Node:
-    odds = _exponential(machine) / _exponential(machine)
-    return loc + _scaled(machine, odds.apply("log"), scale)
-
-
-def _rayleigh(machine: Machine, scale: Node) -> Node:
-    return _scaled(machine, (_exponential(machine) * 2).apply("sqrt"), scale)
-
-
-def _weibull(machine: Machine, a: Node) -> Node:
-    machine.fail_if(~(a > 0))
-    return _exponential(machine).apply("power", machine.graph.true / a)
-
-
-def _chi_square(machine: Machine, df: Node) -> Node:
-    machine.fail_if(~(df > 0))
-    return _gamma(machine, df / 2) * 2
-
-
-def _student(machine: Machine, df: Node) -> Node:
-    return noise(machine, "normal") * (df / _chi_square(machine, df)).apply("sqrt")
 
 
 def _negative_binomial(machine: Machine, n: Node, p: Node) -> Node:
@@ -158,19 +127,12 @@ DISTRIBUTIONS = {
     "exponential": Distribution(
         {"scale": 1.0}, lambda machine, scale: _scaled(machine, _exponential(machine), scale)
     ),
-    "laplace": Distribution({"loc": 0.0, "scale": 1.0}, _laplace),
     "gamma": Distribution(
         {"shape": None, "scale": 1.0},
         lambda machine, shape, scale: _scaled(machine, _gamma(machine, shape), scale),
     ),
     "beta": Distribution({"a": None, "b": None}, _beta),
     "triangular": Distribution({"left": None, "mode": None, "right": None}, _triangular),
-    "gumbel": Distribution({"loc": 0.0, "scale": 1.0}, _gumbel),
-    "logistic": Distribution({"loc": 0.0, "scale": 1.0}, _logistic),
-    "rayleigh": Distribution({"scale": 1.0}, _rayleigh),
-    "weibull": Distribution({"a": None}, _weibull),
-    "chisquare": Distribution({"df": None}, _chi_square),
-    "standard_t": Distribution({"df": None}, _student),
     "negative_binomial": Distribution({"n": None, "p": None}, _negative_binomial, int),
     "poisson": Distribution({"lam": 1.0}, _poisson, int),
     "binomial": Distribution({"n": None, "p": None}, _binomial, int),

@@ -302,17 +302,6 @@ def _python_choice(machine: Machine, generator: Random, seq: Any) -> Any:
     return get_item(machine, seq, _python_whole(0, machine, generator, length(machine, seq)))
 
 
-def _python_exponential(machine: Machine, generator: Random, lambd: Any) -> Any:
-    def call(real: random.Random, rate: Any) -> float:
-        return real.expovariate(float(rate))
-
-    def formula(machine: Machine, rate: Node) -> Node:
-        machine.fail_if(rate.equals(0))
-        return DISTRIBUTIONS["exponential"].formula(machine, machine.graph.true) / rate
-
-    return _sample(machine, generator, call, formula, [lambd])
-
-
 _NUMPY_METHODS: dict[str, Callable[..., Any]] = {
     **{name: partial(_named, name) for name in DISTRIBUTIONS},
     "integers": _integers,
@@ -335,5 +324,4 @@ _PYTHON_METHODS: dict[str, Callable[..., Any]] = {
     "randrange": partial(_python_whole, 0),
     "randint": partial(_python_whole, 1),
     "choice": _python_choice,
-    "expovariate": _python_exponential,
 }

@@ -7,7 +7,6 @@ import numpy as np
 
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.rules import draws
-from gpr2p_agents.models.traced.rules.compounds import ufunc_method
 from gpr2p_agents.models.traced.symbolic.attributes import class_member
 from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.merging import merge_all
@@ -33,8 +32,6 @@ from gpr2p_agents.models.traced.symbolic.values import (
 def library_attribute(machine: Machine, value: Any, name: str) -> Any:
     if type(value) is Random:
         return draws.method_of(value, name)
-    if isinstance(value, np.ufunc):
-        return ufunc_method(value, name)
     if type(value) is Log and name == "append":
         return Rule(lambda machine, _: machine.note_change(value.cell))
     if is_number(value):

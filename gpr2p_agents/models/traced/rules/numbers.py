@@ -102,7 +102,7 @@ def _log(machine: Machine, value: Any, base: Any = None) -> Any:
     result = _math(np.log, machine, value)
     if base is None:
         return result
-    return compute(machine, np.divide, result, _log(machine, base), spelled=operator.truediv)
+    return compute(machine, np.divide, result, _log(machine, base), in_python=operator.truediv)
 
 
 @rule(math.erf)
@@ -119,9 +119,8 @@ def _hypot(machine: Machine, *sides: Any) -> Any:
 @rule(math.dist)
 def _dist(machine: Machine, p: Any, q: Any) -> Any:
     pairs = zip(iterate(machine, p), iterate(machine, q), strict=True)
-    return _hypot(
-        machine, *(number(_real(machine, a) - _real(machine, b), float) for a, b in pairs)
-    )
+    gaps = [number(_real(machine, a) - _real(machine, b), float) for a, b in pairs]
+    return _hypot(machine, *gaps)
 
 
 @rule(math.prod)

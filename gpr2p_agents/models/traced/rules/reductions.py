@@ -153,7 +153,7 @@ def _norm(
 ) -> Any:
     order = known(machine, ord)
     of_matrix = isinstance(axis, tuple) or (axis is None and data_of(machine, x).ndim > 1)
-    if order not in (None, "fro") and (of_matrix or order < 1):
+    if order not in (None, "fro") and (of_matrix or order not in (1, 2, np.inf)):
         raise UntraceableError(f"The norm of order {order} is not covered", "Write out its formula")
 
     def fold(machine: Machine, row: list[Any]) -> Any:
@@ -161,10 +161,6 @@ def _norm(
         if order in (1, np.inf):
             sizes = [compute(machine, np.absolute, item) for item in row]
             return _extreme(np.add if order == 1 else np.maximum, machine, sizes)
-        if order not in (None, "fro", 2):
-            sizes = [compute(machine, np.absolute, item) for item in row]
-            powers = [compute(machine, np.power, size, order) for size in sizes]
-            return compute(machine, np.power, _total(np.add, machine, powers), 1 / order)
         squares = [compute(machine, np.square, item) for item in row]
         return compute(machine, np.sqrt, _total(np.add, machine, squares))
 

@@ -1,6 +1,5 @@
 """Library functions, written out in the NumPy that has rules. They are traced like a user's."""
 
-import itertools
 import math
 from typing import Any
 
@@ -38,22 +37,11 @@ def argsort(a: Any, *, kind: Any = None) -> Any:
     return order
 
 
-def gradient(f: Any, spacing: Any = 1.0) -> Any:
-    (_,), f = np.shape(f), np.asarray(f) * 1.0
-    inner = (f[2:] - f[:-2]) / (2.0 * spacing)
-    return np.concatenate([(f[1:2] - f[:1]) / spacing, inner, (f[-1:] - f[-2:-1]) / spacing])
-
-
 def select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     result = default
     for k in reversed(range(len(condlist))):
         result = np.where(condlist[k], choicelist[k], result)
     return result
-
-
-def sinc(x: Any) -> Any:
-    angle = np.pi * np.where(np.equal(x, 0), 1e-20, x)
-    return np.sin(angle) / angle
 
 
 def isin(element: Any, test_elements: Any) -> Any:
@@ -89,18 +77,6 @@ def ravel_multi_index(multi_index: Any, dims: Any) -> Any:
     return flat
 
 
-def fill_diagonal(a: Any, val: Any) -> None:
-    n_rows, n_columns = a.shape
-    places = np.arange(min(n_rows, n_columns))
-    a[places, places] = val
-
-
-def insert(arr: Any, obj: Any, values: Any) -> Any:
-    flat = np.ravel(arr)
-    assert -len(flat) <= obj <= len(flat)
-    return np.concatenate([flat[:obj], np.ravel(values).astype(flat.dtype), flat[obj:]])
-
-
 def pad(array: Any, pad_width: Any, mode: str = "constant", constant_values: Any = 0) -> Any:
     array = np.asarray(array)
     items = np.concatenate([np.full(1, constant_values, array.dtype), array.ravel()])
@@ -112,10 +88,6 @@ def padded_places(shape: Any, pad_width: Any, mode: Any) -> Any:
     if mode not in ("constant", "edge", "wrap", "reflect", "symmetric"):
         raise NotImplementedError(f"padding with the mode {mode}")
     return np.pad(np.arange(math.prod(shape)).reshape(shape) + 1, pad_width, mode)
-
-
-def outer(ufunc: Any, a: Any, b: Any) -> Any:
-    return ufunc(np.reshape(a, np.shape(a) + (1,) * np.ndim(b)), b)
 
 
 def expit(x: Any) -> Any:
@@ -158,40 +130,8 @@ def convolve(a: Any, v: Any, mode: str = "full") -> Any:
     return np.array(full[first : first + count], np.result_type(a.dtype, v.dtype))
 
 
-def trapezoid(y: Any, x: Any = None, dx: Any = 1.0) -> Any:
-    (_,), y = np.shape(y), np.asarray(y)
-    return np.sum((dx if x is None else np.diff(x)) * (y[1:] + y[:-1]) / 2.0)
-
-
 def cdist(first: Any, second: Any, metric: str = "euclidean") -> Any:
     gaps = np.asarray(first, float)[:, None] - np.asarray(second, float)
     if metric == "sqeuclidean":
         return np.sum(gaps**2, 2)
     return np.linalg.norm(gaps, {"euclidean": 2, "cityblock": 1, "chebyshev": np.inf}[metric], 2)
-
-
-def bisect_left(a: Any, x: Any) -> int:
-    assert all(low <= high for low, high in itertools.pairwise(a))
-    return sum(bool(item < x) for item in a)
-
-
-def bisect_right(a: Any, x: Any) -> int:
-    assert all(low <= high for low, high in itertools.pairwise(a))
-    return sum(not x < item for item in a)
-
-
-def fmean(data: Any) -> float:
-    items = list(data)
-    return fsum(items) / len(items)
-
-
-def linspace(start: Any, stop: Any, num: Any = 50, endpoint: Any = True, dtype: Any = None) -> Any:
-    kind = np.asarray(start * 1.0 + stop).dtype
-    start, stop = np.asarray(start, kind), np.asarray(stop, kind)
-    step = (stop - start) / max(num - 1 if endpoint else num, 1)
-    points = np.multiply.outer(np.arange(num, dtype=kind), step) + start
-    if endpoint and num > 1:
-        points[-1] = stop
-    if dtype is None:
-        return points
-    return (np.floor(points) if np.issubdtype(dtype, np.integer) else points).astype(dtype)

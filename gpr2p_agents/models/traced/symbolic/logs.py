@@ -68,12 +68,9 @@ def part_of_tail(machine: Machine, tail: Instance, key: Any) -> Any:
 
 def untracked_part(machine: Machine, log: Log, key: Any) -> Any:
     """`log[key]`. Notes how long a tail would have given its value."""
-    if (
-        log.cell.role is Role.PARAM
-        and log.cell.location
-        and (depth := depth_of(machine, key)) is not None
-    ):
-        machine.ask_for_tail(log.cell.location, depth)
+    location = log.cell.location if log.cell.role is Role.PARAM else None
+    if location and (depth := depth_of(machine, key)) is not None:
+        machine.ask_for_tail(location, depth)
     return Untracked(log.description, log.cell)
 
 

@@ -14,10 +14,10 @@ class PathEndedError(Exception):
     """The code that is being followed has returned, left its loop or raised."""
 
 
-class World(NamedTuple):
+class Outflow(NamedTuple):
     """Where one way through the code has led."""
 
-    condition: Node  # tells it from the worlds that it will be joined with
+    condition: Node  # tells it from the outflows that it will be joined with
     contents: dict[Cell, Any]
     value: Any
 
@@ -142,7 +142,7 @@ class Machine:
         if len(possible) == 1:
             return possible[0][1]()
         path, contents = self.path, self.contents
-        worlds, paths, all_came_back = [], [], True
+        outflows, paths, all_came_back = [], [], True
         for condition, run in possible:
             self.path, self.contents = path & condition, dict(contents)
             try:
@@ -151,26 +151,26 @@ class Machine:
                 all_came_back = False
                 continue
             all_came_back &= self.path is path & condition
-            worlds.append(World(condition, self.contents, value))
+            outflows.append(Outflow(condition, self.contents, value))
             paths.append(self.path)
-        return self.join(worlds, path if all_came_back else path & self.graph.any(paths))
+        return self.join(outflows, path if all_came_back else path & self.graph.any(paths))
 
-    def leave(self, exits: list[World], value: Any = None) -> NoReturn:
+    def leave(self, exits: list[Outflow], value: Any = None) -> NoReturn:
         """End this path for now: it goes on where `exits` are joined."""
-        exits.append(World(self.path, self.contents, value))
+        exits.append(Outflow(self.path, self.contents, value))
         raise PathEndedError
 
-    def join(self, worlds: list[World], path: Node) -> Any:
-        if not worlds:
+    def join(self, outflows: list[Outflow], path: Node) -> Any:
+        if not outflows:
             raise PathEndedError
-        _, contents, value = worlds[-1]
-        for world in reversed(worlds[:-1]):
-            for cell in world.contents | contents:
+        _, contents, value = outflows[-1]
+        for outflow in reversed(outflows[:-1]):
+            for cell in outflow.contents | contents:
                 unwritten = UNREAD if cell.role is Role.ATTRIBUTE else cell.initial
-                ours, theirs = world.contents.get(cell, unwritten), contents.get(cell, unwritten)
+                ours, theirs = outflow.contents.get(cell, unwritten), contents.get(cell, unwritten)
                 if ours is not theirs:
-                    contents[cell] = merge(world.condition, ours, theirs)
-            value = merge(world.condition, world.value, value)
+                    contents[cell] = merge(outflow.condition, ours, theirs)
+            value = merge(outflow.condition, outflow.value, value)
         self.path, self.contents = path, contents
         return value
 

@@ -7,7 +7,6 @@ from gpr2p_agents.models.traced.graph.nodes import Node
 from gpr2p_agents.models.traced.symbolic.values import (
     ABSENT,
     UNORDERED,
-    Array,
     Choice,
     Number,
     Opaque,
@@ -38,13 +37,9 @@ def merge(condition: Node, if_true: Any, if_false: Any) -> Any:
             options.append((condition & when, value))
     options = [(when, value) for when, value in options if when is not graph.false]
     if len(options) > MAX_OPTIONS:
-        if all(type(value) is Array for _, value in options):
-            raise UntraceableError(
-                f"An array may be any of over {MAX_OPTIONS} slices or arrays",
-                "Keep it in one place and of one size, such as a window that each step shifts",
-            )
         raise UntraceableError(
-            f"A value may be any of over {MAX_OPTIONS} objects", "Keep their numbers in one array"
+            f"A value may be any of over {MAX_OPTIONS} objects or slices",
+            "Read an array of one size at fixed places, such as a window that each step shifts",
         )
     return Choice(options) if len(options) > 1 else options[0][1]
 

@@ -44,12 +44,12 @@ from gpr2p_agents.models.traced.symbolic.values import (
 
 
 class Operator(NamedTuple):
-    spelled: Any  # from the module `operator`
+    in_python: Any  # from the module `operator`
     ufunc: Any
 
     @property
     def name(self) -> str:
-        return self.spelled.__name__.rstrip("_")
+        return self.in_python.__name__.rstrip("_")
 
 
 EQUAL, LESS = Operator(operator.eq, np.equal), Operator(operator.lt, np.less)
@@ -58,7 +58,7 @@ ADD = Operator(operator.add, np.add)
 
 def operate(machine: Machine, operation: Operator, *operands: Any) -> Any:
     if all(map(is_number, operands)):
-        return compute(machine, operation.ufunc, *operands, spelled=operation.spelled)
+        return compute(machine, operation.ufunc, *operands, in_python=operation.in_python)
     if operation.ufunc is not np.matmul and _is_array_arithmetic(operands):
         return elementwise(machine, operation.ufunc, *operands)
     return machine.settle(operands, partial(_operate_on_objects, machine, operation))
@@ -164,7 +164,7 @@ def _operate_on_objects(machine: Machine, operation: Operator, *operands: Any) -
     if Untracked in kinds and Instance not in kinds:
         return Untracked(operands[kinds.index(Untracked)].description, Cell())
     if any(type(x) is List and x.cls is set for x in operands):
-        return native(machine, operation.spelled, *known(machine, operands))
+        return native(machine, operation.in_python, *known(machine, operands))
     if Instance in kinds:
         return _operate_on_instance(machine, operation, *operands)
     if operation.ufunc is np.matmul:
@@ -191,18 +191,17 @@ def _operate_on_objects(machine: Machine, operation: Operator, *operands: Any) -
     if any(x is None for x in operands):
         machine.fail()
     if kinds == [Dict, Dict] and operation.ufunc is np.bitwise_or:
-        merged = machine.call(dict, operands[0])
-        machine.call(dict.update, merged, operands[1])
+        machine.call(dict.update, merged := machine.call(dict, operands[0]), operands[1])
         return merged
     if List in kinds:
         raise UntraceableError(f"`{operation.name}` of a list is not covered", "Use arrays")
-    return native(machine, operation.spelled, *known(machine, operands))
+    return native(machine, operation.in_python, *known(machine, operands))
 
 
 def _in_order(machine: Machine, operation: Operator, a: Any, b: Any) -> Any:
     """Tuples compare by their first items that differ."""
     if not (a and b):
-        return operation.spelled(len(a), len(b))
+        return operation.in_python(len(a), len(b))
     by_the_rest = partial(_in_order, machine, operation, a[1:], b[1:])
     by_the_first = partial(operate, machine, operation, a[0], b[0])
     return machine.branch(equal(machine, a[0], b[0]), by_the_rest, by_the_first)
@@ -221,11 +220,8 @@ def _joined(machine: Machine, operation: Operator, a: Any, b: Any) -> Any:
     if operation.ufunc is np.add and len(lists) == 1:
         machine.fail()
     plain = [contents_of(machine, x) if type(x) is List else x for x in (a, b)]
-    items = native(
-        machine,
-        operation.spelled,
-        *(x if isinstance(x, tuple) else known(machine, x) for x in plain),
-    )
+    operands = [x if isinstance(x, tuple) else known(machine, x) for x in plain]
+    items = native(machine, operation.in_python, *operands)
     return List(Cell(items)) if lists else items
 
 
@@ -245,9 +241,7 @@ def _same_objects(machine: Machine, a: Any, b: Any) -> Node:
 
 def _operate_on_instance(machine: Machine, operation: Operator, first: Any, *others: Any) -> Any:
     if type(first) is Instance:
-        result = call_special(machine, first, f"__{operation.name}__", *others)
-    elif is_number(first) and operation.ufunc not in COMPARISONS:
-        result = call_special(machine, others[0], f"__r{operation.name}__", first)
-    else:
-        raise UntraceableError(f"`{operation.name}` of {describe(others[0])} is not covered")
-    return result
+        return call_special(machine, first, f"__{operation.name}__", *others)
+    if is_number(first) and operation.ufunc not in COMPARISONS:
+        return call_special(machine, others[0], f"__r{operation.name}__", first)
+    raise UntraceableError(f"`{operation.name}` of {describe(others[0])} is not covered")

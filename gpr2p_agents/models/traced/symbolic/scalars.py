@@ -35,14 +35,14 @@ def native(machine: Machine, function: Callable[..., Any], *arguments: Any, **ke
 
 
 def family(kind: type) -> str:
-    """ "b" for booleans, "i" for integers and "f" for floats."""
+    """NumPy's letter for it: "b" for booleans, "i" for all integers and "f" for floats."""
     return np.dtype(kind).kind.replace("u", "i")
 
 
-def compute(machine: Machine, ufunc: Any, *operands: Any, spelled: Any = None) -> Any:
-    """A ufunc of scalars. `spelled` is the Python operator, if the code used that instead."""
+def compute(machine: Machine, ufunc: Any, *operands: Any, in_python: Any = None) -> Any:
+    """A ufunc of scalars. `in_python` is the Python operator, if the code used that instead."""
     machine.spend(0)
-    function = spelled or ufunc
+    function = in_python or ufunc
     if not any(type(operand) is Number for operand in operands):
         return native(machine, function, *operands)
     if ufunc not in FORMULAS:

@@ -206,21 +206,14 @@ def is_number(value: Any) -> bool:
 
 def is_constant(value: Any) -> bool:
     """Whether it is neither a number nor a container, and never changes."""
-    return (
-        value is None
-        or type(value) in (str, bytes, np.str_, np.bytes_)
-        or (isinstance(value, enum.Enum))
-    )
+    is_text = type(value) in (str, bytes, np.str_, np.bytes_)
+    return value is None or is_text or isinstance(value, enum.Enum)
 
 
 def number(node: Node, kind: type) -> Any:
     """A scalar of one type; a plain one if it is constant."""
     if node.is_constant and (np.isfinite(node.value) or np.dtype(kind).kind == "f"):
-        return (
-            np.asarray(node.value).astype(kind)[()]
-            if kind not in PYTHON_KINDS
-            else kind(node.value)
-        )
+        return kind(node.value) if kind in PYTHON_KINDS else np.asarray(node.value).astype(kind)[()]
     return Number(node, {kind: node.graph.true})
 
 
