@@ -21,6 +21,7 @@ from gpr2p_agents.search.protocols import ADVANCE, RULED_OUT, RUNNING, WIDTH
 from gpr2p_agents.search.streams import bits_at
 
 _JUMP = 0.05  # of the range of the checked rewards; one that is farther from them all is new
+_NOISY_JUMP = 0.5  # of a checked reward, in addition, where noise scatters the rewards
 _NOISY_TRIES = 4  # to meet a new outcome again, with the clone's own random numbers
 _ROUTINE_WORK, _WORK_OF_A_STEP = 6000, 500  # in traced operations; a step's own come on top
 
@@ -85,7 +86,8 @@ class PlanChecker:
         known_rewards, known_ends = self._checked.T
         usual = known_rewards[np.abs(known_rewards) < -RULED_OUT]
         tolerance = _JUMP * np.ptp(usual) + 1e-5 * np.abs(usual).max() if len(usual) else 0.0
-        is_near = np.abs(rewards[:, None] - known_rewards) <= tolerance
+        scatter = _NOISY_JUMP * np.abs(known_rewards) * self.trace.factory.program.is_random
+        is_near = np.abs(rewards[:, None] - known_rewards) <= tolerance + scatter
         return ~(is_near & (ends[:, None] == known_ends)).any(axis=1)
 
     def _note(self, outcomes: np.ndarray) -> None:
