@@ -7,7 +7,7 @@ from typing import Any
 
 from gpr2p_agents.errors import InputError, MissingModuleError
 
-CODE_KEYWORDS = ("aggregator", "model", "rollout_policy", "value_fn", "resample")
+CODE_KEYWORDS = ("aggregator", "model", "rollout_policy", "value_fn", "resample", "proposers")
 """The agent's keywords that may hold the user's code."""
 
 
@@ -35,5 +35,10 @@ def import_object(path: str) -> Any:
 
 def with_imports(keywords: dict[str, Any]) -> dict[str, Any]:
     """An agent's keywords, with objects in place of import paths."""
-    paths = {key: keywords[key] for key in CODE_KEYWORDS if ":" in str(keywords.get(key))}
-    return keywords | {key: import_object(path) for key, path in paths.items()}
+    return keywords | {key: _imported(keywords[key]) for key in CODE_KEYWORDS if key in keywords}
+
+
+def _imported(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_imported(item) for item in value]
+    return import_object(value) if isinstance(value, str) and ":" in value else value

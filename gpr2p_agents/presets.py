@@ -138,7 +138,9 @@ def _search(preset: str, situation: Situation, given: dict[str, Any]) -> str:
         return choose("search", given["search"], SEARCHES)
     if preset == "paper" or given.keys() & TREE_SETTINGS:
         return "tree"
-    if "step_budget" in given or given.get("look_ahead") or situation.has_network:
+    if given.keys() & {"step_budget", "proposers"} or given.get("look_ahead"):
+        return "adaptive"
+    if situation.has_network:
         return "adaptive"
     return "tree" if situation.task or situation.has_compiled_policy else "adaptive"
 
@@ -149,6 +151,11 @@ def _tree_values(preset: str, situation: Situation, given: dict[str, Any]) -> di
             "resample and plan_resample need the adaptive search: below its root, a tree would "
             "choose actions as if it knew each draw. Leave out search='tree', the preset 'paper' "
             "and the tree's settings."
+        )
+    if "proposers" in given:
+        raise InputError(
+            "proposers is a setting of the adaptive search, and the others select the tree "
+            "search. Leave out one kind; proposers='uct' grows a tree within the adaptive search."
         )
     if "step_budget" in given or given.get("look_ahead"):
         raise InputError(

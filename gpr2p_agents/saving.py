@@ -41,6 +41,9 @@ def write_agent(
     elif not isinstance(aggregator, str):
         needs.append("aggregator")
         del values["aggregator"]
+    if not all(isinstance(proposer, str) for proposer in settings.proposers or ()):
+        needs.append("proposers")
+        del values["proposers"]
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -96,7 +99,11 @@ def _give_way(values: dict[str, Any], overrides: dict[str, Any]) -> None:
     if "horizon" in overrides:
         values["look_ahead"] = False
     if selects_tree and values["search"] != "tree":
-        values |= dict.fromkeys(TREE_SETTINGS) | {"search": "tree"}
+        values |= dict.fromkeys([*TREE_SETTINGS, "proposers"]) | {"search": "tree"}
+    selects_adaptive = "proposers" in overrides or overrides.get("search") == "adaptive"
+    if selects_adaptive and values["search"] == "tree":
+        unset = dict.fromkeys([*TREE_SETTINGS, "n_trials", "look_ahead"])
+        values |= unset | {"search": "adaptive"}
 
 
 def _read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -151,6 +158,8 @@ def _checked_settings(document: dict[str, Any]) -> dict[str, Any]:
     values = {choose("setting", name, names): value for name, value in document["settings"].items()}
     if document["version"] == 1:
         values = _SINCE_2 | values
+    if document["version"] < 3:
+        values = {"proposers": None} | values
     if missing := [name for name in names if name not in values and name not in document["needs"]]:
         raise InputError(f"the setting {missing[0]!r} is missing.")
     if isinstance(stored := values.get("aggregator"), dict):

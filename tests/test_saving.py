@@ -8,6 +8,7 @@ import pytest
 
 from gpr2p_agents import RootParallelMCTSAgent
 from gpr2p_agents.aggregators import GPR2P
+from gpr2p_agents.proposers import Rollout
 
 NARROW = "GPR2P/NarrowCorridor-v0"
 START = np.ones(2, np.float32)
@@ -31,10 +32,27 @@ def test_a_loaded_agent_goes_on_where_the_saved_one_was(tmp_path, options):
     np.testing.assert_equal(vars(loaded.plan(START).statistics), vars(agent.plan(START).statistics))
 
 
-def test_a_file_of_format_1_opens_whole():
-    path = Path(__file__).with_name("data") / "agent_v1.json"
-    stored = json.loads(path.read_text())["settings"]
-    assert vars(RootParallelMCTSAgent.load(path, NARROW).settings).items() >= stored.items()
+@pytest.mark.parametrize(("version", "env"), [(1, NARROW), (2, "CartPole-v1")])
+def test_a_file_of_an_earlier_format_opens_whole(version, env):
+    path = Path(__file__).with_name("data") / f"agent_v{version}.json"
+    stored = json.loads(path.read_text())
+    assert stored["version"] == version
+    settings = RootParallelMCTSAgent.load(path, env).settings
+    assert vars(settings).items() >= stored["settings"].items()
+
+
+def test_proposers_are_saved_by_name_or_as_a_need(saved, tmp_path):
+    agent = RootParallelMCTSAgent.load(saved, NARROW, proposers=["rollout", "uct"])
+    assert agent.settings.search == "adaptive"
+    agent.save(path := tmp_path / "named.json")
+    assert RootParallelMCTSAgent.load(path, NARROW).settings == agent.settings
+    assert RootParallelMCTSAgent.load(path, NARROW, search="tree").settings.proposers is None
+    RootParallelMCTSAgent(NARROW, proposers=["uct", Rollout()]).save(path)
+    with pytest.raises(ValueError, match=r"proposers=\.\.\."):
+        RootParallelMCTSAgent.load(path, NARROW)
+    assert RootParallelMCTSAgent.load(path, NARROW, proposers="uct").settings.proposers == ("uct",)
+    with pytest.raises(ValueError, match="proposers is a setting of the adaptive search"):
+        RootParallelMCTSAgent(NARROW, proposers="uct", search="tree")
 
 
 def test_overrides_win(saved):

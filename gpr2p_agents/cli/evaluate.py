@@ -28,7 +28,8 @@ def _setting_options() -> type:
     }
     options: list[Any] = []
     for item in fields(Settings):
-        kind: Any = {"aggregator": str, "min_visits": int}.get(item.name, item.type)
+        typed = {"aggregator": str, "min_visits": int, "proposers": tuple[str, ...]}
+        kind: Any = typed.get(item.name, item.type)
         about = arg(help=helps[item.name], help_behavior_hint="")
         options.append((item.name, Annotated[kind | None, about], None))
     return make_dataclass("Overrides", options, namespace={"__doc__": "These override the preset."})

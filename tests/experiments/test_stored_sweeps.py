@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from gpr2p_agents.cli.report import Report
 from gpr2p_agents.cli.sweep import Sweep
@@ -56,13 +57,29 @@ def test_no_episode_joins_those_of_an_earlier_search(old, name, text, replacemen
 
 def test_the_search_still_plays_the_episodes_of_its_revision(tmp_path, capsys):
     """If they differ, raise `SEARCH_REVISION`, and store this sweep again under a new name."""
-    folder = shutil.copytree(DATA / "sweep_v2", tmp_path / "stored")
+    folder = shutil.copytree(DATA / "sweep_v3", tmp_path / "stored")
     assert resume(folder) == 0
     assert "changed" not in capsys.readouterr().err
     (cell,) = Store(folder).cells.values()
     for line in (folder / "episodes.jsonl").read_text().splitlines():
         stored = json.loads(line)
         assert play(cell, stored["seed"]).total_reward == pytest.approx(stored["total_reward"])
+
+
+def test_a_folder_of_format_2_opens_whole(tmp_path, capsys):
+    folder = shutil.copytree(DATA / "sweep_v2", tmp_path / "stored")
+    assert resume(folder) == 0
+    assert "search has changed" in capsys.readouterr().err
+    assert [len(episodes) for episodes in Store(folder).episodes.values()] == [3]
+
+
+def test_playing_leaves_the_blas_threads_as_they_were():
+    (cell,) = Store(DATA / "sweep_v3").cells.values()
+    with threadpool_limits(2):
+        before = {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()}
+        play(cell, 0)
+        after = {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()}
+    assert after.items() >= before.items()
 
 
 def test_text_that_is_no_record_is_not_deleted(tmp_path):

@@ -19,7 +19,7 @@ from gpr2p_agents.models.making import make_env
 from gpr2p_agents.names import CODE_KEYWORDS, with_imports
 from gpr2p_agents.saving import read_agent
 
-SEARCH_REVISION = 2
+SEARCH_REVISION = 3
 """Raise it when the same settings and seed give another episode, so that folders never mix them."""
 
 _warm: set[str] = set()
@@ -73,7 +73,8 @@ def play(cell: Cell, seed: int) -> TimedEpisode:
     if cell.search_revision != SEARCH_REVISION:
         raise InputError("This worker's gpr2p has another search. Install one version everywhere.")
     _warm_up(cell, seed)
-    with opened(cell, seed=seed) as (agent, env):
+    # After the warm-up, which may have loaded another BLAS.
+    with threadpool_limits(1), opened(cell, seed=seed) as (agent, env):
         timed = TimedAgent(agent)
         episode = run_episode(timed, env, seed, stop_at_goal=cell.metric == "steps")
     if not math.isfinite(episode.total_reward):
@@ -96,5 +97,4 @@ def _warm_up(cell: Cell, seed: int) -> None:
     if kind not in _warm:
         with opened(cell, n_trials=4, n_trees=2) as (agent, env):
             agent.warm_up(env.reset(seed=seed)[0])
-        threadpool_limits(1)  # after the plan, which may have loaded another BLAS
         _warm.add(kind)
