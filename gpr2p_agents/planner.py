@@ -181,6 +181,11 @@ class Planner:
         member = getattr(self.model, "row", None)
         space = member(row)[0].action_space if member else spaces_of(self._env).action
         if not np.array_equal(action_box(space), self._layout[:KIND]):
+            if self.guide is not None:
+                raise InputError(
+                    f"The env's action space has changed to {space}, and the agent has learned for "
+                    f"{self._space}. Keep the space and mask its choices, or do without learn()."
+                )
             self._plan_for(space)
 
     def _protected(self, question: Question, row: int) -> contextlib.AbstractContextManager[None]:

@@ -13,8 +13,8 @@ from gpr2p_agents.search.adaptive.simulation import Simulation
 
 @dataclass(frozen=True)
 class AllocationSettings:
-    floor: float = 0.04
-    """A proposer's weight if it never wins; one that always wins has 1 more."""
+    floors: tuple[float, float] = (0.04, 0.2)
+    """A proposer's weight if it never wins, later and at first. One that always wins has 1 more."""
     learning_rate: float = 0.25
     """How fast the rates of winning follow the comparisons."""
     learner_shares: tuple[float, float] = (0.15, 0.6)
@@ -34,6 +34,7 @@ class Account:
 
     win_rate: float = 0.0
     credit: float = 0.0  # in steps; below zero after a slice that was overdrawn
+    is_idle: bool = False  # whether it had nothing to do at its last turn
 
     def note(self, has_won: bool) -> None:
         self.win_rate += ALLOCATION.learning_rate * (has_won - self.win_rate)
@@ -48,16 +49,20 @@ class Account:
         budget, result = sim.budget, None
         began, budget.slice_end = budget.spent, budget.spent + self.credit
         with contextlib.suppress(OutOfBudgetError):
+            paid = began
             for result in slices(sim):  # noqa: B007
-                if not budget.left:
+                if budget.spent == paid or not budget.left:  # Without work, nothing will change.
                     break
+                paid = budget.spent
         self.credit -= budget.spent - began
+        self.is_idle = result is None and budget.spent == began
         return result
 
 
-def proposer_shares(accounts: list[Account]) -> np.ndarray:
-    weights = ALLOCATION.floor + np.array([account.win_rate for account in accounts])
-    return weights / weights.sum()
+def proposer_shares(accounts: list[Account], is_first: bool) -> np.ndarray:
+    weights = ALLOCATION.floors[is_first] + np.array([account.win_rate for account in accounts])
+    is_busy = np.array([not account.is_idle for account in accounts])
+    return weights / (weights[is_busy].sum() or 1.0)
 
 
 def learner_share(win_rate: float) -> float:

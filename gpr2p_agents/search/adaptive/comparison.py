@@ -10,7 +10,7 @@ from gpr2p_agents.search.adaptive.budget import OutOfBudgetError
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.simulation import Simulation
 
-CONFIDENCE = 2.0
+CONFIDENCE = 1.5
 """The standard errors by which a candidate must beat the one that it is to replace."""
 
 _FEWEST_SCENARIOS = 3

@@ -8,6 +8,7 @@ import copy
 import functools
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -33,11 +34,12 @@ from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
 class EpisodeSettings:
     first_share: float = 0.5
     """Of the episode's budget, for its first decision: what is learned then serves all others."""
+    least_first: tuple[float, float] = (2.0, 6.0)
     most_first: float = 160.0
-    """That decision's limit, in ordinary decisions' budgets."""
+    """That decision's limits, in ordinary decisions' budgets; the least in Python and compiled."""
     most_later: float = 40.0
     """Any other's."""
-    comparison_share: float = 0.12
+    comparison_share: float = 0.15
     """Of a decision's budget, at most, under noise."""
     n_probes: int = 4
     probe_depth: int = 1024
@@ -54,10 +56,27 @@ class Tree:
     candidate: Candidate | None = None
 
 
+@dataclass
+class _Idle:
+    """Has a tree for the policy or the carried plan, where no proposer improves on them."""
+
+    name: str
+
+    def propose(self, sim: Simulation) -> Iterator[Candidate]:
+        yield from ()
+
+
+_STAND_INS = {"policy": "rollout", "plan": "perturbation"}
+
+
 class Episode:
     def __init__(
         self, proposers: list[Proposer], guide: Guide | None, learns: bool, invests: bool
     ) -> None:
+        names = [proposer.name for proposer in proposers]
+        proposers = proposers + [_Idle(name) for name in _STAND_INS if _STAND_INS[name] not in names]
+        names = [_STAND_INS.get(proposer.name, proposer.name) for proposer in proposers]
+        self._policy_tree, self._plan_tree = map(names.index, _STAND_INS.values())
         self._prototypes, self._guide, self._learns = proposers, guide, learns
         self._invests = invests  # whether the next decision may borrow from those that follow
         self._trees = [Tree(proposer) for proposer in copy.deepcopy(proposers)]
@@ -68,6 +87,7 @@ class Episode:
         self.rows: list[Row] = []
         self.has_searched = False  # whether the last decision had time for more than comparing
         self._best: Row | None = None
+        self._ends_well = False
 
     def decide(self, sim: Simulation, steps_left: int) -> RootStatistics:
         budget = sim.budget
@@ -132,7 +152,7 @@ class Episode:
         """Give out so many steps, and compare the candidates that come of them."""
         budget, settings = sim.budget, sim.settings
         if best := self._best:
-            sim.best, sim.plan = best.candidate, best.actions
+            sim.best, sim.plan, sim.ends_well = best.candidate, best.actions, self._ends_well
         sim.trusts_guide = self._learner_account.win_rate > 0.3 or self._guide is not None
         deadline, reserve = budget.deadline, EPISODE.comparison_share * sim.noisy
         by_clock = deadline < math.inf and not (settings.step_budget or settings.n_trials)
@@ -166,25 +186,39 @@ class Episode:
             if account.credit >= smallest:
                 account.work(sim, self._learner.train)
             steps *= 1 - share
-        shares = proposer_shares([tree.account for tree in self._trees])
+        shares = proposer_shares([tree.account for tree in self._trees], self._invests)
         for number in np.argsort(-shares, kind="stable"):
             tree = self._trees[number]
             tree.account.earn(shares[number] * steps, sim)
             if tree.account.credit >= smallest:
-                tree.candidate = tree.account.work(sim, tree.proposer.propose) or tree.candidate
+                proposed = tree.account.work(sim, tree.proposer.propose)
+                if proposed is not None:
+                    tree.candidate = sim.checked(proposed, f"The proposer {tree.proposer.name}")
+
+    def _entries(self, sim: Simulation) -> list[Entry]:
+        """The first is the one to beat. The policy and the carried plan always enter."""
+        candidates = {k: tree.candidate for k, tree in enumerate(self._trees) if tree.candidate}
+        candidates.setdefault(self._policy_tree, Candidate(sim.plan[:0]))
+        if len(sim.plan):
+            candidates.setdefault(self._plan_tree, Candidate(sim.plan[: sim.horizon]))
+        pairs, best = list(candidates.items()), self._best
+        # Without noise, nothing that has been found is given up for less.
+        is_replaced = best and candidates[best.tree] is not best.candidate
+        if best and is_replaced and best.candidate.length > 1 + sim.noisy * sim.horizon:
+            pairs.append((best.tree, best.candidate))
+        first = best.tree if best and sim.noisy else self._policy_tree
+        pairs.sort(key=lambda pair: (pair[0] != first, pair[0]))
+        is_learned = sim.guide is not None
+        return [Entry(tree, x, is_learned and tree == self._policy_tree) for tree, x in pairs]
 
     def _compare(self, sim: Simulation, steps: float) -> None:
-        """The policy and the carried plan stand in for the first two trees, where those have none."""
-        stand_ins = [Candidate(sim.plan[:0]), Candidate(sim.plan[: sim.horizon])]
-        entries = []
-        for number, tree in enumerate(self._trees):
-            if candidate := tree.candidate or (stand_ins[number] if number < 2 else None):
-                leans_on_policy = candidate.length <= 1 and candidate.gains is None
-                entries.append(Entry(number, candidate, leans_on_policy and sim.guide is not None))
-        if self._best and sim.noisy:
-            entries.sort(key=lambda entry: entry.tree != self.best.tree)
+        entries = self._entries(sim)
         self.rows, winner = compare(sim, entries, steps)
-        self._best = self.rows[winner]
+        self._best = best = self.rows[winner]
+        self._trees[best.tree].candidate = best.candidate
+        # An early ending counts as a goal only once it has beaten going on.
+        lasting = [row for row in self.rows if not row.has_ended and row.value < best.value]
+        self._ends_well = best.has_ended and (self._ends_well or bool(lasting))
         # Trees that agree on what to do next share the win.
         leading = self._best.actions[: sim.horizon]
         won = [np.array_equal(row.actions[: sim.horizon], leading) for row in self.rows]
@@ -194,13 +228,14 @@ class Episode:
         self._learner_account.note(any(entry.is_guided for entry in winners))
 
     def _expected_length(self, sim: Simulation) -> int:
-        if self.best.has_ended:
+        if self._ends_well:
             return len(self.best.actions)
-        return min(sim.reach, 2 * (sim.lengths.longest - sim.time))
+        seen = sim.lengths.longest - sim.time
+        return min(sim.reach, 2 * seen) if sim.lengths.is_open else seen
 
     def _first_budget(self, sim: Simulation) -> float:
-        n_decisions = min(EPISODE.first_share * self._expected_length(sim), EPISODE.most_first)
-        return n_decisions * sim.budget.steps
+        share = EPISODE.first_share * self._expected_length(sim)
+        return min(max(share, EPISODE.least_first[sim.compiled]), EPISODE.most_first) * sim.budget.steps
 
 
 def measure_length(sim: Simulation) -> None:

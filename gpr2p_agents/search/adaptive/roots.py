@@ -8,8 +8,9 @@ import numpy as np
 from gpr2p_agents.aggregators import RootStatistics
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.comparison import Standings, successive_halving
+from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories, joined
 from gpr2p_agents.search.adaptive.simulation import Simulation
-from gpr2p_agents.search.protocols import RUNNING
+from gpr2p_agents.search.protocols import RUNNING, TERMINATED
 
 _FEWEST_SCENARIOS = 4
 _TIME_SHARE = 0.7  # of what a deadline leaves, since the time of a step varies
@@ -28,7 +29,7 @@ class Row(NamedTuple):
     candidate: Candidate
     actions: np.ndarray  # (L, D)
     rewards: np.ndarray  # (L,)
-    has_ended: bool
+    has_ended: bool  # before the episode's limit
     value: float = 0.0
     visits: int = 1
 
@@ -46,15 +47,12 @@ def compare(sim: Simulation, entries: list[Entry], steps: float) -> tuple[list[R
     deadline, budget.deadline = budget.deadline, math.inf  # without a first round, no action
 
     def play(alive: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
-        returns = np.empty((len(scenarios), len(alive)))
-        for column, (tree, candidate, _) in enumerate(entries[k] for k in alive):
-            played = sim.play(candidate, depth, scenarios)
-            returns[:, column], length = sim.trusted_values(played), played.lengths[0]
-            if len(rows) < len(entries):
-                actions, rewards = played.actions[0, :length], played.rewards[0, :length]
-                rows.append(Row(tree, candidate, actions, rewards, played.ends[0] != RUNNING))
+        batches = [sim.play(entries[k].candidate, depth, scenarios) for k in alive]
         budget.deadline = deadline
-        return returns
+        if not rows:
+            rows.extend(map(_row, entries, batches))
+        played = joined(batches)
+        return _values(sim, played, depth).reshape(len(alive), -1).T
 
     n_scenarios = max(_TIME_SHARE * steps / cost, _FEWEST_SCENARIOS if deadline == math.inf else 1)
     standings = successive_halving(sim, play, len(entries), n_scenarios * len(entries))
@@ -63,6 +61,27 @@ def compare(sim: Simulation, entries: list[Entry], steps: float) -> tuple[list[R
     # The learned policy has met far more scenarios than these, so its rivals must cover the risk.
     handicaps = [sim.risk * (not entry.is_guided) for entry in entries] / visits
     return rows, Standings(standings.returns - handicaps).winner()
+
+
+def _row(entry: Entry, played: Trajectories) -> Row:
+    steps = slice(played.lengths[0])
+    actions, rewards = played.actions[0, steps], played.rewards[0, steps]
+    return Row(entry.tree, entry.candidate, actions, rewards, played.ends[0] == TERMINATED)
+
+
+def _values(sim: Simulation, played: Trajectories, depth: int) -> np.ndarray:
+    """Beyond the depth stands the guide's value, once its policy has proved itself.
+
+    Beyond what that value sees, all that go on get one and the same: their usual reward, for as
+    long as episodes last. That only weighs going on against ending.
+    """
+    values, is_running = sim.trusted_values(played), played.ends == RUNNING
+    if not sim.settings.look_ahead or is_running.all() or not is_running.any():
+        return values
+    usual = np.median(played.rewards[is_running, -max(depth // 4, 1) :].mean(axis=1))
+    seen = depth + (1 / (1 - sim.guide.value.discount) if sim.guide and sim.trusts_guide else 0)
+    end = min(sim.reach, 2 * (sim.lengths.longest - sim.time))
+    return values + is_running * usual * (sim.gamma ** np.arange(min(seen, end), end)).sum()
 
 
 def statistics_of(sim: Simulation, rows: list[Row], winner: Row) -> RootStatistics:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpr2p_agents.errors import InputError
 from gpr2p_agents.search.adaptive.budget import Budget, OutOfBudgetError
 from gpr2p_agents.search.adaptive.candidates import Candidate, Table
 from gpr2p_agents.search.adaptive.guides.guide import Guide, Policy
@@ -69,6 +70,7 @@ class Simulation:
         self.trusts_guide = False  # whether the guide's policy has lately been the best
         self.plan = np.zeros((0, self.layout.shape[1]))
         self.best = Candidate(self.plan)
+        self.ends_well = False  # whether the best candidate reaches a goal
         self.observe: Callable[[Trajectories], None] | None = None  # is told of recorded batches
         self.on_progress: Callable[[int, float], None] | None = None
         self.uses_gp = False
@@ -145,6 +147,7 @@ class Simulation:
         self, candidate: Candidate, depth: int, scenarios: np.ndarray, **options: Any
     ) -> Trajectories:
         """From the root: all members of a family in the first scenario, then in the second..."""
+        self.checked(candidate, "A proposer", is_family=True)
         size = len(candidate.actions) if candidate.actions.ndim == 3 else 1
         seeds = scenarios.repeat(size)
         origins = (seeds % np.uint64(len(self.roots.times))).astype(np.int64)
@@ -213,6 +216,25 @@ class Simulation:
         left = np.maximum(self.lengths.limit - last.times, 1)
         return np.where(is_running, self.guide.values(last.features, left), 0.0)
 
+    def checked(self, candidate: Any, source: str, is_family: bool = False) -> Candidate:
+        """Compiled code trusts the shapes, so a user's proposer must not get them wrong."""
+        shape = self.layout.shape[1], len(self.features)
+        if isinstance(candidate, Candidate) and isinstance(candidate.actions, np.ndarray):
+            actions, gains = candidate.actions, candidate.gains
+            gain_shapes = shape, (*actions.shape[:-2], *shape)
+            if (
+                actions.ndim in (2, 2 + is_family)
+                and actions.shape[-1] == shape[0]
+                and 0 not in actions.shape[:-2]
+                and (gains is None or np.shape(gains) in gain_shapes)
+                and not np.isnan(actions).any()
+            ):
+                return candidate
+        raise InputError(
+            f"{source} gave {candidate!r:.200}. A proposer must yield, not return, a Candidate "
+            f"whose actions are an array (steps, {shape[0]}) without NaN, and any gains {shape}."
+        )
+
     def _step_cost(self, candidate: Candidate, depth: int, guided: bool) -> float:
         handover = candidate.length if candidate.handover is None else candidate.handover
         policy = self.guide.policy if guided and self.guide else self._idle
@@ -248,7 +270,7 @@ class Simulation:
         job = Job(rollouts, self._state, n_parts, first=0, n_trees=n_parts, seconds=seconds)
         # A user's network rounds differently in batches of other sizes, and workers in other
         # processes send no states back.
-        stays_here = self._recipe.batched or n_parts == 1 or (rollouts.keep and not self.compiled)
+        stays_here = self._recipe.batched or (rollouts.keep and not self.compiled)
         parts = [self._worker.run(job)] if stays_here else self._run(self._recipe, job)
         self.random |= any(part.drew for part in parts)
         return joined([part.played for part in parts]), sum(part.steps for part in parts)

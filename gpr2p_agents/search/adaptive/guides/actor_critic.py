@@ -17,7 +17,7 @@ from gpr2p_agents.search.adaptive.guides.guided_growth import GuidedGrowth
 from gpr2p_agents.search.adaptive.networks.network import Network, adopt_weights
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
 from gpr2p_agents.search.adaptive.simulation import WEIGHT, Simulation
-from gpr2p_agents.search.protocols import RUNNING
+from gpr2p_agents.search.protocols import RULED_OUT, RUNNING
 
 
 @dataclass
@@ -42,6 +42,8 @@ class ActorCriticSettings:
     behavior_cloning_weight: float = 0.5
     """Pulls the actor toward the actions that were tried, which the critics know (TD3+BC)."""
     saturation_weight: float = 0.01
+    ending_cost: float = 150.0
+    """In usual rewards, if those are positive: the discount hides most of what an ending forgoes."""
     outlier: float = 8.0
     """In ranges of the usual rewards. A rare penalty would drown all other differences."""
 
@@ -125,7 +127,7 @@ class ActorCritic:
         n_steps, lengths = self._settings.n_steps, played.lengths
         b, t = np.nonzero(np.arange(played.rewards.shape[1]) < lengths[:, None])
         stop = np.minimum(t + n_steps, lengths[b])
-        rewards = np.pad(np.maximum(played.rewards, -1e30), ((0, 0), (0, n_steps)))
+        rewards = np.pad(np.maximum(played.rewards, RULED_OUT), ((0, 0), (0, n_steps)))
         steps = Steps(
             features=played.features[b, t],
             left=limit - (played.last.times - lengths)[b] - t,
@@ -161,16 +163,19 @@ class ActorCritic:
 
     def _targets(self, steps: Steps) -> np.ndarray:
         settings, discount = self._settings, self._discount
-        low, middle, high = np.quantile(steps.rewards[:, 0], [0.05, 0.5, 0.95]).tolist()
+        allowed = steps.rewards[steps.rewards[:, 0] > RULED_OUT / 2, 0]
+        low, middle, high = np.quantile(allowed if len(allowed) else 0, [0.05, 0.5, 0.95]).tolist()
         usual = settings.outlier * (high - low) if high > low else 1e6 * (abs(middle) + 1)
         # An ending may keep a penalty that outweighs all the steps it saves.
         floor = -abs(middle) - usual - (steps.spans == 0) * max(-low, 0.0) / (1 - discount)
         rewards = np.maximum(steps.rewards, floor[:, None])
         noise = settings.target_noise * self._rng.standard_normal(steps.actions.shape, np.float32)
         values = self.guide.values(steps.following, np.maximum(steps.left - steps.spans, 1), noise)
+        forgone = max(middle, 0.0) * np.clip(steps.left - 1 / (1 - discount), 0, settings.ending_cost)
         # No value can lie beyond what the extreme rewards would add up to.
-        extremes = np.array([min(rewards.min(), 0), max(rewards.max(), 0)]) / (1 - discount)
-        later = (steps.spans > 0) * discount**steps.spans * np.clip(values, *extremes)
+        lowest, highest = np.divide([min(rewards.min(), 0), max(rewards.max(), 0)], 1 - discount)
+        values = np.clip(values, lowest - forgone.max(), highest)
+        later = np.where(steps.spans > 0, discount**steps.spans * values, -forgone)
         return (rewards * discount ** np.arange(settings.n_steps)).sum(axis=1) + later
 
     def _standardised(self, targets: np.ndarray, durations: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ differences are not luck. The policy's log-probabilities are then fitted to thos
 which is the gradient of the return plus an entropy bonus.
 """
 
+import copy
 import math
 from collections import deque
 from collections.abc import Iterator
@@ -43,7 +44,10 @@ class PolicyIterationSettings:
     """Of continuous actions, in half widths of the box."""
     spread_half_life: float = 150.0
     walk: float = 3.0
-    wander: float = 0.1
+    wander: float = 0.3
+    averaging: float = 8.0
+    calm: float = 0.5
+    push: float = 2.0
     rate_rate: float = 0.3
     actor_batches: int = 4
     refill: float = 6
@@ -89,15 +93,31 @@ class PolicyIteration:
         self._rate, self._scale, self._advantage_scale = 0.0, 0.0, 0.0
         self._replay = deque[_Samples](maxlen=16)
         self._iterations = 0
+        self._averages = copy.deepcopy((self._actor.weights, self._critic.weights, np.zeros(1)))
         self._states: States | None = None
 
     @property
     def guide(self) -> Guide:
+        """A running average of the networks, which is far steadier than they are."""
+        newest = self._newest
+        actor, critic, rate = self._averages
+        value = newest.value._replace(networks=(critic,), rate=float(rate[0]), scale=1.0)
+        return Guide(newest.policy._replace(weights=actor), value)
+
+    @property
+    def _newest(self) -> Guide:
         spread = SETTINGS.first_spread / (1 + self._iterations / SETTINGS.spread_half_life)
         box = np.array([self._centre, self._reach, self._reach * spread])
         policy = Policy(self._standardiser.scaling, self._actor.weights, box)
         critics = (self._critic.weights,)
         return Guide(policy, Value(critics, self._rate, self._scale, self._discount, False))
+
+    def _average(self, weight: float) -> None:
+        first, second, last = self._critic.weights
+        newest = *self._actor.weights, first, second, last * self._scale, self._rate
+        actor, critic, rate = self._averages
+        for average, new in zip((*actor, *critic, rate), newest, strict=True):
+            average += weight * (new - average)
 
     @property
     def _discount(self) -> float:
@@ -111,6 +131,7 @@ class PolicyIteration:
             self._standardiser.freeze(earlier.policy.scaling)
             self._rate, self._scale = earlier.value.rate, earlier.value.scale
             self._iterations = int(4 * SETTINGS.half_life)
+            self._average(1.0)
 
     def forget_states(self) -> None:
         self._states = None
@@ -120,10 +141,13 @@ class PolicyIteration:
 
     def train(self, sim: Simulation) -> Iterator[None]:
         while True:
-            sim.guide = self.guide
             sim.budget.charge(3 * CALL)
-            states = self._refilled(sim)
-            samples = _Samples(*self._walk(sim, states), *self._branch(sim, states))
+            sim.guide = self._newest
+            try:
+                states = self._refilled(sim)
+                samples = _Samples(*self._walk(sim, states), *self._branch(sim, states))
+            finally:
+                sim.guide = self.guide
             self._replay.append(samples)
             self._iterations += 1
             with np.errstate(all="ignore"):
@@ -133,6 +157,7 @@ class PolicyIteration:
                 )
                 for batch in samples, *(self._replay[k] for k in earlier):
                     self._fit(sim, batch)
+                self._average(min(SETTINGS.averaging / self._iterations, 1.0))
             sim.guide = self.guide
             yield
 
@@ -148,11 +173,11 @@ class PolicyIteration:
     def _walk(self, sim: Simulation, states: States) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Take some steps. Gives their states' inputs, discounted steps left, and returns."""
         size, depth = len(states.times), int(sim.rng.integers(SETTINGS.longest_segment)) + 1
-        options = {"noise": SETTINGS.walk * sim.rng.random(size) ** 2, "record": True, "keep": True}
         wanders = sim.rng.random(size) < SETTINGS.wander
         wanders[0] = False
+        options = {"noise": np.where(wanders, SETTINGS.walk, SETTINGS.calm) * sim.rng.random(size), "record": True, "keep": True}
         pushes = (
-            wanders[:, None] * 2 * self._reach * sim.rng.uniform(-1, 1, (size, len(self._reach)))
+            (wanders * SETTINGS.push * sim.rng.random(size))[:, None] * self._reach * sim.rng.uniform(-1, 1, (size, len(self._reach)))
         )
         policy, seeds = (
             Candidate(pushes[:, None].repeat(depth, axis=1), handover=0),
@@ -180,7 +205,7 @@ class PolicyIteration:
         if (options := all_actions(sim.layout, len(noise))) is not None:
             actions = np.tile(options, (size, 1, 1))
         else:
-            box, outputs = self.guide.policy.box, self._actor(inputs)
+            box, outputs = self._newest.policy.box, self._actor(inputs)
             actions = _sampled(sim.layout, box, outputs, states.masks, noise, sim.new_seed())
         count = actions.shape[1]
         family = Candidate(actions.reshape(size * count, 1, -1))
@@ -218,7 +243,7 @@ class PolicyIteration:
             self._critic.descend(errors, rate)
 
         stride = math.ceil(SETTINGS.actor_batches * len(samples.actions) / 256)
-        box = self.guide.policy.box
+        box = self._newest.policy.box
         advantages = samples.advantages / (self._advantage_scale or 1.0)
         for first in range(stride):
             outputs = self._actor(np.ascontiguousarray(samples.branch_inputs[first::stride]))

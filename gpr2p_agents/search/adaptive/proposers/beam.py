@@ -25,6 +25,8 @@ class Beam:
     """Its steps ahead of the env; the second where an episode can end early."""
     widths: tuple[int, int] = (16, 1200)
     """The children of a level: the fewest and the most."""
+    first_width: int = 64
+    """The fewest, for a beam that starts from the root."""
     budget_share: float = 0.2
     """The most of each decision's budget that keeping ahead may take. The rest is for backing up."""
     first_retreat: int = 32
@@ -41,25 +43,25 @@ class Beam:
         lead = min(self.leads[sim.lengths.can_end_early], sim.lengths.limit - sim.time)
         self._ending = self._ending and self._ending.since(sim)
         frontier = self._newest(sim) if sim.history else None  # at first the guide changes fast
+        is_new = frontier is None
         if frontier is None:
             frontier, self._ending = Frontier.at_root(sim), None
             self._levels = [frontier]
-        elif frontier.length >= lead or self._has_finished(sim):
-            yield self._candidate(frontier)
-            return
+        # A new beam is lost at the next step unless it wins now, so it goes on until it can.
+        affordable = max(sim.budget.left / lead, self.first_width) if is_new else np.inf
+        enough = sim.budget.spent + 2 * affordable * lead if is_new else 0.0
         while frontier.length < lead and not self._has_finished(sim):
-            affordable = sim.budget.left / min(
-                lead - frontier.length + 1, self.leads[0] * (4 - 3 * bool(sim.history))
-            )
-            width = int(
-                np.clip(min(affordable, self.budget_share * sim.budget.steps), *self.widths)
-            )
+            if not is_new:
+                affordable = sim.budget.left / min(lead - frontier.length + 1, self.first_retreat)
+            widths = affordable, self.budget_share * sim.budget.steps, sim.budget.most / 2 / lead
+            width = int(np.clip(min(widths), *self.widths))
             grown, ending = self.growth.grow(sim, frontier, width)
             if ending and (self._ending is None or ending.value > self._ending.value):
                 self._ending = ending
             frontier = self._add(grown) if grown else self._back_up(sim, frontier)
-            if frontier.length or self._ending:
+            if sim.budget.spent > enough:
                 yield self._candidate(frontier)
+        yield self._candidate(frontier)
 
     def _newest(self, sim: Simulation) -> Frontier | None:
         """The longest level that the real env is still on the way to."""

@@ -37,10 +37,12 @@ class Perturbation:
         return min(sim.horizon, sim.reach)
 
     def propose(self, sim: Simulation) -> Iterator[Candidate]:
-        depth = self.depth(sim)
-        if not depth:
-            return
-        self._form = form = _form_of(sim)
+        if depth := self.depth(sim):
+            yield from self.improve(sim, _form_of(sim), depth)
+
+    def improve(self, sim: Simulation, form: Candidate, depth: int) -> Iterator[Candidate]:
+        """Vary the actions of `form`, and keep its feedback."""
+        self._form = form
         self._is_plain = form.gains is None and form.handover is None
         best = plan = form.actions[np.minimum(np.arange(depth), form.length - 1)]
         self._length, best_value, stalls = depth, -np.inf, 0
@@ -92,7 +94,7 @@ class Perturbation:
         steps = min(sim.budget.left, 2 * sim.batch_size(len(plans[0])) * len(plans[0]))
         family = self._candidate(plans)
         standings = compare_family(sim, family, family.length, steps, sim.trusts_guide)
-        return plans[standings.winner(confidence=1.0)]
+        return plans[standings.winner(sim.risk, confidence=1.0)]
 
     def _shaken(self, sim: Simulation, plan: np.ndarray) -> np.ndarray:
         plans = plan[None].copy()
@@ -136,7 +138,10 @@ class Perturbation:
 
 @dataclass
 class LongPerturbation(Perturbation):
-    """Varies the whole rest of the episode, or else a long plan that another has found."""
+    """Varies the whole rest of the episode, or else a long way to a goal that another has found.
+
+    A plan that merely stops would be varied into a last dash, whatever came of that.
+    """
 
     name = "long_perturbation"
 
@@ -147,7 +152,7 @@ class LongPerturbation(Perturbation):
 
     def depth(self, sim: Simulation) -> int:
         affordable = min(sim.budget.steps / self.fewest_variations, self.longest)
-        depth = sim.reach if sim.reach <= affordable else min(sim.best.length, sim.reach)
+        depth = sim.reach if sim.reach <= affordable else sim.ends_well * sim.best.length
         return depth if depth > sim.horizon else 0
 
 

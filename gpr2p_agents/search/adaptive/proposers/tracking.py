@@ -4,6 +4,7 @@ No sequence of actions holds for long under loud noise, and a narrow way is hard
 states of a good path can be steered back to, by LQR on fitted dynamics (Mayne et al., 2005).
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ from gpr2p_agents.search.adaptive.comparison import compare_family
 from gpr2p_agents.search.adaptive.frontier import Frontier
 from gpr2p_agents.search.adaptive.guides.guide import centre_of, reach_of
 from gpr2p_agents.search.adaptive.proposers.novelty import Novelty
+from gpr2p_agents.search.adaptive.proposers.perturbation import Perturbation
 from gpr2p_agents.search.adaptive.proposers.regulator import Transitions, fitted_law
 from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
 from gpr2p_agents.search.layout import CHOICE, KIND
@@ -31,23 +33,36 @@ class Tracking(Novelty):
     smoothings: tuple[int, ...] = (1, 3, 8)
     """Passes of a moving average. A path's wiggles answer one scenario's noise alone."""
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._perturbation = Perturbation()
+        self._best: tuple[int, Candidate] | None = None  # and its time
+
     def propose(self, sim: Simulation) -> Iterator[Candidate]:
         if not sim.noisy or (sim.layout[KIND] == CHOICE).any():
             return
+        depth = min(sim.horizon, sim.reach)
+        best = self._best[1] if self._best and self._best[0] == sim.time else self._new(sim, depth)
+        if best is None:
+            return
+        for candidate in itertools.chain([best], self._perturbation.improve(sim, best, depth)):
+            self._best = sim.time, candidate
+            yield candidate
+
+    def _new(self, sim: Simulation, depth: int) -> Candidate | None:
         self._begin(sim)
         self._frontier = Frontier.at_root(sim, with_features=True)
         laws, path = self._laws(sim), self._search(sim)
         if path is None or not laws:
-            return
+            return None
         members = [
             (_smoothed(path.actions, passes) - _smoothed(path.features, passes) @ gains.T, gains)
             for gains in laws
             for passes in self.smoothings
         ]
         family = Candidate(*map(np.array, zip(*members, strict=True)), handover=FOREVER)
-        depth = max(family.length, min(sim.horizon, sim.reach))
         standings = compare_family(sim, family, depth, 16 * len(members) * depth, valued=False)
-        yield family.member(standings.winner(confidence=0.0))
+        return family.member(standings.winner(confidence=0.0))
 
     def _laws(self, sim: Simulation, depth: int = 10) -> list[np.ndarray]:
         """Gains (D, F) that steer back to a path, whatever the reward."""

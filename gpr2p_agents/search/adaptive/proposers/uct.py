@@ -64,6 +64,8 @@ class Uct:
     most_actions: int = 32
     most_nodes: int = 2**13
     """A power of two. A full graph is begun anew from the root."""
+    first_effort: float = 1.5
+    """The least that an episode's first graph gets, in decisions' budgets."""
     depth: int = 200
     exploration: float = 1.0
     """UCT's weight C, in standard deviations of the sampled values."""
@@ -79,20 +81,23 @@ class Uct:
         if options is None:
             return
         by_history, graph = len(sim.roots.times) > 1, self._graph
+        is_first = graph is None and sim.budget.deadline == np.inf
         if graph is None or (by_history and self._time != sim.time) or is_full(graph):
             graph = self._graph = Graph.empty(options, by_history, self.most_nodes)
         self._time, depth = sim.time, min(self.depth, sim.reach)
         nothing = np.zeros((depth, options.shape[1]))
+        # A thin table loses the comparison, and would then never get the steps to fill.
+        enough = sim.budget.spent + is_first * self.first_effort * sim.budget.steps
         while True:
-            sim.budget.charge(CALL + NUMBER * graph.sizes[0] * len(options) * 10)
+            sim.budget.charge(2 * CALL + NUMBER * graph.sizes[0] * len(options) * 10)
             values, sweeps = action_values(graph, sim.gamma, depth)
             sim.budget.spent += sim.budget.steps_for(10 * NUMBER * sweeps * graph.sizes[1])
-            if graph.sizes[0]:
+            if graph.sizes[0] and (sim.budget.spent > enough or is_full(graph)):
                 yield Candidate(nothing, handover=0, table=_table(graph, values, 0.0))
             if is_full(graph):
                 return
             explorer = Candidate(nothing, handover=0, table=_table(graph, values, self.exploration))
-            size = sim.batch_size(depth)
+            size = max(sim.batch_size(depth), 32 * (sim.budget.spent < enough))
             noise = np.maximum(self.randomness * sim.rng.random(size) ** 2, 1e-9)
             options_ = {"noise": noise, "guided": False, "record": True}
             played = sim.play(explorer, depth, sim.scenarios(size), **options_)
@@ -194,7 +199,8 @@ def _choices(graph: Graph, values: np.ndarray, exploration: float) -> np.ndarray
     """Each node's action of the highest upper bound. To explore, an untried one comes first."""
     visits = graph.visits[: values.size].reshape(values.shape)
     choices = np.zeros(len(values), np.int64)
-    weight = exploration * np.nanstd(np.maximum(values, 1e-20 * RULED_OUT)) if values.size else 0.0
+    spread = np.nanstd(np.maximum(values, 1e-20 * RULED_OUT)) if values.size else 0.0
+    weight = exploration * (spread or 1.0)
     for node in range(len(values)):
         total, highest = 1.0, -np.inf
         for count in visits[node]:

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from gpr2p_agents.actions import flat_action
+from gpr2p_agents.jit import Entry
 from gpr2p_agents.search.adaptive.rollouts.batch import (
     Rollouts,
     States,
     Trajectories,
     feature_stride,
 )
-from gpr2p_agents.search.adaptive.rollouts.control import Scratch
+from gpr2p_agents.search.adaptive.rollouts.control import Scratch, steer
 from gpr2p_agents.search.adaptive.rollouts.stepwise import (
     member_maker,
     read_features,
     read_mask,
-    steer_from_python,
 )
 from gpr2p_agents.search.hooks import BatchedHook, checked_value
 from gpr2p_agents.search.layout import make_layout
@@ -37,7 +37,7 @@ class LockstepEngine:
             if isinstance(factory, BatchedSimulators)
             else _SimulatedRows(recipe)
         )
-        self.starts = self._model.starts
+        self.starts, self._steer = self._model.starts, Entry(steer)
 
     def play(self, rollouts: Rollouts) -> Trajectories:
         played, control, size = Trajectories.blank(rollouts), rollouts.control, len(rollouts.seeds)
@@ -47,7 +47,7 @@ class LockstepEngine:
         for t in range(rollouts.depth):
             if self._policy is not None and t >= control.handover:
                 scratch.advice[rows] = self._advice(observations(last.data[rows]))
-            steer_from_python(control, scratch, played, 0, size, t)
+            self._steer(control, scratch, played, 0, size, t)
             actions, seeds = played.actions[rows, t], rollouts.seeds[rows]
             rewards, ends = self._model.step(last, rows, actions, seeds, t)
             played.rewards[rows, t], played.lengths[rows] = rewards, t + 1

@@ -18,14 +18,12 @@ from gpr2p_agents.search.messages import Recipe
 from gpr2p_agents.search.protocols import RUNNING, TERMINATED, TRUNCATED
 from gpr2p_agents.spaces import numbers_in
 
-steer_from_python = Entry(steer)
-
 
 class StepwiseEngine:
     """A state's data is (the simulator's snapshot, the observation if a hook needs it)."""
 
     def __init__(self, recipe: Recipe) -> None:
-        self.drew = False
+        self.drew, self._steer = False, Entry(steer)
         self._simulator: Any = recipe.factory()
         self._space: Any = recipe.action_space
         self._policy, self._value = recipe.policy, recipe.value
@@ -92,7 +90,7 @@ class StepwiseEngine:
             if self._policy is not None and t >= control.handover:
                 advice = self._policy(self._observation)
                 scratch.advice[0] = flat_action(advice, self._space, "rollout_policy")
-            steer_from_python(control, scratch, played, b, b + 1, t)
+            self._steer(control, scratch, played, b, b + 1, t)
             yield self._member(actions[t])
 
 
