@@ -84,6 +84,17 @@ def faulty_model(flag, fault):
     return Model()
 
 
+def in_a_worker(fault):
+    """So that a search which stays in this process fails one test, and does not end the run."""
+    parent = os.getpid()
+
+    def guarded():
+        assert os.getpid() != parent, "the step ran in the caller's process"
+        fault()
+
+    return guarded
+
+
 def small_agent(model, **options):
     options = {"n_trees": 4, "n_trials": 10, "horizon": 3, "n_workers": 2, "seed": 0} | options
     return RootParallelMCTSAgent(NARROW, model=model, **options)
@@ -107,7 +118,8 @@ def test_workers_hear_of_a_model_or_hook_that_is_changed_in_place():
 
 
 def test_a_killed_worker_is_replaced_and_the_decision_is_unchanged(tmp_path):
-    model = faulty_model(flag := tmp_path / "flag", lambda: os.kill(os.getpid(), signal.SIGKILL))
+    die = in_a_worker(lambda: os.kill(os.getpid(), signal.SIGKILL))
+    model = faulty_model(flag := tmp_path / "flag", die)
     expected = small_agent(model, backend="serial").plan(START)
     flag.touch()
     with small_agent(model, backend="process") as agent:
@@ -116,7 +128,8 @@ def test_a_killed_worker_is_replaced_and_the_decision_is_unchanged(tmp_path):
 
 
 def test_a_dask_worker_killed_in_a_decision_changes_nothing(tmp_path):
-    model = faulty_model(flag := tmp_path / "flag", lambda: os.kill(os.getpid(), signal.SIGKILL))
+    die = in_a_worker(lambda: os.kill(os.getpid(), signal.SIGKILL))
+    model = faulty_model(flag := tmp_path / "flag", die)
     expected = small_agent(model, backend="serial").plan(START).action
     flag.touch()
     with dask_client() as client:
@@ -143,7 +156,7 @@ def test_the_users_error_arrives_with_its_traceback_and_the_agent_goes_on(tmp_pa
 
 
 def test_a_hanging_simulator_times_out_and_the_agent_goes_on(tmp_path):
-    model = faulty_model(flag := tmp_path / "flag", lambda: time.sleep(600))
+    model = faulty_model(flag := tmp_path / "flag", in_a_worker(lambda: time.sleep(600)))
     with small_agent(model, backend="process", timeout=5) as agent:
         agent.predict(START)
         flag.touch()

@@ -1,0 +1,86 @@
+"""Each proposer on a problem that it is meant for. The regulator and UCT have their own files."""
+
+import numpy as np
+import pytest
+from combinatorial_envs import Tour
+from gymnasium import spaces
+from playing import (
+    ENVS,
+    agent_for,
+    decisions,
+    episode_regret,
+    episode_return,
+    first_decision,
+    reference_return,
+    sprinter,
+)
+from small_envs import Limit, Timed
+
+from gpr2p_agents.settings import PROPOSERS
+
+
+def test_rollout_packs_an_online_knapsack_nearly_as_well_as_can_be(any_seed):
+    agent = agent_for(ENVS["online-knapsack"](), any_seed, proposers=["rollout"])
+    assert episode_regret(agent) < 10  # the optimum earns about 200
+
+
+def test_perturbation_follows_a_curve(any_seed):
+    class Curve(Timed):
+        length = 20
+        observation_space = action_space = spaces.Box(-1, 1, (2,), np.float64)
+
+        def start(self):
+            return np.zeros(2)
+
+        def move(self, action):
+            self.x = np.array([np.sin(self.t / 4), np.cos(self.t / 4)])
+            return -np.abs(action - 0.8 * self.x).sum()
+
+    agent = agent_for(Curve(), any_seed, proposers=["perturbation"], look_ahead=False)
+    assert episode_return(agent) > -1.5  # idling costs 20
+
+
+def test_perturbation_finds_a_short_round_trip(any_seed):
+    agent = agent_for(Tour(10), any_seed, proposers=["perturbation"])
+    assert episode_return(agent) > 1.02 * reference_return(Tour(10), any_seed)
+
+
+def test_long_perturbation_plans_for_a_reward_beyond_the_horizon(any_seed):
+    agent = agent_for(ENVS["battery"](), any_seed, proposers=["long_perturbation"], horizon=2)
+    played = decisions(agent)
+    assert len(played[0][1].planned_actions) == 48
+    best = reference_return(ENVS["battery"](), any_seed)
+    assert sum(reward for *_, reward in played) > 0.85 * best
+
+
+@pytest.mark.parametrize("name", ["car", "lake-8"])
+def test_noveltys_first_plan_reaches_a_goal_that_no_reward_leads_to(name, any_seed):
+    env = ENVS[name]()
+    decision = first_decision(agent_for(env, any_seed, proposers=["novelty"], step_budget=4000))
+    steps = [env.step(action) for action in decision.planned_actions]
+    assert steps[-1][2] and steps[-1][1] == {"car": -1, "lake-8": 1}[name]
+
+
+def test_tracking_keeps_to_a_narrow_corridor_under_noise(any_seed):
+    agent = agent_for(ENVS["narrow"](), any_seed, proposers=["tracking"])
+    assert agent.evaluate(4, 4 * any_seed).lengths.mean() < 17  # at best 11.3; straight on, 20.3
+
+
+def test_beam_runs_as_fast_as_it_can_without_a_fall(any_seed):
+    played = decisions(agent_for(sprinter(), any_seed, proposers=["beam"], step_budget=4000))
+    assert len(played) == 320 and sum(reward for *_, reward in played) > 0.85 * 0.6 * 320
+
+
+def test_linear_balances_a_pole(any_seed):
+    env = ENVS["cartpole"]()
+    agent = agent_for(env, any_seed, proposers=["linear"], step_budget=1000)
+    assert len(decisions(agent, steps=150)) == 150
+
+
+@pytest.mark.parametrize("name", PROPOSERS)
+@pytest.mark.parametrize("make", [lambda: Limit(gamble=True), ENVS["late-jobs"]], ids=["box", "mask"])
+def test_any_proposer_alone_gives_allowed_actions_even_where_it_does_not_suit(name, make):
+    agent = agent_for(env := make(), proposers=[name], step_budget=500)
+    for observation, decision, _ in decisions(agent, steps=15):
+        assert env.action_space.contains(decision.action)
+        assert isinstance(env, Limit) or not observation[decision.action]

@@ -1,0 +1,89 @@
+"""The comparison, on rewards whose means are known."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import spaces
+from playing import agent_for, first_decision, simulation_of
+
+from gpr2p_agents import BatchedModel
+from gpr2p_agents.proposers import Candidate
+from gpr2p_agents.search.adaptive.comparison import Standings, compare_family, successive_halving
+
+
+class Bandit(gym.Env):
+    """One step. Arm 1 is the best; the last often pays most, and loses on average."""
+
+    observation_space, action_space = spaces.Discrete(1), spaces.Discrete(4)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return 0, {}
+
+    def step(self, action):
+        weather, luck = 100 * self.np_random.normal(), self.np_random.random()
+        gamble = 3.0 if luck < 0.6 else -6.0
+        return 0, weather + [0.0, 1.0, 0.5, gamble][action], True, False, {}
+
+
+def test_shared_noise_cancels_and_a_lucky_candidate_does_not_win():
+    sim, arms = simulation_of(Bandit()), Candidate(np.arange(4.0).reshape(4, 1, 1))
+    winners = [compare_family(sim, arms, 1, steps=1000).winner() for _ in range(50)]
+    assert winners.count(1) >= 48
+
+
+def test_visits_count_the_scenarios_played_and_close_rivals_get_most():
+    sim, rng = simulation_of(Bandit()), np.random.default_rng(0)
+    means, counts, seeds = np.array([0, 1, 1.01, -5, -6, -7, -8, -9]), np.zeros(8, int), []
+
+    def play(rows, scenarios):
+        counts[rows] += len(scenarios)
+        seeds.extend(scenarios.tolist())
+        return means[rows] + rng.normal(size=(len(scenarios), len(rows)))
+
+    standings = successive_halving(sim, play, 8, n_rollouts=800)
+    assert standings.visits.tolist() == counts.tolist() and counts.sum() <= 800
+    assert counts[1:3].min() > 3 * counts[3:].max() and len(set(seeds)) == len(seeds)
+    assert standings.winner() in (1, 2)
+
+
+@pytest.mark.parametrize("n_scenarios", [3, 5, 30])
+def test_an_equal_rival_seldom_replaces_the_first(n_scenarios):
+    samples = np.random.default_rng(0).normal(size=(1000, n_scenarios, 2))
+    assert np.mean([Standings(returns).winner() for returns in samples]) < 0.05
+
+
+def test_gains_are_paired_means_over_the_scenarios_that_both_met():
+    returns = np.random.default_rng(0).normal(size=(400, 3))
+    returns[200:, 2] = np.nan
+    gains, errors = Standings(returns).gains()
+    differences = returns[:200, 2] - returns[:200, 0]
+    assert gains[2] == pytest.approx(differences.mean())
+    assert errors[2] == pytest.approx(differences.std(ddof=1) / np.sqrt(200), rel=0.02)
+
+
+def test_the_root_statistics_count_what_the_model_was_asked():
+    asked = []
+
+    class Arm:
+        def __init__(self, number):
+            self.number, self.name = number, f"arm {number}"
+
+        def propose(self, sim):
+            yield Candidate(np.array([[self.number]], float))
+
+    def step(states, actions, rng):
+        arms = actions[:, 0].astype(int)
+        asked.extend(arms.tolist())
+        rewards = np.array([0, 1, 1.1, -9])[arms] + (1 + arms) * rng.normal(size=len(arms))
+        return states, rewards, np.ones(len(arms), bool)
+
+    def aggregator(statistics, space):
+        counts = np.bincount(asked, minlength=4)
+        visits = np.bincount(statistics.actions[:, 0].astype(int), statistics.visits, 4)
+        assert visits.tolist() == counts.tolist() and counts.min() > 0
+        return 1
+
+    model, arms = BatchedModel(step, stochastic=True), [Arm(number) for number in range(4)]
+    options = {"model": model, "proposers": arms, "aggregator": aggregator, "look_ahead": False}
+    assert first_decision(agent_for(Bandit(), **options)).action == 1

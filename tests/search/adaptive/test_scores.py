@@ -1,0 +1,174 @@
+"""The adaptive search with its defaults, against known optima."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from playing import (
+    ENVS,
+    Sprinter,
+    agent_for,
+    decisions,
+    episode_regret,
+    episode_return,
+    first_decision,
+    reference_return,
+    sprinter,
+)
+from small_envs import Limit, double_integrator, random_system
+
+from gpr2p_agents import CompiledModel
+from gpr2p_agents.evaluation.pictures import plot_plan
+from gpr2p_agents.models.tasks import lunar_lander
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        double_integrator(bound=30, noise=1e-5),
+        double_integrator(bound=1e5),
+        random_system(7, radius=1.05, noise=0.05, bound=10),
+    ],
+    ids=["tiny noise", "wide bounds", "unstable and noisy"],
+)
+def test_a_linear_system_costs_little_more_than_under_lqr(env, any_seed):
+    env.length = 30
+    assert episode_return(agent_for(env, any_seed)) > 1.1 * reference_return(env, any_seed)
+
+
+@pytest.mark.parametrize(
+    ("name", "optimum"), [("seat-prices", 1200), ("machine-repair", 155), ("joint-orders", 70)]
+)
+def test_a_noisy_decision_problem_loses_little_by_its_exact_values(name, optimum, any_seed):
+    assert episode_regret(agent_for(ENVS[name](), any_seed)) < 0.08 * optimum
+
+
+@pytest.mark.parametrize(
+    ("name", "share"), [("late-jobs", 0.05), ("platoon", 0.1), ("inventory", 0.08)]
+)
+def test_the_return_is_near_the_references_under_the_same_noise(name, share, any_seed):
+    best = reference_return(ENVS[name](), any_seed)
+    assert episode_return(agent_for(ENVS[name](), any_seed)) > best - share * abs(best)
+
+
+def test_no_action_goes_beyond_a_cliff_in_the_reward(any_seed):
+    actions = [x.action[0] for _, x, _ in decisions(agent_for(Limit(gamble=False), any_seed))]
+    assert max(actions) <= 0.9 and np.mean(actions) > 0.85
+
+
+def test_a_gamble_that_loses_on_average_is_left_alone(any_seed):
+    assert episode_return(agent_for(Limit(gamble=True), any_seed)) > 28
+
+
+@pytest.mark.parametrize("stochastic", [False, True])
+@pytest.mark.parametrize("n_trials", [1, 3, 8])
+def test_the_fewest_trials_still_improve_on_idling(n_trials, stochastic, any_seed):
+    options = {"n_trees": 2, "n_trials": n_trials, "horizon": 3, "stochastic": stochastic}
+    played = decisions(agent_for(Limit(gamble=False), any_seed, model="clone", **options))
+    assert np.mean([reward for *_, reward in played[20:]]) > 0.3
+
+
+@pytest.mark.parametrize(("name", "most"), [("lake-4", 6), ("lake-8", 16), ("cliff", 15)])
+def test_a_goal_is_found_where_rewards_are_flat(name, most, any_seed):
+    played = decisions(agent_for(ENVS[name](), any_seed, step_budget=4000))
+    assert len(played) <= most and played[-1][2] == (-1 if name == "cliff" else 1)
+
+
+def test_the_first_plan_for_mountain_car_reaches_the_flag_as_predicted(any_seed):
+    agent = agent_for(env := ENVS["car"](), any_seed)
+    decision = first_decision(agent)
+    steps = [env.step(action) for action in decision.planned_actions]
+    rewards = np.array([step[1] for step in steps])
+    assert steps[-1][2] and len(steps) < 130
+    assert decision.predicted_rewards.tolist() == rewards.tolist()
+    discounts = agent.settings.gamma ** np.arange(len(steps))
+    assert decision.predicted_return == pytest.approx(rewards @ discounts)
+    stairs = plot_plan(agent, decision).axes[0].patches[0].get_data()
+    assert stairs.values.tolist() == list(decision.planned_actions)
+
+
+@pytest.mark.parametrize("name", ["car", "acrobot", "tour-14"])
+def test_without_noise_an_episode_earns_what_its_first_plan_promised(name, any_seed):
+    agent = agent_for(ENVS[name](), any_seed, step_budget=4000, gamma=1.0)
+    played = decisions(agent)
+    assert sum(reward for *_, reward in played) >= played[0][1].predicted_return - 1e-9
+
+
+@pytest.mark.slow
+def test_a_fall_far_beyond_the_horizon_is_avoided(any_seed):
+    near = agent_for(sprinter(), any_seed, step_budget=500, look_ahead=False).evaluate(1)
+    far = agent_for(sprinter(), any_seed, step_budget=500, model="clone").evaluate(1)
+    assert near.lengths[0] < 150 and far.lengths[0] == 320
+    assert far.mean_reward > 0.9 * 0.6 * 320
+
+
+@pytest.mark.slow
+def test_an_explicit_look_ahead_is_obeyed_with_a_rollout_policy(any_seed):
+    def plan(**options):
+        env, idle = ENVS["car"](), lambda _: 1
+        agent = agent_for(env, any_seed, rollout_policy=idle, step_budget=1000, **options)
+        return [env.step(action)[2] for action in first_decision(agent).planned_actions]
+
+    assert not any(plan()) and plan(look_ahead=True)[-1]
+
+
+@pytest.mark.slow
+def test_after_a_push_the_plan_is_made_afresh(any_seed):
+    agent = agent_for(env := sprinter(), any_seed, step_budget=2000)
+    decisions(agent, steps=60)
+    env.unwrapped.speed, env.unwrapped.tilt = 0.6, 0.11  # only braking at once wins this back
+    observation, ended = np.array([0.6, 0.11]), [False, False]
+    while not any(ended):
+        decision = agent.plan(observation)
+        observation, reward, *ended, _ = env.step(decision.action)
+        assert decision.predicted_rewards[0] == pytest.approx(reward)
+    assert ended[1]
+
+
+def test_action_noise_that_the_model_lacks_causes_no_fall(any_seed):
+    agent = agent_for(env := sprinter(), any_seed, step_budget=2000)
+    rng, (observation, _), speeds = np.random.default_rng(any_seed), env.reset(seed=0), []
+    for step in range(100):
+        action = agent.plan(observation, step=step).action + rng.normal(0, 0.3)
+        observation, speed, has_fallen, _, _ = env.step(np.float32(np.clip(action, 0, 1)))
+        speeds.append(speed)
+        assert not has_fallen
+    assert np.mean(speeds) > 0.3
+
+
+class Runner(Sprinter):
+    """A fall costs much, the finish line pays nothing, and every step costs a little."""
+
+    def reset(self, *, seed=None, options=None):
+        self.distance = 0.0
+        return super().reset()
+
+    def step(self, action):
+        observation, speed, has_fallen, _, _ = super().step(action)
+        self.distance += speed
+        reward = -100.0 if has_fallen else speed - 0.05
+        return observation, reward, has_fallen or self.distance > 330, False, {}
+
+
+@pytest.mark.slow
+def test_a_finish_line_without_a_prize_is_not_taken_for_a_fall(any_seed):
+    env = gym.wrappers.TimeLimit(Runner(), 1000)
+    result = agent_for(env, any_seed, step_budget=2000).evaluate(1)
+    assert result.lengths[0] < 700 and result.mean_reward > 290
+
+
+@pytest.mark.slow
+def test_a_lander_without_a_rollout_policy_comes_to_rest(any_seed):
+    """A feedback law brings it down, but then keeps firing the engines."""
+    env = gym.make("LunarLanderContinuous-v3", max_episode_steps=600)
+    model = CompiledModel(
+        lunar_lander.step,
+        params=lunar_lander.parameters(env.unwrapped),
+        noise_size=lunar_lander.NOISE_SIZE,
+        state_from=lunar_lander.state_from,
+        observe=lunar_lander.observe,
+    )
+    agent = agent_for(env, any_seed, model=model, step_budget=4000)
+    results = (agent.evaluate(1, 3 * any_seed + episode) for episode in range(3))
+    landings = (result.lengths[0] < 600 and result.mean_reward > 200 for result in results)
+    first, second = next(landings), next(landings)
+    assert (first and second) or ((first or second) and next(landings))  # two of three
