@@ -191,7 +191,9 @@ class PaidAtTheEnd(Flat):
         return self.x[0] if self.t == 99 else 0.0
 
 
-@pytest.mark.parametrize("make", [ENVS["online-knapsack"], ENVS["cartpole"], ENVS["car"], PaidAtTheEnd])
+@pytest.mark.parametrize(
+    "make", [ENVS["online-knapsack"], ENVS["cartpole"], ENVS["car"], PaidAtTheEnd]
+)
 def test_flat_rewards_are_not_reported_where_actions_matter(make):
     assert flat_warnings(agent_for(make(), step_budget=1000), 1) == 0
 

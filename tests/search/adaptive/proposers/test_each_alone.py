@@ -78,7 +78,9 @@ def test_linear_balances_a_pole(any_seed):
 
 
 @pytest.mark.parametrize("name", PROPOSERS)
-@pytest.mark.parametrize("make", [lambda: Limit(gamble=True), ENVS["late-jobs"]], ids=["box", "mask"])
+@pytest.mark.parametrize(
+    "make", [lambda: Limit(gamble=True), ENVS["late-jobs"]], ids=["box", "mask"]
+)
 def test_any_proposer_alone_gives_allowed_actions_even_where_it_does_not_suit(name, make):
     agent = agent_for(env := make(), proposers=[name], step_budget=500)
     for observation, decision, _ in decisions(agent, steps=15):

@@ -114,7 +114,10 @@ def test_members_share_a_scenarios_noise_which_has_the_envs_spread(engine):
 @pytest.mark.parametrize("model", ["auto", "clone"])
 def test_under_masks_the_played_actions_earn_the_same_in_the_env(model):
     env = ENVS["late-jobs"]()
-    sim, wanted = simulation_of(env, model=model), np.random.default_rng(0).integers(15, size=(9, 20, 1))
+    sim, wanted = (
+        simulation_of(env, model=model),
+        np.random.default_rng(0).integers(15, size=(9, 20, 1)),
+    )
     played = sim.play(Candidate(wanted), 20, sim.scenarios(1))
     assert played.lengths.tolist() == [15] * 9
     for actions, rewards in zip(played.actions[:, :15, 0].astype(int), played.rewards, strict=True):
@@ -131,5 +134,7 @@ def test_what_is_left_of_a_candidate_acts_as_the_whole_would(steps, handover):
     candidate = Candidate(actions, np.array([[-0.1, -0.5]]), handover)
     whole = sim.play(candidate, 10, sim.scenarios(1))
     first = sim.play(candidate, steps, sim.scenarios(1), keep=True)
-    rest = sim.extend(first.last, np.arange(1), candidate.after(steps), 10 - steps, sim.scenarios(1))
+    rest = sim.extend(
+        first.last, np.arange(1), candidate.after(steps), 10 - steps, sim.scenarios(1)
+    )
     np.testing.assert_allclose(rest.actions, whole.actions[:, steps:])
