@@ -1,41 +1,42 @@
 """The agent: wires a model, the search, a pool and an aggregator behind SB3's interface."""
 
+import contextlib
 import os
 import secrets
 import warnings
 import weakref
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any, Self
 
 import cloudpickle
 import gymnasium as gym
-import numpy as np
 
 from gpr2p_agents.actions import action_box, stack_actions
 from gpr2p_agents.aggregators.statistics import Aggregator
+from gpr2p_agents.binding import Binding
 from gpr2p_agents.decision import Decision
-from gpr2p_agents.errors import InputError, InputTypeError
+from gpr2p_agents.errors import InputError, InputTypeError, NotLearnedError
 from gpr2p_agents.evaluation.evaluate import Evaluation, evaluate, run_name_of
+from gpr2p_agents.evaluation.progress import DecisionProgress
+from gpr2p_agents.interrupts import Interrupts
+from gpr2p_agents.learned import Interface, Learned, check_features, features_of
+from gpr2p_agents.learning import BUDGETS, Options, Run
 from gpr2p_agents.limits import check_number
-from gpr2p_agents.models.batched import BatchedModel, BoundBatchedModel
-from gpr2p_agents.models.compiled.model import BoundCompiledModel
 from gpr2p_agents.models.copies import first_env
-from gpr2p_agents.models.hooks import as_policy, as_value
 from gpr2p_agents.models.making import make_env
-from gpr2p_agents.models.resolve import resampled_model, resolve_model
-from gpr2p_agents.models.tasks.matching import match
 from gpr2p_agents.models.unknowns.hidden import find_hidden, warning_about
 from gpr2p_agents.models.unknowns.hooks import Resample, checked_resample
 from gpr2p_agents.models.unknowns.known import check_known, known_names
 from gpr2p_agents.planner import Planner, Request
+from gpr2p_agents.policy import LearnedPolicy
 from gpr2p_agents.pools import make_pool
-from gpr2p_agents.presets import Situation, resolve_settings
+from gpr2p_agents.presets import chosen_settings
 from gpr2p_agents.repeats import Step
-from gpr2p_agents.saving import read_agent, write_agent
-from gpr2p_agents.search.hooks import BatchedHook
-from gpr2p_agents.search.protocols import SimulatedModel
+from gpr2p_agents.saving import History, read_agent, write_agent
+from gpr2p_agents.search.adaptive.guides.guide import Guide
 from gpr2p_agents.settings import Settings
-from gpr2p_agents.spaces import spaces_of, split_batch
+from gpr2p_agents.spaces import spaces_of, split_batch, split_masks, split_starts
+from gpr2p_agents.training import Trainer
 
 
 class RootParallelMCTSAgent:
@@ -57,7 +58,7 @@ class RootParallelMCTSAgent:
         n_workers: threads or processes; by default as many as can gain.
         timeout: seconds to wait for other processes in one decision.
         seed: with a trial budget, one seed gives the same actions on every backend.
-        tensorboard_log: the folder in which `evaluate` makes a run.
+        tensorboard_log: the folder in which `evaluate` and `learn` make their runs.
         verbose: 0 shows progress on a terminal only; 1 also prints the model and the results.
         **settings: any field of `Settings`, such as `aggregator`, `n_trees`, `n_trials`,
             `horizon`, `gamma` and `time_budget`. They override the preset, unless None.
@@ -92,6 +93,11 @@ class RootParallelMCTSAgent:
         self._pool_arguments = backend, n_workers, timeout
         self._pool = make_pool(backend, n_workers, timeout)
         self._decisions = 0
+        self.num_timesteps = 0
+        """The steps that `learn` has simulated, since it last reset this count."""
+        self._learned: Learned | None = None
+        self._defaults = frozenset[str]()  # keywords from a file that give way to a guide
+        self._progress = DecisionProgress()
         self._made_env: gym.Env | None = None
         self.set_env(env)
         weakref.finalize(self, self._pool.close)
@@ -129,47 +135,61 @@ class RootParallelMCTSAgent:
             self._hidden = find_hidden(first_env(self._env), self._known).hidden
         return self._hidden
 
+    @property
+    def policy(self) -> LearnedPolicy:
+        """The policy from `learn` alone, with SB3's `predict`."""
+        if self._learned is None:
+            raise NotLearnedError(
+                "This agent has no policy yet. Call agent.learn(total_timesteps) first, or load "
+                "an agent that was saved after it."
+            )
+        if self._policy is None:
+            self._policy = LearnedPolicy(self._learned, self._env, self._binding.model, self.seed)
+        return self._policy
+
     def set_env(self, env: Any) -> None:
-        """Plan for another env, with the arguments that this agent was given."""
+        """Plan for another env, with the arguments that this agent was given, and its guide."""
         made = make_env(env) if isinstance(env, str) else None
         env = _checked_env(env if made is None else made)
-        spaces = spaces_of(env)
-        policy, value = as_policy(self._parts["rollout_policy"]), as_value(self._parts["value_fn"])
-        has_hooks = policy is not None or value is not None
-        choice, resample = self._parts["model"], self._parts["resample"]
-        resampled = resampled_model(env, choice, resample, self._known, self.seed)
-        model: SimulatedModel
-        if resampled is not None:
-            model = resampled
-        elif isinstance(choice, BatchedModel):
-            model = BoundBatchedModel(choice, spaces, has_hooks)
-        else:
-            model = resolve_model(env, choice)
-        # A clone of a known task, or a hook on it, keeps the task's preset and rollout policy.
-        known = match(env) if isinstance(choice, str) and resampled is None else None
-        guide = model if isinstance(model, BoundCompiledModel) else known
-        situation = Situation(
-            space=spaces.action,
-            task=known.task if known else None,
-            compiled=guide is model and not has_hooks,
-            has_network=isinstance(policy, BatchedHook) or isinstance(value, BatchedHook),
-            has_compiled_policy=guide is not None and guide.has_policy,
-            has_hooks=has_hooks,
-            resamples=resampled is not None,
-        )
-        settings = resolve_settings(self._preset, situation, self._explicit)
-        runs_its_own = situation.compiled and settings.search == "tree"
-        if guide is not None and policy is None and not runs_its_own:
-            policy = guide.rollout_policy()
-        self._planner = Planner(settings, env, model, policy, value, self._pool)
-        self._env, self._spaces, self._resampled = env, spaces, resampled
-        self._reads_env = isinstance(choice, str) and not isinstance(model, BoundCompiledModel)
-        self._hidden = None if self._reads_env and not resampled else ()
-        self._has_looked_for_hidden = False
+        binding = Binding(env, self._parts, self._known, self.seed)
+        if self._learned is not None:
+            self._learned.check_fit(binding.spaces, binding.model)
+        self._planner = self._new_planner(binding, has_guide=self._learned is not None)
+        self._planner.guide = None if self._learned is None else self._learned.guide
+        self._binding, self._env, self._spaces = binding, env, binding.spaces
+        self._policy: LearnedPolicy | None = None
+        self._trainer: Trainer | None = None
+        self._hidden = None if binding.reads_env and not binding.resampled else ()
+        self._has_looked_for_hidden = self._has_checked_guide = False
         if made is not None:
             self._made_env = made
         if self.verbose:
-            print(f"Planning with the model: {model.name}")
+            print(f"Planning with the model: {binding.model.name}")
+
+    def learn(
+        self,
+        total_timesteps: int,
+        callback: Any = None,
+        log_interval: int | None = 1,
+        tb_log_name: str = "GPR2P",
+        reset_num_timesteps: bool = True,
+        progress_bar: bool = False,
+    ) -> Self:
+        """Train a guide on episodes of copies of the env; every later search starts from it.
+
+        The arguments are SB3's. All simulated steps count, also for the callbacks' frequencies.
+        `log_interval` counts tests of the policy. Another call goes on where this one ends.
+        """
+        options = Options.checked(
+            total_timesteps, callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar
+        )
+        guide = None if self._learned is None else self._learned.guide
+        if self._trainer is None:
+            with Interrupts():
+                planner = self._new_planner(self._binding, has_guide=True, without=BUDGETS)
+                self._trainer = Trainer(planner, self._env, self.seed + self.num_timesteps, guide)
+        Run(self, self._trainer, guide, self._keep, options).learn()
+        return self
 
     def predict(
         self,
@@ -225,10 +245,11 @@ class RootParallelMCTSAgent:
             serial=None,
             share=1.0,
         )
-        if self._resampled is not None:
-            self._resampled.note_call(episode_start=False, step=None)
-        self._planner.warm_up(request)
-        self._warn_of_hidden(stacklevel=3)
+        with self._deciding(observations[0]):
+            if self._binding.resampled is not None:
+                self._binding.resampled.note_call(episode_start=False, step=None)
+            self._planner.warm_up(request)
+            self._warn_of_hidden(stacklevel=3)
 
     def evaluate(self, n_eval_episodes: int = 10, seed: int = 0) -> Evaluation:
         """Play episodes on the bound env; episode i is reset with `seed + i`."""
@@ -245,19 +266,28 @@ class RootParallelMCTSAgent:
         return result
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the settings and the seed as JSON. The backend and your own code are not stored."""
-        space = self._spaces.action
+        """Write JSON, or with a guide a zip file. The backend and your own code are not stored."""
         write_agent(
-            path, self.settings, space, self.seed, self._decisions, self._parts, self._known
+            path,
+            self.settings,
+            self._spaces.action,
+            History(self._decisions, self.num_timesteps, self._learned),
+            seed=self.seed,
+            parts=self._parts,
+            known=self._known,
+            chosen=chosen_settings(self._preset, self._keywords(without=self._defaults)),
         )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], env: Any, **overrides: Any) -> Self:
         """The agent in a file from `save` or `gpr2p tune`. Keywords override what it holds."""
         bound = _checked_env(make_env(env) if isinstance(env, str) else env)
-        keywords, decisions = read_agent(path, spaces_of(bound).action, overrides)
+        keywords, history, defaults = read_agent(path, spaces_of(bound).action, overrides)
         agent = cls(bound, **keywords)
-        agent._decisions, agent._made_env = decisions, None if bound is env else bound
+        agent._decisions, agent.num_timesteps = history.decisions, history.num_timesteps
+        agent._defaults, agent._made_env = defaults, None if bound is env else bound
+        if history.learned is not None:
+            agent._adopt(history.learned)
         return agent
 
     def close(self) -> None:
@@ -269,10 +299,10 @@ class RootParallelMCTSAgent:
     def __getstate__(self) -> dict[str, Any]:
         """A copy has its own env and workers, and goes on with the running episode."""
         backend, *rest = self._pool_arguments
-        rebuilt = "_pool", "_planner", "_resampled"
+        rebuilt = "_pool", "_planner", "_binding", "_policy", "_trainer"
         state = {name: x for name, x in vars(self).items() if name not in rebuilt}
         state["_pool_arguments"] = backend if isinstance(backend, str) else "auto", *rest
-        histories = self._resampled and self._resampled.histories
+        histories = self._binding.resampled and self._binding.resampled.histories
         return state | {"memory": cloudpickle.dumps((self._planner.memory, histories))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -281,8 +311,8 @@ class RootParallelMCTSAgent:
         self._pool = make_pool(*self._pool_arguments)
         self.set_env(self._env)
         self._planner.memory, self._hidden = memory, state["_hidden"]
-        if self._resampled is not None:
-            self._resampled.histories = histories
+        if self._binding.resampled is not None:
+            self._binding.resampled.histories = histories
         weakref.finalize(self, self._pool.close)
 
     def __enter__(self) -> Self:
@@ -290,6 +320,49 @@ class RootParallelMCTSAgent:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _keywords(self, without: Collection[str]) -> dict[str, Any]:
+        return {name: x for name, x in self._explicit.items() if name.casefold() not in without}
+
+    def _new_planner(
+        self, binding: Binding, has_guide: bool, without: Collection[str] = ()
+    ) -> Planner:
+        keywords = self._keywords({*without, *(self._defaults if has_guide else ())})
+        return binding.planner(self._preset, keywords, self._pool, has_guide)
+
+    def _keep(self, guide: Guide, episode_limit: int | None) -> None:
+        if self._learned is None:
+            interface = Interface.of(self._spaces, self._binding.model)
+            self._adopt(Learned(guide, interface, episode_limit))
+            return
+        self._learned = self._learned._replace(guide=guide, episode_limit=episode_limit)
+        self._planner.guide = guide
+        self._planner.memory.searches.clear()  # A running episode would keep the earlier guide.
+        if self._policy is not None:
+            self._policy.learned = self._learned
+
+    def _adopt(self, learned: Learned) -> None:
+        """The first guide, which may change the search."""
+        planner = self._new_planner(self._binding, has_guide=True)
+        learned.check_fit(self._spaces, self._binding.model)
+        planner.guide, self._progress.advises = learned.guide, False
+        self._planner, self._learned = planner, learned
+
+    @contextlib.contextmanager
+    def _deciding(self, observation: Any) -> Iterator[None]:
+        if self._learned is not None and not self._has_checked_guide:
+            # Only a real observation shows the size of a model's own state.
+            check_features(self._learned.guide, len(features_of(self._binding.model, observation)))
+            self._has_checked_guide = True
+        progress = self._progress
+        with Interrupts() as interrupts, progress:
+
+            def on_progress(steps: int, share: float) -> None:
+                interrupts.check()
+                progress.update(steps, share)
+
+            self._planner.on_progress = on_progress
+            yield
 
     def _decide(
         self,
@@ -300,33 +373,30 @@ class RootParallelMCTSAgent:
         masks: Any,
     ) -> list[Decision]:
         size = len(observations)
-        starts = [False] * size if episode_start is None else np.ravel(episode_start).tolist()
-        if len(starts) != size:
-            raise InputError(f"episode_start has {len(starts)} flags; give {size}, one a row.")
-        if masks is not None and size > 1 and (np.ndim(masks) < 2 or len(masks) != size):
-            raise InputError(f"action_masks has shape {np.shape(masks)}; give {size} rows.")
+        starts, row_masks = split_starts(episode_start, size), split_masks(masks, size)
         decisions = []
-        for index, (observation, start) in enumerate(zip(observations, starts, strict=True)):
-            request = Request(
-                observation=observation,
-                row=index,
-                episode_start=start,
-                step=step,
-                mask=masks if masks is None or size == 1 else masks[index],
-                seed=self.seed,
-                serial=None if deterministic else self._decisions,
-                share=1 / size,
-            )
-            if self._resampled is not None:
-                self._resampled.note_call(start, step, index)
-            decisions.append(self._planner.decide(request))
-            self._decisions += not deterministic
-        self._warn_of_hidden(stacklevel=4)
+        with self._deciding(observations[0]):
+            for row, observation in enumerate(observations):
+                request = Request(
+                    observation=observation,
+                    row=row,
+                    episode_start=starts[row],
+                    step=step,
+                    mask=row_masks[row],
+                    seed=self.seed,
+                    serial=None if deterministic else self._decisions,
+                    share=1 / size,
+                )
+                if self._binding.resampled is not None:
+                    self._binding.resampled.note_call(starts[row], step, row)
+                decisions.append(self._planner.decide(request))
+                self._decisions += not deterministic
+            self._warn_of_hidden(stacklevel=4)
         return decisions
 
     def _warn_of_hidden(self, stacklevel: int) -> None:
         """After a decision, since by then the env has been reset and its clone accepted."""
-        if self._has_looked_for_hidden or not self._reads_env:
+        if self._has_looked_for_hidden or not self._binding.reads_env:
             return
         check_known(first_env(self._env), self._known)
         self._has_looked_for_hidden = True

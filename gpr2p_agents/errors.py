@@ -33,3 +33,7 @@ class MissingModuleError(Gpr2pError, ImportError):
 
 class RunError(Gpr2pError, RuntimeError):
     """Work that began well cannot go on."""
+
+
+class NotLearnedError(Gpr2pError, AttributeError):
+    """Something that only `learn` makes was asked for before it."""

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import tempfile
 import uuid
 from pathlib import Path
 
@@ -29,14 +30,20 @@ def read_text(path: str | os.PathLike[str]) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def write_atomically(path: str | os.PathLike[str], text: str) -> None:
+def check_writable(path: Path) -> None:
+    """Raise now the `OSError` that writing it would raise later. Makes its folder if need be."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=path.parent).close()
+
+
+def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:
     """Replace the file in one step, making its folder if need be."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("w", encoding="utf-8", newline="") as file:
-            file.write(text)
+        with draft.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)

@@ -117,6 +117,7 @@ class Situation(NamedTuple):
     has_compiled_policy: bool  # which only the tree search can call
     has_hooks: bool
     resamples: bool = False  # whether the root is a belief, which only the adaptive search takes
+    has_guide: bool = False  # from `learn`, which only the adaptive search reads
 
 
 def resolve_settings(preset: str, situation: Situation, explicit: dict[str, Any]) -> Settings:
@@ -133,6 +134,12 @@ def resolve_settings(preset: str, situation: Situation, explicit: dict[str, Any]
     return Settings(**values | given)
 
 
+def chosen_settings(preset: str, explicit: dict[str, Any]) -> set[str]:
+    """The names of those that the user has set. The paper's preset sets the search."""
+    names = {name.strip().casefold() for name, value in explicit.items() if value is not None}
+    return names | {"search"} if choose("preset", preset, PRESETS) == "paper" else names
+
+
 def _search(preset: str, situation: Situation, given: dict[str, Any]) -> str:
     if "search" in given:
         return choose("search", given["search"], SEARCHES)
@@ -140,12 +147,18 @@ def _search(preset: str, situation: Situation, given: dict[str, Any]) -> str:
         return "tree"
     if given.keys() & {"step_budget", "proposers"} or given.get("look_ahead"):
         return "adaptive"
-    if situation.has_network:
+    if situation.has_network or situation.has_guide:
         return "adaptive"
     return "tree" if situation.task or situation.has_compiled_policy else "adaptive"
 
 
 def _tree_values(preset: str, situation: Situation, given: dict[str, Any]) -> dict[str, Any]:
+    if situation.has_guide:
+        raise InputError(
+            "learn() and its guide need the adaptive search, and this agent was told to use the "
+            "tree search. Leave out search='tree', the preset 'paper' and the tree's settings; "
+            "or load a saved agent with search='adaptive'."
+        )
     if situation.resamples:
         raise InputError(
             "resample and plan_resample need the adaptive search: below its root, a tree would "

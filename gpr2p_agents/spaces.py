@@ -53,6 +53,23 @@ def split_batch(observation: Any, space: spaces.Space) -> tuple[list[Any], bool]
     return (list(array) if batched else [array]), batched
 
 
+def split_starts(episode_start: Any, size: int) -> list[bool]:
+    """SB3's `episode_start`, as a flag for each row of a batch."""
+    starts = [False] * size if episode_start is None else np.ravel(episode_start).tolist()
+    if len(starts) != size:
+        raise InputError(f"episode_start has {len(starts)} flags; give {size}, one a row.")
+    return starts
+
+
+def split_masks(masks: Any, size: int) -> list[Any]:
+    """sb3-contrib's `action_masks`, as a mask or None for each row of a batch."""
+    if masks is None or size == 1:
+        return [masks] * size
+    if np.ndim(masks) < 2 or len(masks) != size:
+        raise InputError(f"action_masks has shape {np.shape(masks)}; give {size} rows.")
+    return list(masks)
+
+
 def _is_bounded(space: spaces.Space) -> bool:
     return not isinstance(space, spaces.Box) or space.is_bounded()
 

@@ -4,12 +4,14 @@ import contextlib
 import copy
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from gpr2p_agents.errors import NanRewardError
+from gpr2p_agents.learned import check_features
 from gpr2p_agents.models.starts import Start, Starts
 from gpr2p_agents.planner import Planner
 from gpr2p_agents.search.adaptive.budget import Budget
@@ -41,6 +43,7 @@ class TrainingSettings:
 
 
 TRAINING = TrainingSettings()
+Result = TypeVar("Result")
 
 
 class Test(NamedTuple):
@@ -65,19 +68,63 @@ class Trainer:
         self._test_starts: list[Start] = []
         self._best_return, self._next_test, self._next_draw = -np.inf, 0.0, 0
 
-    def train(self) -> Test | None:
+    @property
+    def newest(self) -> Guide | None:
+        """A copy of the guide in training, tested or not."""
+        return None if self._learner is None else copy.deepcopy(self._learner.guide)
+
+    @property
+    def best_return(self) -> float:
+        """Of `guide` in its test; minus infinity before that."""
+        return float(self._best_return)
+
+    @property
+    def episode_limit(self) -> int | None:
+        """The step at which the env has been seen to end its episodes, before any TimeLimit."""
+        return self._lengths.limit if self._lengths.limit < self._lengths.declared else None
+
+    @property
+    def test_steps(self) -> int:
+        """The most that testing one guide is likely to take. Known after the first `train`."""
+        depth = min(self._lengths.limit, TRAINING.longest_test)
+        if not self._lengths.is_open:
+            depth = min(depth, 2 * self._lengths.longest)
+        return TRAINING.n_test_episodes[self._sim.compiled] * depth
+
+    @property
+    def next_test_steps(self) -> int:
+        """The same for the next `test`, which may have to play a given guide too."""
+        return self.test_steps * (1 + (self.guide is not None and self._best_return == -np.inf))
+
+    def train(self, may_test: bool = True) -> Test | None:
         """One batch, of some hundreds or thousands of steps. Now and then a test follows."""
+        self._falling_back(self._train)
+        return self.test() if may_test and self.steps >= self._next_test else None
+
+    def test(self) -> Test:
+        """Test the newest guide, and keep it if it is the best."""
+        return self._falling_back(self._test_newest)
+
+    def _falling_back(self, work: Callable[[], Result]) -> Result:
+        """Where a traced step fails, there is a better trace or a clone."""
+        while True:
+            try:
+                return work()
+            except NanRewardError:
+                if not self._starts.fall_back():
+                    raise
+            self._test_starts, self._best_return, self._next_draw = [], -np.inf, 0
+
+    def _train(self) -> None:
         with self._starts.protected():
             if self.steps >= self._next_draw:
                 self._draw()
             with self._counting(self._sim):
                 next(self._batches)
-        return self.test() if self.steps >= self._next_test else None
 
-    def test(self) -> Test:
-        """Test the newest guide, and keep it if it is the best."""
+    def _test_newest(self) -> Test:
         with self._starts.protected():
-            if self._learner is None:
+            if self._next_draw == 0:
                 self._draw()
             assert self._learner is not None
             if self.guide is not None and self._best_return == -np.inf:
@@ -104,6 +151,8 @@ class Trainer:
             self._worker = Worker(self._recipe, Job(None, starts[0].state))
         self._sim = sim = self._simulation(self._recipe, self._worker, starts, self._new_seed())
         if self._learner is None:
+            if self.guide is not None:
+                check_features(self.guide, len(sim.features))
             with self._counting(sim):
                 measure_length(sim)
             self._learner = learner_for(sim, is_lasting=True)

@@ -1,12 +1,15 @@
 """Saved agents."""
 
+import io
 import json
+import zipfile
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
-from gpr2p_agents import RootParallelMCTSAgent
+from gpr2p_agents import RootParallelMCTSAgent, evaluate
 from gpr2p_agents.aggregators import GPR2P
 from gpr2p_agents.proposers import Rollout
 
@@ -109,3 +112,74 @@ def test_a_failed_save_leaves_the_old_file(saved):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+GUIDED = Path(__file__).with_name("data") / "agent_v3.zip"
+
+
+def npy(array):
+    np.save(file := io.BytesIO(), array)
+    return file.getvalue()
+
+
+def altered(path, name, change):
+    """A copy of the stored agent with one member changed; None drops it."""
+    with zipfile.ZipFile(GUIDED) as old, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as new:
+        for member in old.namelist():
+            data = old.read(member)
+            if member == name:
+                data = change(np.load(io.BytesIO(data)) if name.endswith(".npy") else data)
+            if data is not None:
+                new.writestr(member, npy(data) if isinstance(data, np.ndarray) else data)
+    return path
+
+
+def test_a_file_of_format_3_holds_a_policy_that_still_balances_and_is_saved_unchanged(tmp_path):
+    agent = RootParallelMCTSAgent.load(GUIDED, "CartPole-v1")
+    assert evaluate(agent.policy, agent.env, 3).mean_reward > 400
+    agent.save(tmp_path / "again.zip")
+    with np.load(GUIDED) as old, np.load(tmp_path / "again.zip") as new:
+        assert json.loads(new["agent.json"])["guide"] == json.loads(old["agent.json"])["guide"]
+        for name in set(old) - {"agent.json"}:
+            np.testing.assert_array_equal(new[name], old[name], strict=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("agent.json", lambda _: None, "no agent.json"),
+        ("agent.json", lambda x: x.replace(b'"guide"', b'"other"'), "'guide' is missing"),
+        ("agent.json", lambda x: x.replace(b'"span": ', b'"span": -'), "span is -"),
+        ("agent.json", lambda x: x.replace(b'_actions": false', b'_actions": true'), "shape"),
+        ("agent.json", lambda x: x + b" " * 2**20, "over 1 MiB"),
+        ("mean.npy", lambda _: None, "'mean' is missing"),
+        ("mean.npy", lambda _: bytes(2**26), "unpacks to over 64 MiB"),
+        ("mean.npy", lambda x: x.astype(object), "not floats"),
+        ("mean.npy", lambda x: npy(x).replace(b"(4,), }" + b" " * 9, b"(4000000000,), }"), "long"),
+        ("factor.npy", lambda x: x[1:], "'factor' has the shape"),
+        ("box.npy", lambda x: np.hstack([x, x]), "gives no actions"),
+        ("policy_0.npy", lambda x: x.astype(float), "holds float64"),
+        ("policy_1.npy", lambda x: x[:-1], "'policy_1' has the shape"),
+        ("policy_2.npy", lambda x: x[:, :2], "no multiple of 16"),
+        ("policy_2.npy", lambda x: np.hstack([x, x]), "gives no actions"),
+        ("value0_2.npy", lambda x: x * np.nan, "NaN"),
+    ],
+)
+def test_a_damaged_guide_is_refused(tmp_path, name, change, message):
+    with pytest.raises(ValueError, match=message):
+        RootParallelMCTSAgent.load(altered(tmp_path / "a.zip", name, change), "CartPole-v1")
+
+
+def test_a_cut_or_garbled_zip_file_is_refused(tmp_path):
+    data, path = GUIDED.read_bytes(), tmp_path / "a.zip"
+    for damaged in data[:3], data[:-30], data[:5000] + bytes(300) + data[5300:]:
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="damaged"):
+            RootParallelMCTSAgent.load(path, "CartPole-v1")
+
+
+def test_a_guide_is_refused_for_other_observations_and_for_the_tree_search():
+    with pytest.raises(ValueError, match=r"learned for observations in Box\(4,\)"):
+        RootParallelMCTSAgent.load(GUIDED, gym.make("Blackjack-v1"))
+    with pytest.raises(ValueError, match="need the adaptive search"):
+        RootParallelMCTSAgent.load(GUIDED, "CartPole-v1", search="tree")

@@ -14,13 +14,14 @@ import tyro
 from gpr2p_agents.cli.check import Check
 from gpr2p_agents.cli.compare import Compare
 from gpr2p_agents.cli.evaluate import Evaluate
+from gpr2p_agents.cli.learn import Learn
 from gpr2p_agents.cli.report import Report
 from gpr2p_agents.cli.reproduce import Reproduce
 from gpr2p_agents.cli.sweep import Sweep
 from gpr2p_agents.cli.tune import Tune
 from gpr2p_agents.errors import Gpr2pError
 
-_COMMANDS = Evaluate, Check, Tune, Sweep, Reproduce, Report, Compare
+_COMMANDS = Evaluate, Learn, Check, Tune, Sweep, Reproduce, Report, Compare
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -18,7 +18,7 @@ from gpr2p_agents.names import with_imports
 
 @dataclass(frozen=True)
 class Compare:
-    """Train Stable-Baselines3 agents, and evaluate them and the planner on the same seeds."""
+    """Train the planner and Stable-Baselines3 agents, and evaluate all on the same seeds."""
 
     env_id: Positional[str]
     """A Gymnasium id, or module:id for an env that a module registers."""
@@ -26,6 +26,8 @@ class Compare:
     """What to train. With none, the planner stands beside the Zoo's quoted figures."""
     timesteps: int | None = None
     """Training steps. Default: the Zoo's, else 100,000 for PPO and 20,000 for the others."""
+    learn_timesteps: int | None = None
+    """Simulated steps of the planner's `learn`; 0 for none. Default: --timesteps, or 1,000,000."""
     episodes: int = 20
     """Episodes of each evaluation, from 2 to 1000."""
     checkpoints: int = 10
@@ -33,7 +35,7 @@ class Compare:
     seed: int = 0
     """The first episode's seed; it also seeds the planner and the training."""
     load: Path | None = None
-    """Settings for the planner, from `gpr2p tune` or `agent.save`."""
+    """The planner, from `gpr2p tune` or `agent.save`. One that has a guide learns no more."""
     resample: str | None = None
     """How to draw hidden state anew: reset, or a function (env, rng) as module:attribute."""
     known: tuple[str, ...] = ()
@@ -58,6 +60,10 @@ class Compare:
         check_number("--seed", self.seed, whole=True, at_least=0, at_most=10**9)
         if self.timesteps is not None:
             check_number("--timesteps", self.timesteps, whole=True, at_least=1, at_most=10**9)
+        steps = self.learn_timesteps
+        if steps is None:
+            steps = (self.timesteps or 1_000_000) if self.baselines else 0
+        check_number("--learn-timesteps", steps, whole=True, at_least=0, at_most=10**10)
         if self.baselines and find_spec("stable_baselines3") is None:
             raise MissingModuleError(
                 "Training needs Stable-Baselines3: pip install stable-baselines3"
@@ -73,6 +79,11 @@ class Compare:
                 seeds = range(self.seed, self.seed + self.episodes)
                 comparison = Comparison(self.env_id, make, seeds, out)
                 comparison.add_planner(agent, env)
+                try:
+                    if steps and not hasattr(agent, "policy"):
+                        comparison.add_learning(agent, env, steps, self.checkpoints)
+                except KeyboardInterrupt:
+                    return interrupted(f"The agents that finished are in {out}.")
         try:
             for algorithm in dict.fromkeys(self.baselines):
                 # Training seeds its envs from this on, so it must not meet the evaluation's starts.

@@ -11,6 +11,7 @@ from tyro.conf import OmitArgPrefixes, Positional, arg
 
 from gpr2p_agents.agent import RootParallelMCTSAgent
 from gpr2p_agents.cli.options import json_object
+from gpr2p_agents.errors import InputError
 from gpr2p_agents.evaluation.evaluate import evaluate, run_name_of
 from gpr2p_agents.limits import check_number
 from gpr2p_agents.models.making import make_env
@@ -56,7 +57,9 @@ class Evaluate:
     preset: str | None = None
     """tuned (the default) or paper."""
     load: Path | None = None
-    """Settings from `gpr2p tune` or `agent.save`, in place of a preset."""
+    """An agent from `gpr2p learn`, `gpr2p tune` or `agent.save`, in place of a preset."""
+    policy_only: bool = False
+    """Play the loaded agent's learned policy, without a search."""
     model: str | None = None
     """auto (the default), clone, or module:attribute."""
     rollout_policy: str | None = None
@@ -89,6 +92,8 @@ class Evaluate:
         check_number("--episodes", self.episodes, whole=True, at_least=1)
         check_number("--plot-step", self.plot_step, whole=True, at_least=0)
         env_kwargs = json_object(self.env_kwargs)
+        if self.policy_only and (self.gif or self.plot or self.plot_plan):
+            raise InputError("Pictures show a search, so leave them out, or --policy-only.")
         if self.gif or self.plot or self.plot_plan:
             from gpr2p_agents.evaluation import pictures, replays
 
@@ -96,6 +101,8 @@ class Evaluate:
         if self.gif:
             replays.check_renders(self.env_id, env_kwargs)
         with make_env(self.env_id, **env_kwargs) as env, self._agent(env) as agent:
+            if self.policy_only:
+                return self._evaluate_policy(agent)
             observation, info = env.reset(seed=self.seed)
             agent.warm_up(observation, info.get("action_mask"))
             print(f"{'env':<10} {self.env_id}\n{'model':<10} {agent.model_name}", flush=True)
@@ -105,6 +112,14 @@ class Evaluate:
                 print(agent.evaluate(self.episodes, self.seed), flush=True)
         for path in filter(None, (self.tensorboard_log, self.plot, self.plot_plan, self.gif)):
             print(f"Wrote {path}")
+        return 0
+
+    def _evaluate_policy(self, agent: RootParallelMCTSAgent) -> int:
+        policy, logs = agent.policy, self.tensorboard_log
+        policy.predict(agent.env.reset(seed=self.seed)[0])  # loads compiled code
+        print(f"{'env':<10} {self.env_id}", flush=True)
+        options: dict[str, Any] = {"tensorboard_log": logs, "run_name": "policy"}
+        print(evaluate(policy, agent.env, self.episodes, self.seed, **options))
         return 0
 
     def _evaluate_and_draw(self, agent: RootParallelMCTSAgent, env_kwargs: dict[str, Any]) -> None:

@@ -75,6 +75,10 @@ class Starts:
                 state, factory = self._model.root(observation), self._model.factory
         return Start(state, observation, mask, factory, self.step_limit)
 
+    def fall_back(self) -> bool:
+        """Give up the trace of the last start, whose step has failed. False if it had none."""
+        return self._roots.fall_back()
+
     def protected(self) -> AbstractContextManager[Any]:
         """Around steps from these starts: they meet the copy's surroundings, not the real env's."""
         return self._surroundings.borrowed()

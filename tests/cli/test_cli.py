@@ -85,3 +85,33 @@ def test_output_survives_an_encoding_without_greek():
     command = [Path(sys.executable).with_name("gpr2p"), "evaluate", "--help"]
     printed = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert rb"\u03b1" in printed
+
+
+def test_learn_saves_an_agent_that_evaluate_loads_and_learn_goes_on_from(capsys):
+    env = ["Pendulum-v1", "--env-kwargs", '{"max_episode_steps": 5}']
+    learn = ["learn", *env, "--timesteps", "12000", "--save", "runs/a.zip"]
+    assert main(learn) == 0
+    agent = RootParallelMCTSAgent.load("runs/a.zip", gym.make("Pendulum-v1", max_episode_steps=5))
+    for flags, policy in ([], agent), (["--policy-only"], agent.policy):
+        assert main(["evaluate", *env, "--load", "runs/a.zip", "--episodes", "1", *flags]) == 0
+        expected = evaluate(policy, agent.env, 1).mean_reward
+        assert f"return     {expected:.2f}" in capsys.readouterr().out
+    assert main(learn) == 2 and "exists" in capsys.readouterr().err
+    assert main([*learn, "--load", "runs/a.zip"]) == 0
+    assert RootParallelMCTSAgent.load("runs/a.zip", agent.env).num_timesteps >= 24_000
+
+
+def test_proposers_are_named_on_the_command_line_and_in_a_sweep_file(capsys):
+    Path("mine.py").write_text("from gpr2p_agents.proposers import Rollout\nown = Rollout()")
+    env = ["Pendulum-v1", "--env-kwargs", '{"max_episode_steps": 2}', "--episodes", "1"]
+    assert main(["evaluate", *env, "--step-budget", "500", "--proposers", "uct", "mine:own"]) == 0
+    assert main(["evaluate", *env, "--proposers", "ucd"]) == 2
+    assert "Did you mean 'uct'" in capsys.readouterr().err
+    Path("s.toml").write_text(
+        'seeds = 1\nbudgets = [4]\nagent.aggregator = "max"\n'
+        'tasks.a = { env = "Pendulum-v1", env_kwargs = { max_episode_steps = 2 } }\n'
+        'methods.named.proposers = "perturbation"\nmethods.own.proposers = ["uct", "mine:own"]\n'
+    )
+    for _ in range(2):
+        assert main(["sweep", "s.toml", "--out", "out", "--workers", "1"]) == 0
+    assert len(Path("out/episodes.jsonl").read_text().splitlines()) == 2

@@ -6,7 +6,7 @@ import gymnasium as gym
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from gpr2p_agents import RootParallelMCTSAgent
+from gpr2p_agents import RootParallelMCTSAgent, evaluate
 from gpr2p_agents.cli.compare import Compare
 
 ZOO = tomllib.loads((files("gpr2p_agents.experiments.baselines") / "zoo.toml").read_text())
@@ -25,7 +25,10 @@ def test_the_planner_is_a_level_line_across_the_curves(tmp_path, capsys):
 
     short = {"max_episode_steps": 10}
     options = {"episodes": 2, "checkpoints": 2, "env_kwargs": json.dumps(short), "out": tmp_path}
-    assert Compare("Pendulum-v1", ("sac", "td3"), timesteps=120, **options).run() == 0
+    assert (
+        Compare("Pendulum-v1", ("sac", "td3"), timesteps=120, learn_timesteps=0, **options).run()
+        == 0
+    )
     planner = returns(tmp_path, "planner")
     assert set(planner) == {0, 60, 120}
     assert set(returns(tmp_path, "sac")) == set(returns(tmp_path, "td3")) == {60, 120}
@@ -54,7 +57,7 @@ def test_ppo_is_evaluated_with_its_normalisation(tmp_path):
 
     env_id, short = "MountainCarContinuous-v0", {"max_episode_steps": 5}
     options = {"episodes": 2, "checkpoints": 1, "env_kwargs": json.dumps(short), "out": tmp_path}
-    assert Compare(env_id, ("ppo",), timesteps=16, **options).run() == 0
+    assert Compare(env_id, ("ppo",), timesteps=16, learn_timesteps=0, **options).run() == 0
     assert max(returns(tmp_path, "ppo")) == 16
 
     def return_by_stable_baselines(normalised):
@@ -70,6 +73,24 @@ def test_ppo_is_evaluated_with_its_normalisation(tmp_path):
     reported = curves["PPO (Zoo settings)"][-1]["episodes"][0]["total_reward"]
     assert reported == pytest.approx(return_by_stable_baselines(normalised=True), abs=2e-6)
     assert reported != pytest.approx(return_by_stable_baselines(normalised=False), abs=1e-4)
+
+
+def test_the_learning_curve_counts_every_simulated_step(tmp_path):
+    short = {"max_episode_steps": 5}
+    options = {"episodes": 2, "checkpoints": 2, "env_kwargs": json.dumps(short), "out": tmp_path}
+    assert Compare("Pendulum-v1", (), learn_timesteps=20_000, **options).run() == 0
+    data = json.loads((tmp_path / "comparison.json").read_text())
+    first, last = data["curves"]["Learned policy alone"]
+    agent = RootParallelMCTSAgent.load(tmp_path / "planner.zip", gym.make("Pendulum-v1", **short))
+    assert 10_000 <= first["steps"] < 20_000 <= last["steps"] == agent.num_timesteps
+    assert 0 < first["training_time"] < last["training_time"]
+    expected = evaluate(agent.policy, agent.env, 2).mean_reward
+    assert returns(tmp_path, "policy")[last["steps"]] == pytest.approx(expected)
+    guided = [episode["total_reward"] for episode in data["planner_after_learn"]["episodes"]]
+    assert guided == pytest.approx(agent.evaluate(2).returns)
+    plain = RootParallelMCTSAgent(agent.env, seed=0)
+    steps = plain.plan(agent.env.reset(seed=0)[0]).n_steps
+    assert data["planner"]["planning_steps"] == pytest.approx(10 * steps, rel=0.1)
 
 
 def test_the_zoos_best_figure_and_the_date_of_its_settings_are_printed(tmp_path, capsys):

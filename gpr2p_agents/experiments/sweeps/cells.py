@@ -50,7 +50,12 @@ def resolve(task: Task, keywords: dict[str, Any], env: gym.Env) -> Cell:
     keywords = task.keywords | keywords
     if task.settings is not None:
         keywords.pop("preset", None)  # the file holds every setting, so it takes the preset's place
-        keywords, _ = read_agent(task.settings, env.action_space, keywords)
+        keywords, history, _ = read_agent(task.settings, env.action_space, keywords)
+        if history.learned is not None:
+            raise InputError(
+                f"{task.settings} holds a learned guide, and a cell holds settings only. Use a "
+                "file that was saved before learn(), or gpr2p evaluate --load."
+            )
         del keywords["seed"]
     with RootParallelMCTSAgent(env, backend="serial", **with_imports(keywords)) as agent:
         settings = vars(agent.settings)

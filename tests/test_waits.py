@@ -1,0 +1,82 @@
+"""Long decisions: their progress, and Ctrl-C."""
+
+import contextlib
+import io
+import signal
+import sys
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from gpr2p_agents import RootParallelMCTSAgent as Agent
+from gpr2p_agents.evaluation import progress
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+class Pressing:
+    """A model in whose step Ctrl-C meets what Numba does to it: another error, or none."""
+
+    stochastic = False
+
+    def __init__(self, error):
+        self.error, self.presses = error, 1
+
+    def step(self, state, action, rng):
+        if self.presses:
+            self.presses -= 1
+            with contextlib.suppress(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+            if self.error:
+                raise self.error
+        return state, -abs(float(action[0])), False
+
+
+def pendulum():
+    return gym.make("Pendulum-v1", max_episode_steps=3)
+
+
+@pytest.fixture
+def default_handler():
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.parametrize("error", [TypeError, SystemError, None])
+@pytest.mark.parametrize("method", ["predict", "plan", "warm_up", "learn"])
+def test_ctrl_c_arrives_as_keyboard_interrupt(method, error, default_handler):
+    options = {"step_budget": 50, "horizon": 3, "backend": "serial", "seed": 0}
+    agent = Agent(pendulum(), model=Pressing(error), **options)
+    observation, _ = agent.env.reset(seed=0)
+    with pytest.raises(KeyboardInterrupt):
+        getattr(agent, method)(10**9 if method == "learn" else observation)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert np.abs(agent.predict(observation)[0]) < 0.5
+
+
+def test_the_users_own_handler_still_decides(default_handler):
+    presses = []
+    signal.signal(signal.SIGINT, handler := lambda *_: presses.append(1))
+    agent = Agent(pendulum(), model=Pressing(None), step_budget=50, horizon=3, backend="serial")
+    agent.predict(agent.env.reset(seed=0)[0])
+    assert presses == [1] and signal.getsignal(signal.SIGINT) is handler
+
+
+@pytest.mark.parametrize(
+    ("stream", "patience", "shows"),
+    [(Terminal, 0, True), (Terminal, 600, False), (io.StringIO, 0, False)],
+)
+def test_a_long_decision_shows_progress_on_a_terminal(monkeypatch, stream, patience, shows):
+    monkeypatch.setattr(progress, "PATIENCE", patience)
+    monkeypatch.setattr(sys, "stderr", screen := stream())
+    agent = Agent(pendulum(), step_budget=200, seed=0)
+    for seed in range(2):
+        agent.predict(agent.env.reset(seed=seed)[0])
+    assert ("simulated steps" in screen.getvalue()) == shows
+    agent.evaluate(1)
+    assert screen.getvalue().count("agent.learn(") == shows
