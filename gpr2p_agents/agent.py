@@ -96,6 +96,8 @@ class RootParallelMCTSAgent:
         self.num_timesteps = 0
         """The steps that `learn` has simulated, since it last reset this count."""
         self._learned: Learned | None = None
+        self._policy: LearnedPolicy | None = None
+        self._trainer: Trainer | None = None
         self._defaults = frozenset[str]()  # keywords from a file that give way to a guide
         self._progress = DecisionProgress()
         self._made_env: gym.Env | None = None
@@ -157,8 +159,7 @@ class RootParallelMCTSAgent:
         self._planner = self._new_planner(binding, has_guide=self._learned is not None)
         self._planner.guide = None if self._learned is None else self._learned.guide
         self._binding, self._env, self._spaces = binding, env, binding.spaces
-        self._policy: LearnedPolicy | None = None
-        self._trainer: Trainer | None = None
+        self._policy = self._trainer = None
         self._hidden = None if binding.reads_env and not binding.resampled else ()
         self._has_looked_for_hidden = self._has_checked_guide = False
         if made is not None:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpr2p_agents.actions import stack_actions, to_action
+from gpr2p_agents.interrupts import Interrupts
 from gpr2p_agents.jit import Entry, kernel
 from gpr2p_agents.learned import Learned, check_features, features_of
 from gpr2p_agents.models.clone.masks import reported_mask
@@ -65,7 +66,8 @@ class LearnedPolicy:
         if not deterministic:
             streams = self._rng.bit_generator.random_raw(size)
         noise = float(not deterministic)
-        flat = _act(self._layout, guide.policy, features, left, np.array(masks), noise, streams)
+        with Interrupts():
+            flat = _act(self._layout, guide.policy, features, left, np.array(masks), noise, streams)
         actions = [to_action(row, self.action_space) for row in flat]
         state = state if episode_start is None and state is None else times + 1
         return (stack_actions(actions, self.action_space) if batched else actions[0]), state

@@ -67,7 +67,7 @@ def write_agent(
     if not all(isinstance(proposer, str) for proposer in settings.proposers or ()):
         needs.append("proposers")
         del values["proposers"]
-    document = {
+    document: dict[str, Any] = {
         "format": FORMAT,
         "version": VERSION,
         "settings": values,

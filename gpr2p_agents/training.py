@@ -166,7 +166,7 @@ class Trainer:
 
     def _test(self, guide: Guide) -> Test:
         """Always from the same starts and with the same noise, so that guides compare fairly."""
-        is_compiled, results = self._sim.compiled, []
+        is_compiled, results = self._sim.compiled, list[Test]()
         if not self._test_starts:
             seeds = [self._new_seed() for _ in range(TRAINING.n_test_starts[is_compiled])]
             self._test_starts = list(map(self._starts.draw, seeds))
@@ -181,8 +181,8 @@ class Trainer:
             depth = min(self._lengths.limit, TRAINING.longest_test)
             noise = TRAINING.test_noise * (not sim.roots.masks.size)
             with self._counting(sim):
-                policy, seeds = Candidate(sim.plan), sim.scenarios(len(origins))
-                played = sim.extend(sim.roots, origins, policy, depth, seeds, noise=noise)
+                policy, scenarios = Candidate(sim.plan), sim.scenarios(len(origins))
+                played = sim.extend(sim.roots, origins, policy, depth, scenarios, noise=noise)
             results.append(Test(played.returns(1.0), played.lengths))
         return Test._make(map(np.concatenate, zip(*results, strict=True)))
 
