@@ -3,9 +3,11 @@
 Other work is converted at rough prices in nanoseconds. Only a deadline reads the clock.
 """
 
+import contextlib
 import math
 import time
 from collections import deque
+from collections.abc import Iterator
 from statistics import median
 
 from gpr2p_agents.settings import Settings
@@ -43,6 +45,15 @@ class Budget:
         self.spent, self.slice_end, self.limit, self.trials_left = 0.0, 0.0, math.inf, math.inf
         self.expected = float(self.steps)  # by the decision's end
         self.deadline = math.inf if seconds is None else time.perf_counter() + seconds
+
+    @contextlib.contextmanager
+    def unhurried(self) -> Iterator[None]:
+        """For the little work without which there would be no action."""
+        deadline, self.deadline = self.deadline, math.inf
+        try:
+            yield
+        finally:
+            self.deadline = deadline
 
     @property
     def left(self) -> float:

@@ -22,6 +22,7 @@ from gpr2p_agents.search.adaptive.allocation import (
 )
 from gpr2p_agents.search.adaptive.budget import OutOfBudgetError
 from gpr2p_agents.search.adaptive.candidates import Candidate
+from gpr2p_agents.search.adaptive.disturbances import Disturbances
 from gpr2p_agents.search.adaptive.guides.guide import Guide
 from gpr2p_agents.search.adaptive.guides.learners import Learner, learner_for
 from gpr2p_agents.search.adaptive.lengths import Lengths
@@ -74,7 +75,9 @@ class Episode:
         self, proposers: list[Proposer], guide: Guide | None, learns: bool, invests: bool
     ) -> None:
         names = [proposer.name for proposer in proposers]
-        proposers = proposers + [_Idle(name) for name in _STAND_INS if _STAND_INS[name] not in names]
+        proposers = proposers + [
+            _Idle(name) for name in _STAND_INS if _STAND_INS[name] not in names
+        ]
         names = [_STAND_INS.get(proposer.name, proposer.name) for proposer in proposers]
         self._policy_tree, self._plan_tree = map(names.index, _STAND_INS.values())
         self._prototypes, self._guide, self._learns = proposers, guide, learns
@@ -83,6 +86,7 @@ class Episode:
         self._learner: Learner | None = None
         self._learner_account = Account()
         self._lengths, self._later_share, self._risk = Lengths(), 1.0, 0.0
+        self.disturbances = Disturbances()
         self.history: list[np.ndarray] = []
         self.rows: list[Row] = []
         self.has_searched = False  # whether the last decision had time for more than comparing
@@ -139,6 +143,7 @@ class Episode:
 
     def _prepare(self, sim: Simulation, steps_left: int) -> None:
         sim.resume(self.history, self._lengths, steps_left)
+        sim.disturbance[:] = self.disturbances.estimate
         sim.guide, sim.risk = self._guide, 0.9 * self._risk
         if self._best is None and sim.settings.look_ahead:
             measure_length(sim)
@@ -235,7 +240,10 @@ class Episode:
 
     def _first_budget(self, sim: Simulation) -> float:
         share = EPISODE.first_share * self._expected_length(sim)
-        return min(max(share, EPISODE.least_first[sim.compiled]), EPISODE.most_first) * sim.budget.steps
+        return (
+            min(max(share, EPISODE.least_first[sim.compiled]), EPISODE.most_first)
+            * sim.budget.steps
+        )
 
 
 def measure_length(sim: Simulation) -> None:

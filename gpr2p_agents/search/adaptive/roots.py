@@ -1,5 +1,6 @@
 """The comparison of the trees' candidates, which alone makes the root statistics."""
 
+import contextlib
 import math
 from typing import NamedTuple
 
@@ -44,17 +45,18 @@ def compare(sim: Simulation, entries: list[Entry], steps: float) -> tuple[list[R
     cost = sum(sim.cost(entry.candidate, depth) for entry in entries)
     if cost > _TIME_SHARE * budget.most:
         depth = max(int(depth * _TIME_SHARE * budget.most / cost), 1)
-    deadline, budget.deadline = budget.deadline, math.inf  # without a first round, no action
 
     def play(alive: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
-        batches = [sim.play(entries[k].candidate, depth, scenarios) for k in alive]
-        budget.deadline = deadline
+        with contextlib.nullcontext() if rows else budget.unhurried():
+            batches = [sim.play(entries[k].candidate, depth, scenarios) for k in alive]
         if not rows:
             rows.extend(map(_row, entries, batches))
         played = joined(batches)
         return _values(sim, played, depth).reshape(len(alive), -1).T
 
-    n_scenarios = max(_TIME_SHARE * steps / cost, _FEWEST_SCENARIOS if deadline == math.inf else 1)
+    n_scenarios = max(
+        _TIME_SHARE * steps / cost, _FEWEST_SCENARIOS if budget.deadline == math.inf else 1
+    )
     standings = successive_halving(sim, play, len(entries), n_scenarios * len(entries))
     values, visits = standings.returns[:, 0].mean() + standings.gains()[0], standings.visits
     rows = [row._replace(value=values[k], visits=visits[k]) for k, row in enumerate(rows)]

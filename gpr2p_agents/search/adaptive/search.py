@@ -1,7 +1,7 @@
 """The adaptive search as the planner sees it. It knows when an episode has started."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -9,41 +9,25 @@ from gymnasium import spaces
 from gpr2p_agents.actions import action_box
 from gpr2p_agents.errors import InputError
 from gpr2p_agents.repeats import Motion
+from gpr2p_agents.search.adaptive import disturbances
 from gpr2p_agents.search.adaptive.budget import Budget
 from gpr2p_agents.search.adaptive.candidates import Candidate
+from gpr2p_agents.search.adaptive.disturbances import Forecast
 from gpr2p_agents.search.adaptive.episode import Episode
 from gpr2p_agents.search.adaptive.lengths import NO_LIMIT
 from gpr2p_agents.search.adaptive.proposers import proposers_for
 from gpr2p_agents.search.adaptive.rollouts.worker import Job, Worker
 from gpr2p_agents.search.adaptive.simulation import Simulation
 from gpr2p_agents.search.messages import Recipe, Runner
-from gpr2p_agents.search.protocols import RUNNING, Belief
+from gpr2p_agents.search.protocols import Belief
 from gpr2p_agents.search.question import Answer, Outlook, Question
 from gpr2p_agents.settings import Settings
 
 _MAX_NUMBERS = 2**24  # of one plan: a few of them take 1 GiB
-_SAMPLES = 6
 _NO_TIME = (
     "time_budget left no time to search in this decision, so the agent acted by its policy or by "
     "the plan that it had. Raise time_budget, or call learn() so that the policy is a good one."
 )
-
-
-class _Prediction(NamedTuple):
-    """What the last action was to lead to. Without a clock, only that tells of a new episode."""
-
-    before: np.ndarray  # (F,)
-    outcomes: np.ndarray  # (n, F) of the samples in which the episode went on
-
-    def allows(self, features: np.ndarray) -> bool:
-        if not len(self.outcomes) or features.shape != self.before.shape:
-            return False
-        with np.errstate(invalid="ignore"):
-            points = np.nan_to_num(
-                np.vstack([self.before, features, self.outcomes]) - self.outcomes[0]
-            )
-        moved, missed, *scattered = np.linalg.norm(points, axis=1)
-        return bool(missed <= 3 * max(scattered) + 0.3 * moved + 1e-6)
 
 
 class AdaptiveSearch:
@@ -57,13 +41,15 @@ class AdaptiveSearch:
             )
         self._settings, self._proposers = settings, proposers_for(settings)
         self._recipe: Recipe | None = None
+        self._factory: Any = None
         self._episode: Episode | None = None
-        self._prediction: _Prediction | None = None
+        self._forecast: Forecast | None = None
+        self._sim: Simulation | None = None
         self._last: tuple[Answer, Outlook, np.ndarray, np.ndarray] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """What has been found, without the simulators."""
-        return vars(self) | dict.fromkeys(["_recipe", "_worker", "_sim", "_question"])
+        return vars(self) | dict.fromkeys(["_recipe", "_factory", "_worker", "_sim", "_question"])
 
     def ask(self, question: Question, recipe: Recipe, run: Runner) -> Answer:
         states = question.state.states if isinstance(question.state, Belief) else [question.state]
@@ -76,6 +62,8 @@ class AdaptiveSearch:
             question.on_progress,
             self._settings.aggregator == "gpr2p_auto",
         )
+        earlier = self._sim if recipe.factory is self._factory else None
+        self._factory = recipe.factory
         self._sim, self._question, self._repeats = sim, question, False
         if question.is_repeat and self._last is not None and self._still_holds(sim):
             self._repeats = True
@@ -83,6 +71,12 @@ class AdaptiveSearch:
         if question.motion is not Motion.NONE:
             self._last = None
         episode = self._episode_of(question, sim)
+        has_moved = question.motion is not Motion.NONE and bool(episode.history)
+        if has_moved and earlier and self._forecast and len(states) == 1:
+            with self._budget.unhurried():
+                before = earlier.steps
+                episode.disturbances.note(earlier, self._forecast, sim.features)
+                sim.steps += earlier.steps - before
         self._episode = None  # an error leaves no half-made state
         statistics = episode.decide(sim, question.steps_left or NO_LIMIT)
         self._episode, self._budget.deadline = episode, math.inf
@@ -90,6 +84,7 @@ class AdaptiveSearch:
         is_flat &= recipe.value is None
         probes = tuple(row.actions for row in episode.rows if row.has_ended)
         warnings = (_NO_TIME,) * (question.seconds is not None and not episode.has_searched)
+        warnings += (disturbances.WARNING,) * episode.disturbances.are_present
         self._answer = Answer(
             statistics, sim.trials, sim.steps, sim.random, is_flat, probes, warnings
         )
@@ -97,13 +92,12 @@ class AdaptiveSearch:
 
     def commit(self, action: np.ndarray) -> Outlook:
         sim, episode = self._sim, self._episode
-        assert episode is not None
+        assert sim is not None and episode is not None
         if self._repeats and self._last is not None:
             return self._last[1]
         row = episode.settle_on(sim, action)
         outlook = Outlook(row.actions, float(row.value), row.rewards, episode.proposer_of(row))
-        has_clock = self._question.motion is Motion.ONWARD
-        self._prediction = None if has_clock else self._predict(sim, action)
+        self._forecast = Forecast.of(sim, action)
         if self._question.repeatable:
             seeds = sim.scenarios(1)
             self._last = self._answer, outlook, seeds, self._glimpse(sim, outlook, seeds)
@@ -118,16 +112,16 @@ class AdaptiveSearch:
         self._budget = Budget(self._settings, stepper and stepper.nanoseconds)
 
     def _episode_of(self, question: Question, sim: Simulation) -> Episode:
-        episode, prediction = self._episode, self._prediction
+        episode, forecast = self._episode, self._forecast
         if episode is None or question.motion is Motion.RESET or not self._settings.carry_plan:
             return self._new_episode(sim, may_invest=self._settings.carry_plan)
         if question.motion is Motion.NONE and not question.is_repeat:
             return episode
-        if question.motion is Motion.ONWARD or (prediction and prediction.allows(sim.features)):
+        if question.motion is Motion.ONWARD or (forecast and forecast.allows(sim.features)):
             episode.move_on()
             return episode
         # Surprise after surprise is a wrong model, not a new episode each time that could repay.
-        has_ended = prediction is not None and not len(prediction.outcomes)
+        has_ended = forecast is not None and not len(forecast.outcomes)
         return self._new_episode(sim, question.repeatable or has_ended or bool(episode.history))
 
     def _new_episode(self, sim: Simulation, may_invest: bool) -> Episode:
@@ -135,18 +129,12 @@ class AdaptiveSearch:
         learns = looks_ahead and guide is None and not sim.has_hooks
         return Episode(self._proposers, guide, learns, may_invest and looks_ahead and not guide)
 
-    def _predict(self, sim: Simulation, action: np.ndarray) -> _Prediction:
-        played = sim.play(Candidate(action[None]), 1, sim.scenarios(_SAMPLES if sim.noisy else 1))
-        return _Prediction(sim.features, played.last.features[played.ends == RUNNING])
-
     def _still_holds(self, sim: Simulation) -> bool:
         """Whether the model is as it was at the last call: the user may have trained it since."""
         assert self._last is not None
         _, outlook, seeds, glimpse = self._last
-        deadline, sim.budget.deadline = sim.budget.deadline, math.inf
-        holds = np.array_equal(self._glimpse(sim, outlook, seeds), glimpse)
-        sim.budget.deadline = deadline
-        return holds
+        with sim.budget.unhurried():
+            return np.array_equal(self._glimpse(sim, outlook, seeds), glimpse)
 
     def _glimpse(self, sim: Simulation, outlook: Outlook, seeds: np.ndarray) -> np.ndarray:
         """What the first planned actions earn in one scenario."""

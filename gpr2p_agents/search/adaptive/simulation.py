@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpr2p_agents.errors import InputError
+from gpr2p_agents.jit import kernel
 from gpr2p_agents.search.adaptive.budget import Budget, OutOfBudgetError
 from gpr2p_agents.search.adaptive.candidates import Candidate, Table
 from gpr2p_agents.search.adaptive.guides.guide import Guide, Policy
@@ -24,6 +25,7 @@ from gpr2p_agents.search.adaptive.rollouts.worker import Job, Worker
 from gpr2p_agents.search.layout import mask_size
 from gpr2p_agents.search.messages import Recipe, Runner
 from gpr2p_agents.search.protocols import RUNNING
+from gpr2p_agents.search.streams import bits_at, normal
 
 Start = tuple[Any, Any, np.ndarray | None]
 """A state of the model, its observation and its mask."""
@@ -74,6 +76,9 @@ class Simulation:
         self.observe: Callable[[Trajectories], None] | None = None  # is told of recorded batches
         self.on_progress: Callable[[int, float], None] | None = None
         self.uses_gp = False
+        self.disturbance = np.zeros(
+            (2, self.layout.shape[1])
+        )  # the mean and spread added to actions
         self.lowest_reward, self.highest_reward = math.inf, -math.inf
         self.history: list[np.ndarray] = []
         self._idle = Policy.idle(self.layout)
@@ -93,7 +98,8 @@ class Simulation:
     def noisy(self) -> bool:
         """Whether a candidate's return depends on the scenario."""
         stated = self.settings.stochastic
-        return len(self.roots.times) > 1 or (self.random if stated is None else stated)
+        is_shaken = bool(self.disturbance[1].any())
+        return len(self.roots.times) > 1 or (self.random or is_shaken if stated is None else stated)
 
     @property
     def reach(self) -> int:
@@ -163,6 +169,7 @@ class Simulation:
         *,
         noise: np.ndarray | float = 0.0,
         guided: bool = True,
+        disturbed: bool = True,
         record: bool = False,
         keep: bool = False,
     ) -> Trajectories:
@@ -180,7 +187,10 @@ class Simulation:
         self.budget.require(overhead + per_step * len(origins) * min(depth, self.reach))
 
         began = time.perf_counter()
-        rollouts = Rollouts(states, self._params, origins, seeds, control, depth, record, keep)
+        pushes = _pushes(self.disturbance, seeds, depth * (disturbed and self.disturbance.any()))
+        rollouts = Rollouts(
+            states, self._params, origins, seeds, pushes, control, depth, record, keep
+        )
         played, steps = self._played(rollouts)
         self.budget.pay(overhead + per_step * steps, time.perf_counter() - began)
         self.budget.trials_left -= len(origins)
@@ -274,6 +284,16 @@ class Simulation:
         parts = [self._worker.run(job)] if stays_here else self._run(self._recipe, job)
         self.random |= any(part.drew for part in parts)
         return joined([part.played for part in parts]), sum(part.steps for part in parts)
+
+
+@kernel
+def _pushes(disturbance: np.ndarray, seeds: np.ndarray, depth: int) -> np.ndarray:
+    """(B, H, D); the same within a scenario."""
+    mean, spread = disturbance[0], disturbance[1]
+    pushes = np.empty((len(seeds), depth, len(mean)))
+    for b, t, d in np.ndindex(pushes.shape):
+        pushes[b, t, d] = mean[d] + spread[d] * normal(bits_at(~seeds[b], t * len(mean) + d))
+    return pushes
 
 
 def _states(worker: Worker, starts: list[Start]) -> tuple[States, np.ndarray]:

@@ -171,7 +171,9 @@ class ActorCritic:
         rewards = np.maximum(steps.rewards, floor[:, None])
         noise = settings.target_noise * self._rng.standard_normal(steps.actions.shape, np.float32)
         values = self.guide.values(steps.following, np.maximum(steps.left - steps.spans, 1), noise)
-        forgone = max(middle, 0.0) * np.clip(steps.left - 1 / (1 - discount), 0, settings.ending_cost)
+        forgone = max(middle, 0.0) * np.clip(
+            steps.left - 1 / (1 - discount), 0, settings.ending_cost
+        )
         # No value can lie beyond what the extreme rewards would add up to.
         lowest, highest = np.divide([min(rewards.min(), 0), max(rewards.max(), 0)], 1 - discount)
         values = np.clip(values, lowest - forgone.max(), highest)

@@ -40,10 +40,10 @@ class PolicyIterationSettings:
     """How much each of a state's actions explores, unless there are few enough to try all."""
     temperature: float = 0.2
     """The weight of the entropy, relative to the spread of the actions' values."""
-    first_spread: float = 0.4
+    first_spread: float = 0.25
     """Of continuous actions, in half widths of the box."""
-    spread_half_life: float = 150.0
-    walk: float = 3.0
+    spread_half_life: float = 100.0
+    walk: float = 4.0
     wander: float = 0.3
     averaging: float = 8.0
     calm: float = 0.5
@@ -175,9 +175,15 @@ class PolicyIteration:
         size, depth = len(states.times), int(sim.rng.integers(SETTINGS.longest_segment)) + 1
         wanders = sim.rng.random(size) < SETTINGS.wander
         wanders[0] = False
-        options = {"noise": np.where(wanders, SETTINGS.walk, SETTINGS.calm) * sim.rng.random(size), "record": True, "keep": True}
+        options = {
+            "noise": np.where(wanders, SETTINGS.walk, SETTINGS.calm) * sim.rng.random(size),
+            "record": True,
+            "keep": True,
+        }
         pushes = (
-            (wanders * SETTINGS.push * sim.rng.random(size))[:, None] * self._reach * sim.rng.uniform(-1, 1, (size, len(self._reach)))
+            (wanders * SETTINGS.push * sim.rng.random(size))[:, None]
+            * self._reach
+            * sim.rng.uniform(-1, 1, (size, len(self._reach)))
         )
         policy, seeds = (
             Candidate(pushes[:, None].repeat(depth, axis=1), handover=0),

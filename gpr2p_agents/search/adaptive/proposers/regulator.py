@@ -21,7 +21,7 @@ from gpr2p_agents.search.layout import CHOICE, KIND
 from gpr2p_agents.search.protocols import TERMINATED
 
 _FLOP = 0.05  # nanoseconds
-_SHARED = 0.995 # of what the rollouts of one scenario have in common at a step: mostly its noise
+_SHARED = 0.995  # of what the rollouts of one scenario have in common at a step: mostly its noise
 
 
 class Transitions(NamedTuple):

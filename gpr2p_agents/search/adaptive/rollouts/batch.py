@@ -41,6 +41,7 @@ class Rollouts(NamedTuple):
     params: np.ndarray  # (worlds, P) of a compiled model
     origins: np.ndarray  # (B,) rows of `starts`
     seeds: np.ndarray  # (B,) uint64; rollouts with equal seeds meet the same noise
+    pushes: np.ndarray  # (B, H, D) disturbances that the model adds to actions; H = 0 for none
     control: Control
     depth: int
     record: bool  # whether to keep each step's features and mask
@@ -51,7 +52,8 @@ class Rollouts(NamedTuple):
         control = control._replace(
             members=control.members[rows], noise=control.noise[rows], streams=control.streams[rows]
         )
-        return self._replace(origins=self.origins[rows], seeds=self.seeds[rows], control=control)
+        columns = {name: getattr(self, name)[rows] for name in ("origins", "seeds", "pushes")}
+        return self._replace(control=control, **columns)
 
 
 class Trajectories(NamedTuple):

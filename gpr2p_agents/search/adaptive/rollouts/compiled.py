@@ -10,7 +10,7 @@ import numpy as np
 from gpr2p_agents.jit import Entry, inline, kernel
 from gpr2p_agents.search.adaptive.rollouts.batch import Rollouts, Trajectories, feature_stride
 from gpr2p_agents.search.adaptive.rollouts.control import Control, Scratch, record, steer
-from gpr2p_agents.search.layout import leaves_a_choice
+from gpr2p_agents.search.layout import allowed, leaves_a_choice
 from gpr2p_agents.search.protocols import ADVANCE, RUNNING, TERMINATED, WIDTH, Stepper
 from gpr2p_agents.search.streams import bits_at
 from gpr2p_agents.spaces import numbers_in
@@ -38,7 +38,9 @@ class CompiledEngine:
         played, control, block = Trajectories.blank(rollouts), rollouts.control, self._block
         model = rollouts.params, block, block.ravel(), self._sizes
         scratch = Scratch.of(control, WIDTH)
-        self._play(self._stepper.advance, model, control, scratch, rollouts.seeds, played)
+        self._play(
+            self._stepper.advance, model, control, scratch, rollouts.seeds, rollouts.pushes, played
+        )
         return played
 
 
@@ -49,6 +51,7 @@ def _play(
     control: Control,
     scratch: Scratch,
     seeds: np.ndarray,
+    pushes: np.ndarray,
     played: Trajectories,
 ) -> None:
     params, block, flat, sizes = model  # `flat` views `block`
@@ -59,6 +62,7 @@ def _play(
         played.ends,
     )
     n_state, n_action, depth = states.shape[1], actions.shape[2], actions.shape[1]
+    masks = played.last.masks
     is_watched = control.gains.shape[2] > 0 or played.features.shape[1] > 0
     for first in range(0, len(seeds), WIDTH):
         stop = min(first + WIDTH, len(seeds))
@@ -70,6 +74,9 @@ def _play(
             for d in range(n_action):
                 for b in range(first, stop):
                     block[n_state + d, b - first] = actions[b, t, d]
+                for b in range(first, stop if pushes.shape[1] else first):
+                    pushed = actions[b, t, d] + pushes[b, t, d]
+                    block[n_state + d, b - first] = allowed(control.layout, d, pushed, masks[b])
             b = first
             while b < stop:  # Neighbours that meet the same noise take their step together.
                 n, is_running = 1, ends[b] == RUNNING

@@ -16,6 +16,7 @@ from gpr2p_agents.search.adaptive.rollouts.batch import (
 from gpr2p_agents.search.adaptive.rollouts.control import Scratch, steer
 from gpr2p_agents.search.adaptive.rollouts.stepwise import (
     member_maker,
+    pushed,
     read_features,
     read_mask,
 )
@@ -49,6 +50,8 @@ class LockstepEngine:
                 scratch.advice[rows] = self._advice(observations(last.data[rows]))
             self._steer(control, scratch, played, 0, size, t)
             actions, seeds = played.actions[rows, t], rollouts.seeds[rows]
+            if rollouts.pushes.size:
+                actions = pushed(control.layout, actions, rollouts.pushes[rows, t])
             rewards, ends = self._model.step(last, rows, actions, seeds, t)
             played.rewards[rows, t], played.lengths[rows] = rewards, t + 1
             if ends.any() or rewards.min() == -np.inf:

@@ -11,7 +11,7 @@ from gymnasium import spaces
 from gpr2p_agents.actions import flat_action, to_action
 from gpr2p_agents.jit import Entry
 from gpr2p_agents.search.adaptive.rollouts.batch import Rollouts, Trajectories, feature_stride
-from gpr2p_agents.search.adaptive.rollouts.control import Control, Scratch, steer
+from gpr2p_agents.search.adaptive.rollouts.control import Scratch, steer
 from gpr2p_agents.search.hooks import checked_value
 from gpr2p_agents.search.layout import HIGH, INTEGER, KIND, LOW, leaves_a_choice, make_layout
 from gpr2p_agents.search.messages import Recipe
@@ -42,7 +42,7 @@ class StepwiseEngine:
             for b, seed in enumerate(rollouts.seeds.tolist()):
                 (state, self._observation), states[b] = states[b], None
                 simulator.restore(state, seed >> 1)
-                self._play_one(self._actions(rollouts.control, scratch, played, b), played, b)
+                self._play_one(self._actions(rollouts, scratch, played, b), played, b)
                 if not self.drew and hasattr(simulator, "drew"):
                     self.drew = simulator.drew()
                 if rollouts.keep and played.ends[b] == RUNNING:
@@ -73,11 +73,12 @@ class StepwiseEngine:
             played.tails[b] = checked_value(self._value(self._observation))
 
     def _actions(
-        self, control: Control, scratch: Scratch, played: Trajectories, b: int
+        self, rollouts: Rollouts, scratch: Scratch, played: Trajectories, b: int
     ) -> Iterator[Any]:
         """Yields each action once the step before it has been taken."""
         actions, features = played.actions[b], played.last.features[b]
-        is_blind = self._is_float_box and not (control.gains.size or played.features.size)
+        control, pushes = rollouts.control, rollouts.pushes[b]
+        is_blind = self._is_float_box and not (control.gains.size or rollouts.record or len(pushes))
         n_blind = min(control.handover, control.actions.shape[1], len(actions)) * is_blind
         if n_blind:  # These do not depend on what is observed, so they need no call each.
             wanted = control.actions[control.members[b], :n_blind]
@@ -91,7 +92,13 @@ class StepwiseEngine:
                 advice = self._policy(self._observation)
                 scratch.advice[0] = flat_action(advice, self._space, "rollout_policy")
             self._steer(control, scratch, played, b, b + 1, t)
-            yield self._member(actions[t])
+            yield self._member(
+                pushed(self._layout, actions[t], pushes[t]) if len(pushes) else actions[t]
+            )
+
+
+def pushed(layout: np.ndarray, actions: np.ndarray, pushes: np.ndarray) -> np.ndarray:
+    return np.minimum(np.maximum(actions + pushes, layout[LOW]), layout[HIGH])
 
 
 def read_mask(simulator: Any, layout: np.ndarray, mask: np.ndarray) -> bool:
