@@ -236,6 +236,7 @@ class Planner:
             motion=sighting.motion,
             repeatable=request.serial is None,
             is_repeat=sighting.is_repeat and request.serial is None,
+            is_copy=fingerprint is not None,
             steps_left=request.steps_left or steps_left,
             seconds=self._search_seconds(began, request.share),
             guide=self.guide,

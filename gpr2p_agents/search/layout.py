@@ -96,10 +96,10 @@ def conform(layout: np.ndarray, action: np.ndarray, mask: np.ndarray) -> np.ndar
 
 
 @kernel
-def conform_rows(layout: np.ndarray, actions: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """`conform` for each of `actions` (A, D), in place."""
-    for row in actions:
-        row[:] = conform(layout, row, mask)
+def conform_rows(layout: np.ndarray, actions: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    """`conform` for each of `actions` (A, D), in place; with a mask each, or one for all."""
+    for a, row in enumerate(actions):
+        row[:] = conform(layout, row, masks[min(a, len(masks) - 1)])
     return actions
 
 

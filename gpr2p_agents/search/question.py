@@ -19,6 +19,7 @@ class Question(NamedTuple):
     motion: Motion
     repeatable: bool  # whether it may be asked again
     is_repeat: bool  # of the last question, which must then get the same answer
+    is_copy: bool  # whether the model is the env itself, cloned or traced
     steps_left: int | None  # before the episode's time limit
     seconds: float | None  # under a time budget
     guide: Any = None  # that `learn` has trained

@@ -2,7 +2,7 @@
 
 As in offset-free MPC (Pannocchia and Rawlings, 2003), a miss is put down to a disturbance of the
 action: the change to it that would have brought the forecast closest. That needs no access to the
-state, so it serves every kind of model. Discrete choices are not disturbed.
+state, so it serves every kind of model. A discrete choice just slips now and then.
 """
 
 from collections import deque
@@ -21,7 +21,7 @@ from gpr2p_agents.search.protocols import RUNNING
 WARNING = (
     "The real steps keep missing the model's forecasts, so the simulator differs from the plant, "
     "or your loop changes the actions. From now on, plans allow for disturbances of the measured "
-    "size in any continuous actions. To do better, correct the simulator, or draw its unsure "
+    "size. To do better, correct the simulator, or draw its unsure "
     "parameters with resample=."
 )
 
@@ -41,6 +41,8 @@ class DisturbanceSettings:
     """The change to an action that measures its effect, in half widths of the box."""
     negligible: float = 0.002
     """A spread, likewise."""
+    slip: float = 0.3
+    """The spread of a whole number. It then slips to a neighbour in one step of ten."""
 
 
 SETTINGS = DisturbanceSettings()
@@ -89,7 +91,8 @@ class Disturbances:
         size = np.abs(features[np.isfinite(features)]).max(initial=0.0)
         self._misses.append(miss * (np.abs(miss) > SETTINGS.rounding * size))
         self.are_present = self._keep_missing(earlier.random, self.are_present)
-        if not self.are_present or (earlier.layout[KIND] >= INTEGER).all():
+        # Whole numbers that differ are moves by someone else, not the errors of a plant's model.
+        if not self.are_present or (miss == np.rint(miss)).all():
             self.estimate = 0.0
             return
         self._pushes.append(_push(earlier, forecast.action, miss))
@@ -99,7 +102,14 @@ class Disturbances:
         mean *= np.square(mean) / (np.square(mean) + variance / len(pushes) + 1e-300)
         spread = np.sqrt(variance) * (not earlier.random)
         is_large = spread > SETTINGS.negligible * reach_of(earlier.layout)
-        self.estimate = np.array([mean, spread * is_large])
+        slips = SETTINGS.slip * (earlier.layout[KIND] >= INTEGER) * (not earlier.random)
+        self.estimate = np.array([mean, spread * is_large + slips])
+
+    def has_predicted(self, is_random: bool) -> bool:
+        """Whether the model has forecast the last real step, as far as noise lets that be told."""
+        return bool(self._misses) and not (
+            self.are_present if is_random else self._misses[-1].any()
+        )
 
     def _keep_missing(self, is_random: bool, did_so: bool) -> bool:
         misses = np.array(self._misses)[-SETTINGS.windows[is_random] :]

@@ -91,12 +91,13 @@ class Episode:
         self.rows: list[Row] = []
         self.has_searched = False  # whether the last decision had time for more than comparing
         self._best: Row | None = None
-        self._ends_well = False
+        self._ends_well, self._depth, self._comparison_steps = False, 0, 0.0
 
     def decide(self, sim: Simulation, steps_left: int) -> RootStatistics:
         budget = sim.budget
         self._prepare(sim, steps_left)
-        self._invests &= budget.deadline == math.inf
+        is_postponed = self._invests and not sim.is_faithful and not self.history
+        self._invests &= budget.deadline == math.inf and sim.is_faithful
         self._round(sim, self._later_share * budget.steps)
         while (
             self._invests and (steps := self._first_budget(sim) - budget.spent) > budget.steps / 2
@@ -106,7 +107,7 @@ class Episode:
         if self._invests:
             owed = (budget.spent / budget.steps - 1) / max(self._expected_length(sim) - 1, 1)
             self._later_share = min(max(1 - owed, 1 - EPISODE.first_share), 1.0)
-        self._invests, self._risk = False, sim.risk
+        self._invests, self._risk = is_postponed, sim.risk
         return statistics_of(sim, self.rows, self.best)
 
     @property
@@ -119,7 +120,7 @@ class Episode:
         rows = [row for row in (self.best, *self.rows) if np.array_equal(row.actions[0], action)]
         if not rows:
             changed = Candidate(np.vstack([action, self.best.actions[1:]]))
-            rows, _ = compare(sim, [Entry(self.best.tree, changed, False)], steps=0)
+            rows, _ = compare(sim, [Entry(self.best.tree, changed, False)], changed.length, 0)
         self._best = rows[0]
         return self._best
 
@@ -147,7 +148,7 @@ class Episode:
         sim.guide, sim.risk = self._guide, 0.9 * self._risk
         if self._best is None and sim.settings.look_ahead:
             measure_length(sim)
-        if self._learns and self._learner is None:
+        if self._learns and self._learner is None and sim.is_faithful:
             self._learner = learner_for(sim)
         if self._learner is not None:
             sim.guide = self._learner.guide
@@ -172,7 +173,9 @@ class Episode:
         idle_turns, before = 0, sim.trials
         while True:
             spent = budget.spent
-            self._share_out(sim, budget.most if by_clock else (1 - reserve) * steps)
+            self._share_out(
+                sim, budget.most if by_clock else max(steps - self._comparison_steps, steps / 4)
+            )
             idle_turns += budget.spent == spent
             has_more = by_clock or 0 < budget.trials_left < math.inf
             if not has_more or budget.most <= 0 or idle_turns > 8:
@@ -186,7 +189,9 @@ class Episode:
         smallest = ALLOCATION.smallest_slice * min(sim.budget.steps, steps)
         if self._learner is not None:
             account = self._learner_account
-            share = learner_share(1.0 if self._invests else account.win_rate)
+            # A guide is needed to react to noise, or to see beyond the horizon.
+            is_promising = self._invests and (sim.noisy or sim.reach > sim.horizon)
+            share = learner_share(1.0 if is_promising else account.win_rate)
             account.earn(share * steps, sim)
             if account.credit >= smallest:
                 account.work(sim, self._learner.train)
@@ -204,13 +209,18 @@ class Episode:
         """The first is the one to beat. The policy and the carried plan always enter."""
         candidates = {k: tree.candidate for k, tree in enumerate(self._trees) if tree.candidate}
         candidates.setdefault(self._policy_tree, Candidate(sim.plan[:0]))
-        if len(sim.plan):
-            candidates.setdefault(self._plan_tree, Candidate(sim.plan[: sim.horizon]))
         pairs, best = list(candidates.items()), self._best
-        # Without noise, nothing that has been found is given up for less.
-        is_replaced = best and candidates[best.tree] is not best.candidate
-        if best and is_replaced and best.candidate.length > 1 + sim.noisy * sim.horizon:
-            pairs.append((best.tree, best.candidate))
+        if best and len(sim.plan):
+            # What has been found is not given up for less. Under noise, only a long plan holds.
+            is_whole = not sim.noisy and (sim.lengths.can_end_early or self._ends_well)
+            if is_whole and best.candidate.length < len(sim.plan):
+                pairs.append((self._plan_tree, Candidate(sim.plan)))
+            elif candidates[best.tree] is not best.candidate and best.candidate.length > (
+                sim.horizon if sim.noisy else 1
+            ):
+                pairs.append((best.tree, best.candidate))
+            elif self._plan_tree not in candidates:
+                pairs.append((self._plan_tree, Candidate(sim.plan[: sim.horizon])))
         first = best.tree if best and sim.noisy else self._policy_tree
         pairs.sort(key=lambda pair: (pair[0] != first, pair[0]))
         is_learned = sim.guide is not None
@@ -218,7 +228,12 @@ class Episode:
 
     def _compare(self, sim: Simulation, steps: float) -> None:
         entries = self._entries(sim)
-        self.rows, winner = compare(sim, entries, steps)
+        began, depth = sim.budget.spent, max(entry.candidate.length for entry in entries)
+        # Where an episode can end early, a depth that has been reached is kept, to see that coming.
+        if sim.lengths.can_end_early and not (sim.noisy or self._ends_well):
+            depth = self._depth = max(depth, min(self._depth, sim.budget.steps // 16, sim.reach))
+        self.rows, winner = compare(sim, entries, depth, steps)
+        self._comparison_steps = sim.budget.spent - began
         self._best = best = self.rows[winner]
         self._trees[best.tree].candidate = best.candidate
         # An early ending counts as a goal only once it has beaten going on.

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpr2p_agents.aggregators import RootStatistics
 from gpr2p_agents.search.adaptive.candidates import Candidate
-from gpr2p_agents.search.adaptive.comparison import Standings, successive_halving
+from gpr2p_agents.search.adaptive.comparison import CONFIDENCE, Standings, successive_halving
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories, joined
 from gpr2p_agents.search.adaptive.simulation import Simulation
 from gpr2p_agents.search.protocols import RUNNING, TERMINATED
@@ -35,13 +35,15 @@ class Row(NamedTuple):
     visits: int = 1
 
 
-def compare(sim: Simulation, entries: list[Entry], steps: float) -> tuple[list[Row], int]:
+def compare(
+    sim: Simulation, entries: list[Entry], depth: int, steps: float
+) -> tuple[list[Row], int]:
     """Play all to the same depth, with the guide's value beyond. Gives their rows and the winner.
 
     The first entry wins unless another proves better.
     """
     budget, rows = sim.budget, list[Row]()
-    depth = max(min(sim.horizon, sim.reach), *(entry.candidate.length for entry in entries))
+    depth = max(min(sim.horizon, sim.reach), depth)
     cost = sum(sim.cost(entry.candidate, depth) for entry in entries)
     if cost > _TIME_SHARE * budget.most:
         depth = max(int(depth * _TIME_SHARE * budget.most / cost), 1)
@@ -62,7 +64,8 @@ def compare(sim: Simulation, entries: list[Entry], steps: float) -> tuple[list[R
     rows = [row._replace(value=values[k], visits=visits[k]) for k, row in enumerate(rows)]
     # The learned policy has met far more scenarios than these, so its rivals must cover the risk.
     handicaps = [sim.risk * (not entry.is_guided) for entry in entries] / visits
-    return rows, Standings(standings.returns - handicaps).winner()
+    confidence = CONFIDENCE * (sim.trusts_guide or not entries[0].is_guided)
+    return rows, Standings(standings.returns - handicaps).winner(confidence=confidence)
 
 
 def _row(entry: Entry, played: Trajectories) -> Row:

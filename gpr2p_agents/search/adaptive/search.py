@@ -77,11 +77,12 @@ class AdaptiveSearch:
                 before = earlier.steps
                 episode.disturbances.note(earlier, self._forecast, sim.features)
                 sim.steps += earlier.steps - before
+        sim.is_faithful = question.is_copy or episode.disturbances.has_predicted(sim.random)
         self._episode = None  # an error leaves no half-made state
         statistics = episode.decide(sim, question.steps_left or NO_LIMIT)
         self._episode, self._budget.deadline = episode, math.inf
         is_flat = sim.lowest_reward == sim.highest_reward and not sim.lengths.can_end_early
-        is_flat &= recipe.value is None
+        is_flat &= recipe.value is None and episode.has_searched
         probes = tuple(row.actions for row in episode.rows if row.has_ended)
         warnings = (_NO_TIME,) * (question.seconds is not None and not episode.has_searched)
         warnings += (disturbances.WARNING,) * episode.disturbances.are_present

@@ -76,6 +76,7 @@ class Simulation:
         self.observe: Callable[[Trajectories], None] | None = None  # is told of recorded batches
         self.on_progress: Callable[[int, float], None] | None = None
         self.uses_gp = False
+        self.is_faithful = True  # whether the model can be believed far ahead
         self.disturbance = np.zeros(
             (2, self.layout.shape[1])
         )  # the mean and spread added to actions
@@ -105,6 +106,8 @@ class Simulation:
     def reach(self) -> int:
         """The most steps that a rollout from the root is likely to last."""
         left = max(self.lengths.limit - self.time, 1)
+        if not self.is_faithful:  # A learned model drifts, and a long search finds its errors.
+            left = min(left, 4 * self.horizon // 3)
         if self.lengths.is_open:
             return left
         return min(left, max(2 * (self.lengths.longest - self.time), self.horizon))

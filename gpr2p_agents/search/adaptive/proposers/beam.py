@@ -43,18 +43,15 @@ class Beam:
         lead = min(self.leads[sim.lengths.can_end_early], sim.lengths.limit - sim.time)
         self._ending = self._ending and self._ending.since(sim)
         frontier = self._newest(sim) if sim.history else None  # at first the guide changes fast
-        is_new = frontier is None
         if frontier is None:
-            frontier, self._ending = Frontier.at_root(sim), None
-            self._levels = [frontier]
-        # A new beam is lost at the next step unless it wins now, so it goes on until it can.
-        affordable = max(sim.budget.left / lead, self.first_width) if is_new else np.inf
-        enough = sim.budget.spent + 2 * affordable * lead if is_new else 0.0
+            frontier = self._begin(sim, lead)
+        # A new beam is lost at the next step unless it wins now, so it may overdraw its slice.
+        first_width = max(sim.budget.left / lead, self.first_width) * (frontier.length == 0)
+        enough = sim.budget.spent + 2 * first_width * lead
         while frontier.length < lead and not self._has_finished(sim):
-            if not is_new:
-                affordable = sim.budget.left / min(lead - frontier.length + 1, self.first_retreat)
-            widths = affordable, self.budget_share * sim.budget.steps, sim.budget.most / 2 / lead
-            width = int(np.clip(min(widths), *self.widths))
+            affordable = sim.budget.left / min(lead - frontier.length + 1, self.first_retreat)
+            width = min(first_width or affordable, self.budget_share * sim.budget.steps)
+            width = int(np.clip(min(width, sim.budget.most / 2 / lead), *self.widths))
             grown, ending = self.growth.grow(sim, frontier, width)
             if ending and (self._ending is None or ending.value > self._ending.value):
                 self._ending = ending
@@ -62,6 +59,17 @@ class Beam:
             if sim.budget.spent > enough:
                 yield self._candidate(frontier)
         yield self._candidate(frontier)
+
+    def _begin(self, sim: Simulation, lead: int) -> Frontier:
+        """Along the carried plan, which is known to hold until near its end; else at the root."""
+        frontier, self._ending = Frontier.at_root(sim), None
+        self._levels, stride = [frontier], self.first_retreat // 2
+        length = min(len(sim.plan), lead) - 2 * self.first_retreat
+        for start in range(0, length if sim.history and not sim.noisy else 0, stride):
+            stretch = Candidate(sim.plan[None, start : start + stride])
+            grown, _ = frontier.grow(sim, np.zeros(1, np.int64), stretch, lambda _, rows, __: rows)
+            frontier = self._add(grown) if grown else frontier
+        return frontier
 
     def _newest(self, sim: Simulation) -> Frontier | None:
         """The longest level that the real env is still on the way to."""

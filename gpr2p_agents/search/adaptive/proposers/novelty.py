@@ -64,7 +64,9 @@ class Novelty:
 
     def _search(self, sim: Simulation) -> Path | None:
         """Grow until an ending has been the best for a while, or to the full depth."""
-        last = min(self.depth, sim.reach)
+        full = last = min(
+            self.depth, sim.reach if sim.is_faithful else sim.lengths.limit - sim.time
+        )
         while self._frontier and self._frontier.length < last:
             parents, actions = self._children(sim, self._frontier)
             held = Candidate(actions[:, None].repeat(self._hold, axis=1))
@@ -75,9 +77,11 @@ class Novelty:
             if grown and self._ending and self._ending.value > grown.returns.max():
                 last = min(last, grown.length + grown.length // 4 + 4)
             else:  # it may have been a last gain before a fall
-                last = min(self.depth, sim.reach)
+                last = full
         running, self._frontier = self._frontier and self._frontier.best, None
-        paths = [path for path in (running, self._ending) if path]
+        # On a model that drifts, only a goal is worth a long path.
+        is_credible = running and (len(running.actions) <= sim.reach or sim.is_faithful)
+        paths = [path for path in (running if is_credible else None, self._ending) if path]
         return max(paths, key=lambda path: path.value, default=None)
 
     def _children(self, sim: Simulation, frontier: Frontier) -> tuple[np.ndarray, np.ndarray]:

@@ -35,6 +35,8 @@ class Rollout:
     """The standard errors by which an action must beat the policy's."""
 
     def propose(self, sim: Simulation) -> Iterator[Candidate]:
+        if sim.guide is None and not sim.has_hooks:
+            return
         policy = Candidate(sim.plan[:0])
         own = sim.play(policy, 1, sim.scenarios(1)).actions[0]
         depth = sim.horizon
@@ -48,7 +50,7 @@ class Rollout:
             steps /= 2
             actions = self._with_peak(sim, actions, self._compare(sim, actions, depth, steps))
         standings = self._compare(sim, actions, depth, steps)
-        best = standings.winner(sim.risk, self.confidence)
+        best = standings.winner(sim.risk, self.confidence * sim.trusts_guide)
         yield Candidate(actions[best, None]) if best else policy
 
     def _compare(self, sim: Simulation, actions: np.ndarray, depth: int, steps: float) -> Standings:
@@ -70,7 +72,7 @@ class Rollout:
                 options = rng.integers(low, high + 1, (shape[0], len(low)))
                 changes = rng.random(options.shape) < 1.5 / len(low)
                 actions[:, is_choice] = np.where(changes, options, own[:, is_choice])
-        actions = conform_rows(layout, np.concatenate([own, actions]), sim.roots.masks[0])
+        actions = conform_rows(layout, np.concatenate([own, actions]), sim.roots.masks[:1])
         return np.array(list({row.tobytes(): row for row in actions}.values()))
 
     def _with_peak(self, sim: Simulation, actions: np.ndarray, standings: Standings) -> np.ndarray:

@@ -6,6 +6,7 @@ Where the state is partly unknown, a node is a history of observations, as in PO
 Veness, 2010).
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from gpr2p_agents.search.layout import HIGH, LOW, all_actions, allowed
 from gpr2p_agents.search.protocols import RULED_OUT, RUNNING, TRUNCATED
 from gpr2p_agents.search.streams import bits_at
 
+_WELL_KNOWN = 20  # samples
 _ENDED = -1  # in place of a next node
 
 
@@ -35,6 +37,7 @@ class Graph(NamedTuple):
     slots: np.ndarray  # (S,) each node's
     visits: np.ndarray  # (S × A,); -1 where a mask rules the action out
     rewards: np.ndarray  # (S × A,) summed
+    squares: np.ndarray  # (S × A,) of the rewards, summed
     edge_keys: np.ndarray  # (2E,) a hash table of the edges
     edge_numbers: np.ndarray  # (2E,)
     edges: np.ndarray  # (E, 3) the pair, the next node, the count
@@ -51,6 +54,7 @@ class Graph(NamedTuple):
             slots=np.zeros(n_nodes, np.int64),
             visits=np.zeros(n_pairs),
             rewards=np.zeros(n_pairs),
+            squares=np.zeros(n_pairs),
             edge_keys=np.zeros(2 * n_edges, np.uint64),
             edge_numbers=np.zeros(2 * n_edges, np.int64),
             edges=np.zeros((n_edges, 3), np.int64),
@@ -88,11 +92,11 @@ class Uct:
         nothing = np.zeros((depth, options.shape[1]))
         # A thin table loses the comparison, and would then never get the steps to fill.
         enough = sim.budget.spent + is_first * self.first_effort * sim.budget.steps
-        while True:
+        for has_sampled in itertools.count():
             sim.budget.charge(2 * CALL + NUMBER * graph.sizes[0] * len(options) * 10)
             values, sweeps = action_values(graph, sim.gamma, depth)
             sim.budget.spent += sim.budget.steps_for(10 * NUMBER * sweeps * graph.sizes[1])
-            if graph.sizes[0] and (sim.budget.spent > enough or is_full(graph)):
+            if has_sampled and (sim.budget.spent > enough or is_full(graph)):
                 yield Candidate(nothing, handover=0, table=_table(graph, values, 0.0))
             if is_full(graph):
                 return
@@ -103,7 +107,10 @@ class Uct:
             played = sim.play(explorer, depth, sim.scenarios(size), **options_)
             played.returns(sim.gamma)  # refuses NaN
             sim.budget.spent += sim.budget.steps_for(60 * NUMBER * played.lengths.sum())
-            add_samples(graph, sim.layout, played)
+            if not add_samples(graph, sim.layout, played) and not is_first:
+                self._graph = None
+                yield from self.propose(sim)
+                return
 
 
 def _table(graph: Graph, values: np.ndarray, exploration: float) -> Table:
@@ -118,12 +125,14 @@ def is_full(graph: Graph) -> bool:
 
 
 @kernel
-def add_samples(graph: Graph, layout: np.ndarray, played: Trajectories) -> None:
+def add_samples(graph: Graph, layout: np.ndarray, played: Trajectories) -> bool:
+    """Returns whether the rewards agree with the earlier ones, as they do unless the env changes."""
+    variance, error, n_surprises = 0.0, 0.0, 0
     for b, length in enumerate(played.lengths):
         key = key_of(np.uint64(0), played.features[b, 0])
         for t in range(length):
             if is_full(graph):
-                return
+                return True
             # A time limit is no part of the state, so what it cuts off tells nothing.
             action, has_ended = played.actions[b, t], t == length - 1 and played.ends[b] != RUNNING
             option = 0
@@ -139,9 +148,17 @@ def add_samples(graph: Graph, layout: np.ndarray, played: Trajectories) -> None:
             elif played.ends[b] == TRUNCATED and not graph.by_history:
                 slot = slot_of(graph.keys, key)
                 following = graph.nodes[slot] if graph.keys[slot] else _ENDED
-            graph.visits[pair] = max(graph.visits[pair], 0.0) + 1
-            graph.rewards[pair] += max(played.rewards[b, t], RULED_OUT)
+            count, reward = max(graph.visits[pair], 0.0), max(played.rewards[b, t], RULED_OUT)
+            if count >= _WELL_KNOWN:
+                mean = graph.rewards[pair] / count
+                variance += graph.squares[pair] / count - mean**2
+                error += (reward - mean) ** 2
+                n_surprises += abs(reward - mean) > 1e-6 * abs(mean)
+            graph.visits[pair] = count + 1
+            graph.rewards[pair] += reward
+            graph.squares[pair] += reward**2
             _count_edge(graph, pair, following)
+    return n_surprises < _WELL_KNOWN or error < 4 * variance
 
 
 @inline

@@ -16,12 +16,11 @@ from gpr2p_agents.search.adaptive.rollouts.batch import (
 from gpr2p_agents.search.adaptive.rollouts.control import Scratch, steer
 from gpr2p_agents.search.adaptive.rollouts.stepwise import (
     member_maker,
-    pushed,
     read_features,
     read_mask,
 )
 from gpr2p_agents.search.hooks import BatchedHook, checked_value
-from gpr2p_agents.search.layout import make_layout
+from gpr2p_agents.search.layout import conform_rows, make_layout
 from gpr2p_agents.search.messages import Recipe
 from gpr2p_agents.search.protocols import RUNNING, TERMINATED, TRUNCATED, BatchedSimulators
 from gpr2p_agents.spaces import numbers_in
@@ -51,7 +50,9 @@ class LockstepEngine:
             self._steer(control, scratch, played, 0, size, t)
             actions, seeds = played.actions[rows, t], rollouts.seeds[rows]
             if rollouts.pushes.size:
-                actions = pushed(control.layout, actions, rollouts.pushes[rows, t])
+                actions = conform_rows(
+                    control.layout, actions + rollouts.pushes[rows, t], last.masks[rows]
+                )
             rewards, ends = self._model.step(last, rows, actions, seeds, t)
             played.rewards[rows, t], played.lengths[rows] = rewards, t + 1
             if ends.any() or rewards.min() == -np.inf:

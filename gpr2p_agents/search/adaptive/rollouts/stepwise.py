@@ -13,7 +13,15 @@ from gpr2p_agents.jit import Entry
 from gpr2p_agents.search.adaptive.rollouts.batch import Rollouts, Trajectories, feature_stride
 from gpr2p_agents.search.adaptive.rollouts.control import Scratch, steer
 from gpr2p_agents.search.hooks import checked_value
-from gpr2p_agents.search.layout import HIGH, INTEGER, KIND, LOW, leaves_a_choice, make_layout
+from gpr2p_agents.search.layout import (
+    HIGH,
+    INTEGER,
+    KIND,
+    LOW,
+    conform,
+    leaves_a_choice,
+    make_layout,
+)
 from gpr2p_agents.search.messages import Recipe
 from gpr2p_agents.search.protocols import RUNNING, TERMINATED, TRUNCATED
 from gpr2p_agents.spaces import numbers_in
@@ -92,13 +100,10 @@ class StepwiseEngine:
                 advice = self._policy(self._observation)
                 scratch.advice[0] = flat_action(advice, self._space, "rollout_policy")
             self._steer(control, scratch, played, b, b + 1, t)
-            yield self._member(
-                pushed(self._layout, actions[t], pushes[t]) if len(pushes) else actions[t]
-            )
-
-
-def pushed(layout: np.ndarray, actions: np.ndarray, pushes: np.ndarray) -> np.ndarray:
-    return np.minimum(np.maximum(actions + pushes, layout[LOW]), layout[HIGH])
+            action = actions[t]
+            if len(pushes):
+                action = conform(self._layout, action + pushes[t], played.last.masks[b])
+            yield self._member(action)
 
 
 def read_mask(simulator: Any, layout: np.ndarray, mask: np.ndarray) -> bool:
