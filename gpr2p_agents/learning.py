@@ -53,6 +53,7 @@ class Run:
         self._agent, self._trainer, self._keep, self._options = agent, trainer, keep, options
         self._earlier = self._kept = guide
         self._first_step = self._counted = self._tested_at = trainer.steps
+        self._untested_before = trainer.steps - trainer.tested_at
         self._last_step = trainer.steps + options.total_timesteps
         self._unlogged: Test | None = None
         self._n_tests, self._logged_at = 0, -1
@@ -83,7 +84,7 @@ class Run:
         if self._n_tests == 0 and self._trainer.guide is not None and not self._is_stopped:
             warnings.warn(
                 f"{options.total_timesteps:,} steps are too few to test a new guide against the "
-                "one that the agent has, so that one stays. Call learn() with at least "
+                "one that the agent has, so that one stays for now. Call learn() with at least "
                 f"{_STEPS_A_TEST * self._trainer.test_steps:,}.",
                 stacklevel=3,
             )
@@ -120,7 +121,11 @@ class Run:
         self._interrupts.check()
 
     def _is_worth_testing(self) -> bool:
-        return self._options.total_timesteps >= _STEPS_A_TEST * self._trainer.test_steps
+        """Where only a test can replace the guide, the steps of short calls add up."""
+        trainer, steps = self._trainer, self._options.total_timesteps
+        if trainer.guide is not None and steps >= trainer.next_test_steps:
+            steps += self._untested_before
+        return steps >= _STEPS_A_TEST * trainer.test_steps
 
     def _has_trained_enough(self) -> bool:
         """An early test would freeze the agent's guide at one that knows nothing yet."""

@@ -61,6 +61,8 @@ class Trainer:
         """The best so far, by the tests. It is replaced, and never changed."""
         self.steps = 0
         """All that were simulated, the tests' too."""
+        self.tested_at = 0
+        """The steps at the end of the last test."""
         self._planner, self._starts = planner, Starts(planner.model, env)
         self._rng, self._lengths = np.random.default_rng([seed, 19]), Lengths()
         self._recipe: Recipe | None = None
@@ -133,6 +135,7 @@ class Trainer:
             test = self._test(newest)
         if self.guide is None or test.returns.mean() >= self._best_return:
             self.guide, self._best_return = newest, test.returns.mean()
+        self.tested_at = self.steps
         self._next_test = self.steps + (self.steps - began) / TRAINING.test_share
         return test
 
@@ -147,17 +150,18 @@ class Trainer:
             starts.append(start)
         is_other_model = self._recipe is not None and self._recipe.factory is not starts[0].factory
         if is_other_model or self._recipe is None:
-            self._recipe = self._planner.recipe_for(starts[0].factory)
-            self._worker = Worker(self._recipe, Job(None, starts[0].state))
+            recipe = self._planner.recipe_for(starts[0].factory)
+            self._recipe, self._worker = recipe, Worker(recipe, Job(None, starts[0].state))
         self._sim = sim = self._simulation(self._recipe, self._worker, starts, self._new_seed())
         if self._learner is None:
             if self.guide is not None:
                 check_features(self.guide, len(sim.features))
             with self._counting(sim):
                 measure_length(sim)
-            self._learner = learner_for(sim, is_lasting=True)
+            learner = learner_for(sim, is_lasting=True)
             if self.guide is not None:
-                self._learner.adopt(self.guide)
+                learner.adopt(self.guide)
+            self._learner = learner  # only now, since Ctrl-C may come at any time
         if is_other_model or sim.compiled:  # compiled states refer to their start's params
             self._learner.forget_states()
         sim.observe = functools.partial(self._learner.observe, sim)

@@ -195,6 +195,16 @@ def test_learning_goes_on_from_a_file_and_keeps_the_better_guide(taught, tmp_pat
     assert evaluate(agent.learn(8000).policy, match(), 20).mean_reward == DAYS
 
 
+@pytest.mark.filterwarnings("ignore:.*too few to test")
+def test_short_calls_add_up_to_replace_a_loaded_guide(tmp_path):
+    new_agent().learn(1).save(tmp_path / "agent.zip")
+    agent = Agent.load(tmp_path / "agent.zip", match(), backend="serial")
+    before = weights(agent)[1]["policy_2"]
+    for _ in range(10):
+        agent.learn(3 * TEST_STEPS)
+    assert not np.array_equal(weights(agent)[1]["policy_2"], before)
+
+
 def test_a_failed_trace_falls_back_to_the_clone():
     agent = new_agent(match(Rarely)).learn(8000)
     assert agent.num_timesteps >= 8000 and not agent._trainer._sim.compiled

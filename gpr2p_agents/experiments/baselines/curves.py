@@ -6,6 +6,7 @@ from statistics import fmean
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 
 from gpr2p_agents.evaluation.episodes import Episode, hidden_in
 from gpr2p_agents.evaluation.metrics import mean_interval
@@ -71,6 +72,10 @@ def draw_curves(
             axes.fill_between(xs, lows, highs, color=line.get_color(), alpha=0.15, linewidth=0)
         if curves:  # The agents' budgets differ a hundredfold.
             axes.set_xscale("log")
+            # The usual labels are formulas, and the style prints those as they are written.
+            is_narrow = axes.get_xlim()[1] < 10 * axes.get_xlim()[0]
+            axes.xaxis.set_major_formatter(EngFormatter(sep="") if field == "steps" else "{x:g}")
+            axes.xaxis.set_minor_formatter(axes.xaxis.get_major_formatter() if is_narrow else "")
     over_steps.set(xlabel="Training steps, real or simulated", ylabel="Return, with 95% interval")
     over_time.set(xlabel="Training time (s)")
     figure.suptitle(title)
