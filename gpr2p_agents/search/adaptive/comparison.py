@@ -9,6 +9,7 @@ import numpy as np
 from gpr2p_agents.search.adaptive.budget import OutOfBudgetError
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.simulation import Simulation
+from gpr2p_agents.search.protocols import RULED_OUT
 
 CONFIDENCE = 1.5
 """The standard errors by which a candidate must beat the one that it is to replace."""
@@ -39,7 +40,8 @@ class Standings(NamedTuple):
     def risk(self) -> float:
         """The most that one scenario has taken from a candidate's usual gain."""
         differences = self.returns - self.returns[:, :1]
-        return float(np.nanmax(self.gains()[0] - differences))
+        shortfalls = self.gains()[0] - differences
+        return float(shortfalls[shortfalls < -1e-10 * RULED_OUT].max(initial=0.0))
 
     def winner(self, risk: float = 0.0, confidence: float = CONFIDENCE) -> int:
         """The first, unless another has proved better.

@@ -35,7 +35,7 @@ from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
 class EpisodeSettings:
     first_share: float = 0.5
     """Of the episode's budget, for its first decision: what is learned then serves all others."""
-    least_first: tuple[float, float] = (2.0, 6.0)
+    least_first: tuple[float, float] = (3.0, 6.0)
     most_first: float = 160.0
     """That decision's limits, in ordinary decisions' budgets; the least in Python and compiled."""
     most_later: float = 40.0
@@ -98,9 +98,9 @@ class Episode:
         self._prepare(sim, steps_left)
         is_postponed = self._invests and not sim.is_faithful and not self.history
         self._invests &= budget.deadline == math.inf and sim.is_faithful
-        self._round(sim, self._later_share * budget.steps)
+        self._round(sim, (0.25 if self._invests else self._later_share) * budget.steps)
         while (
-            self._invests and (steps := self._first_budget(sim) - budget.spent) > budget.steps / 2
+            self._invests and (steps := self._first_budget(sim) - budget.spent) > budget.steps / 4
         ):
             budget.expected = budget.spent + steps
             self._round(sim, min(steps, budget.spent))
@@ -159,6 +159,7 @@ class Episode:
         budget, settings = sim.budget, sim.settings
         if best := self._best:
             sim.best, sim.plan, sim.ends_well = best.candidate, best.actions, self._ends_well
+        sim.depth = min(self._depth, sim.reach)
         sim.trusts_guide = self._learner_account.win_rate > 0.3 or self._guide is not None
         deadline, reserve = budget.deadline, EPISODE.comparison_share * sim.noisy
         by_clock = deadline < math.inf and not (settings.step_budget or settings.n_trials)
@@ -214,12 +215,12 @@ class Episode:
             # What has been found is not given up for less. Under noise, only a long plan holds.
             is_whole = not sim.noisy and (sim.lengths.can_end_early or self._ends_well)
             if is_whole and best.candidate.length < len(sim.plan):
-                pairs.append((self._plan_tree, Candidate(sim.plan)))
+                pairs.append((best.tree, Candidate(sim.plan)))
             elif candidates[best.tree] is not best.candidate and best.candidate.length > (
                 sim.horizon if sim.noisy else 1
             ):
                 pairs.append((best.tree, best.candidate))
-            elif self._plan_tree not in candidates:
+            if len({tree for tree, _ in pairs}) == 1:
                 pairs.append((self._plan_tree, Candidate(sim.plan[: sim.horizon])))
         first = best.tree if best and sim.noisy else self._policy_tree
         pairs.sort(key=lambda pair: (pair[0] != first, pair[0]))
@@ -231,7 +232,8 @@ class Episode:
         began, depth = sim.budget.spent, max(entry.candidate.length for entry in entries)
         # Where an episode can end early, a depth that has been reached is kept, to see that coming.
         if sim.lengths.can_end_early and not (sim.noisy or self._ends_well):
-            depth = self._depth = max(depth, min(self._depth, sim.budget.steps // 16, sim.reach))
+            depth = max(depth, min(self._depth, sim.reach))
+            self._depth = min(depth, sim.budget.steps // 16, 512)
         self.rows, winner = compare(sim, entries, depth, steps)
         self._comparison_steps = sim.budget.spent - began
         self._best = best = self.rows[winner]

@@ -26,7 +26,7 @@ from gpr2p_agents.settings import Settings
 _MAX_NUMBERS = 2**24  # of one plan: a few of them take 1 GiB
 _NO_TIME = (
     "time_budget left no time to search in this decision, so the agent acted by its policy or by "
-    "the plan that it had. Raise time_budget, or call learn() so that the policy is a good one."
+    "the plan that it had. Raise time_budget, unless learn() has made that policy good enough."
 )
 
 
@@ -82,7 +82,7 @@ class AdaptiveSearch:
         statistics = episode.decide(sim, question.steps_left or NO_LIMIT)
         self._episode, self._budget.deadline = episode, math.inf
         is_flat = sim.lowest_reward == sim.highest_reward and not sim.lengths.can_end_early
-        is_flat &= recipe.value is None and episode.has_searched
+        is_flat &= recipe.value is None and episode.has_searched and sim.trials > 4
         probes = tuple(row.actions for row in episode.rows if row.has_ended)
         warnings = (_NO_TIME,) * (question.seconds is not None and not episode.has_searched)
         warnings += (disturbances.WARNING,) * episode.disturbances.are_present

@@ -76,6 +76,7 @@ class Simulation:
         self.observe: Callable[[Trajectories], None] | None = None  # is told of recorded batches
         self.on_progress: Callable[[int, float], None] | None = None
         self.uses_gp = False
+        self.depth = 0  # that the next comparison has at least
         self.is_faithful = True  # whether the model can be believed far ahead
         self.disturbance = np.zeros(
             (2, self.layout.shape[1])

@@ -40,7 +40,8 @@ class Beam:
     def propose(self, sim: Simulation) -> Iterator[Candidate]:
         if sim.guide is None or (sim.layout[KIND] == CHOICE).any():
             return
-        lead = min(self.leads[sim.lengths.can_end_early], sim.lengths.limit - sim.time)
+        lead = max(self.leads[sim.lengths.can_end_early], sim.depth)
+        lead = min(lead, sim.lengths.limit - sim.time)
         self._ending = self._ending and self._ending.since(sim)
         frontier = self._newest(sim) if sim.history else None  # at first the guide changes fast
         if frontier is None:

@@ -31,7 +31,7 @@ class Perturbation:
     """Batches without a gain, after which it goes on from a shaken copy of the best plan."""
 
     def __post_init__(self) -> None:
-        self._size, self._successes = 1.0, np.zeros(N_KINDS)
+        self._size, self._successes, self._risk = 1.0, np.zeros(N_KINDS), 0.0
 
     def depth(self, sim: Simulation) -> int:
         return min(sim.horizon, sim.reach)
@@ -94,7 +94,8 @@ class Perturbation:
         steps = min(sim.budget.left, 2 * sim.batch_size(len(plans[0])) * len(plans[0]))
         family = self._candidate(plans)
         standings = compare_family(sim, family, family.length, steps, sim.trusts_guide)
-        return plans[standings.winner(sim.risk, confidence=1.0)]
+        self._risk = max(0.9 * self._risk, standings.risk)
+        return plans[standings.winner(max(sim.risk, self._risk), confidence=1.0)]
 
     def _shaken(self, sim: Simulation, plan: np.ndarray) -> np.ndarray:
         plans = plan[None].copy()

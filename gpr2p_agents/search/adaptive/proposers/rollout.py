@@ -16,7 +16,6 @@ from gpr2p_agents.search.adaptive.comparison import Standings, compare_family
 from gpr2p_agents.search.adaptive.guides.guide import reach_of
 from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
 from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, all_actions, conform_rows
-from gpr2p_agents.search.protocols import RULED_OUT
 
 
 @dataclass
@@ -55,7 +54,7 @@ class Rollout:
 
     def _compare(self, sim: Simulation, actions: np.ndarray, depth: int, steps: float) -> Standings:
         standings = compare_family(sim, Candidate(actions[:, None]), depth, steps)
-        sim.risk = max(sim.risk, standings.risk if standings.risk < -RULED_OUT / 1e10 else 0.0)
+        sim.risk = max(sim.risk, standings.risk)
         return standings
 
     def _root_actions(self, sim: Simulation, own: np.ndarray, most: int) -> np.ndarray:
