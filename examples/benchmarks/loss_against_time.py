@@ -2,6 +2,7 @@
 
 A loss of 0 is the env's reference policy, and 1 a random policy. All planners run on one core and
 on the same simulator, each with one setting for all envs. Only the budget is fitted to the time.
+A point stands at its measured time, which includes checking the traced step against the env.
 """
 
 import json
@@ -33,7 +34,7 @@ LABELS = {
 REPEATS = {1: 8, 10: 8, 100: 2, 1000: 1}
 # The paper's budget is n_trials, and the others' is simulated steps.
 SMALLEST_BUDGETS = {"default": 100, "paper": 2, "mppi": 60, "icem": 480}
-PILOT_SEED, N_RANDOM = 1000, 50
+PILOT_SEED, MOST_PILOTS, N_RANDOM = 1000, 6, 50
 
 Act = Callable[[Any, int, int], Any]  # from the observation, the episode's seed and the step
 Point = dict[str, Any]  # "budget", and "episodes": by seed, [loss, CPU ms a decision]
@@ -85,23 +86,31 @@ def random_loss(env: gym.Env) -> float:
     return float(np.mean([play(env, act, seed)[0] for seed in range(N_RANDOM)]))
 
 
-def budget_for(milliseconds: float, timings: list[tuple[int, float]]) -> int:
-    """Along the line through the last two (budget, ms), within bounds, since timings are noisy."""
-    (earlier, earlier_ms), (budget, ms) = timings[-2:]
-    in_proportion = budget * milliseconds / ms
-    if in_proportion <= budget:
-        return max(int(in_proportion), timings[0][0])
-    on_line = budget + (milliseconds - ms) * (budget - earlier) / max(ms - earlier_ms, 1e-9)
-    return int(np.clip(on_line, in_proportion, 2 * in_proportion))
+def pilot(env: gym.Env, method: str) -> dict[int, float]:
+    """The ms of growing budgets, until the search takes longer than a decision's fixed costs."""
+    budget, timings = SMALLEST_BUDGETS[method], dict[int, float]()
+    while len(timings) < MOST_PILOTS:
+        timings[budget] = ms = play(env, planner(method, env, budget), PILOT_SEED)[1]
+        if ms > 3 * min(timings.values()):
+            break
+        budget *= 4
+    return timings
+
+
+def budget_for(milliseconds: float, timings: dict[int, float]) -> int:
+    """Between the budgets that have been timed, or beyond them in proportion."""
+    budgets, times = np.transpose(sorted(timings.items()))
+    if milliseconds <= times[-1]:
+        return int(np.interp(milliseconds, np.minimum.accumulate(times[::-1])[::-1], budgets))
+    fixed = min(times.min(), times[-1] / 2)
+    return int(budgets[-1] * (milliseconds - fixed) / (times[-1] - fixed))
 
 
 def measure(name: str, method: str, episodes: int, most_ms: float, store: Path) -> None:
     """Play what the store lacks, and write it after each episode."""
     env, results = suite(False, False)[name](), read(store)
     points = results.setdefault(name, {}).setdefault(method, {})
-    pilots = SMALLEST_BUDGETS[method], 4 * SMALLEST_BUDGETS[method]
-    timings = [(x, play(env, planner(method, env, x), PILOT_SEED)[1]) for x in pilots]
-    worst = random_loss(env)
+    timings, worst = pilot(env, method), random_loss(env)
     for milliseconds in (x for x in REPEATS if x <= most_ms):
         fresh = {"budget": budget_for(milliseconds, timings), "episodes": {}}
         point, act = points.setdefault(str(milliseconds), fresh), None
@@ -114,7 +123,7 @@ def measure(name: str, method: str, episodes: int, most_ms: float, store: Path) 
                 draft.write_text(json.dumps(results), "utf-8")
                 draft.replace(store)
         loss, ms = np.mean(list(point["episodes"].values()), axis=0)
-        timings = sorted((dict(timings) | {point["budget"]: ms}).items())
+        timings[point["budget"]] = ms
         row(name, method, f"{point['budget']:,}", f"{ms:.3g}", f"{loss:.4f}")
 
 
@@ -149,13 +158,13 @@ def draw(envs: tuple[str, ...], most_ms: float, store: Path, picture: Path) -> N
                 axes.fill_between(milliseconds, lows, highs, color=line.get_color(), alpha=0.12)
                 for ms, loss, low, high in curve:
                     row(method, f"{ms:.3g}", f"{loss:.4f}", f"{low:.4f} to {high:.4f}")
-        axes.set_xscale("log")
+        axes.set(xscale="log", xlim=(0.7, 3 * max(most_ms, 10)))
         axes.set_yscale("symlog", linthresh=0.01)
         axes.set_ylim(min(axes.dataLim.y0, 0) - 0.002, max(axes.dataLim.y1, 1))
         axes.set_title(names[0], fontsize="medium")
     whole.set_title(f"Mean of {len(envs)} envs, with a 95% interval", fontsize="medium")
     whole.set(xlabel="CPU milliseconds a decision", ylabel="Loss (0: reference, 1: random)")
-    whole.legend(loc="upper right", fontsize="small")
+    figure.legend(*whole.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     picture.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture, dpi=110)
 

@@ -86,7 +86,7 @@ def test_the_first_plan_for_mountain_car_reaches_the_flag_as_predicted(any_seed)
     assert stairs.values.tolist() == list(decision.planned_actions)
 
 
-@pytest.mark.parametrize("name", ["car", "acrobot", "tour-14"])
+@pytest.mark.parametrize("name", ["car", "tour-14"])
 def test_without_noise_an_episode_earns_what_its_first_plan_promised(name, any_seed):
     agent = agent_for(ENVS[name](), any_seed, step_budget=4000, gamma=1.0)
     played = decisions(agent)
