@@ -153,15 +153,14 @@ class RootParallelMCTSAgent:
         """Plan for another env, with the arguments that this agent was given, and its guide."""
         made = make_env(env) if isinstance(env, str) else None
         env = _checked_env(env if made is None else made)
-        binding = Binding(env, self._parts, self._known, self.seed)
+        has_guide = self._learned is not None
+        binding = Binding(env, self._parts, self._known, self.seed, has_guide)
         if self._learned is not None:
             self._learned.check_fit(binding.spaces, binding.model)
-        self._planner = self._new_planner(binding, has_guide=self._learned is not None)
+        self._planner = self._new_planner(binding, has_guide)
         self._planner.guide = None if self._learned is None else self._learned.guide
-        self._binding, self._env, self._spaces = binding, env, binding.spaces
+        self._bind(binding)
         self._policy = self._trainer = None
-        self._hidden = None if binding.reads_env and not binding.resampled else ()
-        self._has_looked_for_hidden = self._has_checked_guide = False
         if made is not None:
             self._made_env = made
         if self.verbose:
@@ -187,7 +186,8 @@ class RootParallelMCTSAgent:
         guide = None if self._learned is None else self._learned.guide
         if self._trainer is None:
             with Interrupts():
-                planner = self._new_planner(self._binding, has_guide=True, without=BUDGETS)
+                binding = self._binding.for_guide()
+                planner = self._new_planner(binding, has_guide=True, without=BUDGETS)
                 self._trainer = Trainer(planner, self._env, self.seed + self.num_timesteps, guide)
         Run(self, self._trainer, guide, self._keep, options).learn()
         return self
@@ -322,6 +322,11 @@ class RootParallelMCTSAgent:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _bind(self, binding: Binding) -> None:
+        self._binding, self._env, self._spaces = binding, binding.env, binding.spaces
+        self._hidden = None if binding.reads_env and not binding.resampled else ()
+        self._has_looked_for_hidden = self._has_checked_guide = False
+
     def _keywords(self, without: Collection[str]) -> dict[str, Any]:
         return {name: x for name, x in self._explicit.items() if name.casefold() not in without}
 
@@ -333,7 +338,7 @@ class RootParallelMCTSAgent:
 
     def _keep(self, guide: Guide, episode_limit: int | None) -> None:
         if self._learned is None:
-            interface = Interface.of(self._spaces, self._binding.model)
+            interface = Interface.of(self._spaces, self._binding.for_guide().model)
             self._adopt(Learned(guide, interface, episode_limit))
             return
         self._learned = self._learned._replace(guide=guide, episode_limit=episode_limit)
@@ -343,9 +348,12 @@ class RootParallelMCTSAgent:
             self._policy.learned = self._learned
 
     def _adopt(self, learned: Learned) -> None:
-        """The first guide, which may change the search."""
-        planner = self._new_planner(self._binding, has_guide=True)
-        learned.check_fit(self._spaces, self._binding.model)
+        """The first guide, which may change the model and the search."""
+        binding = self._binding.for_guide()
+        planner = self._new_planner(binding, has_guide=True)
+        learned.check_fit(self._spaces, binding.model)
+        if binding is not self._binding:
+            self._bind(binding)
         planner.guide, self._progress.advises = learned.guide, False
         self._planner, self._learned = planner, learned
 

@@ -19,9 +19,15 @@ from gpr2p_agents.spaces import spaces_of
 
 
 class Binding:
-    """`parts` are the agent's arguments `model`, `rollout_policy`, `value_fn` and `resample`."""
+    """`parts` are the agent's arguments `model`, `rollout_policy`, `value_fn` and `resample`.
 
-    def __init__(self, env: Any, parts: dict[str, Any], known: Collection[str], seed: int) -> None:
+    With a guide, a known task is an env like any other: it has no model or preset of its own.
+    """
+
+    def __init__(
+        self, env: Any, parts: dict[str, Any], known: Collection[str], seed: int, has_guide: bool
+    ) -> None:
+        self._arguments = env, parts, known, seed
         self.env, self.spaces = env, spaces_of(env)
         self._policy, self._value = as_policy(parts["rollout_policy"]), as_value(parts["value_fn"])
         hooks, choice = (self._policy, self._value), parts["model"]
@@ -33,10 +39,11 @@ class Binding:
         elif isinstance(choice, BatchedModel):
             self.model = BoundBatchedModel(choice, self.spaces, has_hooks)
         else:
-            self.model = resolve_model(env, choice)
+            self.model = resolve_model(env, choice, has_guide)
         self.reads_env = isinstance(choice, str) and not isinstance(self.model, BoundCompiledModel)
         # A clone of a known task, or a hook on it, keeps the task's preset and rollout policy.
-        task = match(env) if isinstance(choice, str) and self.resampled is None else None
+        may_be_task = isinstance(choice, str) and self.resampled is None and not has_guide
+        task = match(env) if may_be_task else None
         self._compiled = self.model if isinstance(self.model, BoundCompiledModel) else task
         self._situation = Situation(
             space=self.spaces.action,
@@ -47,6 +54,10 @@ class Binding:
             has_hooks=has_hooks,
             resamples=self.resampled is not None,
         )
+
+    def for_guide(self) -> "Binding":
+        """The binding that a guide is trained and used on."""
+        return self if self._situation.task is None else Binding(*self._arguments, has_guide=True)
 
     def planner(
         self, preset: str, explicit: dict[str, Any], pool: Pool, has_guide: bool

@@ -15,7 +15,8 @@ from gpr2p_agents.names import choose
 from gpr2p_agents.search.protocols import SimulatedModel
 
 
-def resolve_model(env: Any, model: Any) -> SimulatedModel:
+def resolve_model(env: Any, model: Any, has_guide: bool = False) -> SimulatedModel:
+    """A guide needs the env's observation and clock, which a known task's compiled model lacks."""
     if isinstance(model, CompiledModel):
         size = action_box(env.action_space).shape[1]
         factory = CompiledFactory(model, size, env.observation_space.shape)
@@ -24,7 +25,7 @@ def resolve_model(env: Any, model: Any) -> SimulatedModel:
         return CustomModel(model)
     if choose("model", model, ("auto", "clone")) == "clone":
         return CloneModel(env)
-    if known := match(env):
+    if not has_guide and (known := match(env)):
         return known
     from gpr2p_agents.models.traced.model import TracedModel  # the tracer is slow to import
 
