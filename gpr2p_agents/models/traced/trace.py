@@ -204,9 +204,8 @@ class _Pass:
 
         layout = ParamLayout()
         program = program_of(outputs, layout)
-        _check_size(
-            "step", sum(x.size for x in program.instructions), MAX_INSTRUCTIONS, "operations"
-        )
+        n_operations = sum(x.size for x in program.instructions)
+        _check_size("step", n_operations, MAX_INSTRUCTIONS, "operations")
         factory = TracedFactory(
             program=program,
             blind=program_of([*rows, reward, outcome.end], layout),
@@ -218,18 +217,16 @@ class _Pass:
             observation_size=len(outcome.numbers),
             mask_size=len(outcome.mask),
         )
-        in_place = self._changed_in_place(next_state)
+        draws = [draw.node for draw in machine.draws]
         return Trace(
             factory=factory,
-            audit=program_of(
-                [*outputs, machine.long_loop], layout, [x.node for x in machine.draws]
-            ),
+            audit=program_of([*outputs, machine.long_loop], layout, draws),
             draws=machine.draws,
             reader=Reader(
                 reads=mirror.reads,
                 input_names=mirror.input_names,
                 state_size=self._state_size,
-                changed_in_place=in_place,
+                changed_in_place=self._changed_in_place(next_state),
                 needs_c_order=machine.relies_on_order,
             ),
             inputs=np.array(mirror.inputs, float),

@@ -9,7 +9,7 @@ from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.trace import trace
 
 PRELUDE = """
-import itertools, time, types
+import bisect, itertools, time, types
 from scipy import linalg, special
 from scipy.spatial.distance import cdist
 class Slow:
@@ -146,6 +146,11 @@ EXACT = [
     "out = min([(abs(a), 0), (abs(b), 1)])[1], (k, a) <= (1, b), (k,) < (1, 0)",
     "u, v = (2 * w for w in action)\nout = u - v, *np.fromiter((3 * w for w in action), int)",
     "c = copy.deepcopy([self.x, {'y': self.y}])\nc[1]['y'][0] = a\nout = *c[1]['y'], *self.y",
+    "out = bisect.bisect([-1, 0, 0.5], a), bisect.bisect_left([-1, 0, 0.5], a)",
+    "import math as m\nfrom numpy import floor\nout = m.fabs(a), floor(b)",
+    "out = callable(self.step), callable(self.f), callable(self.x), callable(None), callable(abs)",
+    "m = np.outer(self.x, self.x)\nnp.fill_diagonal(m, action)\nout = m",
+    "out = *np.insert(self.x, -1, b), *np.insert(self.y, 0, action)",
     # Logs
     "out = self.log[-1] if self.log else 7\nif a > 0: self.log.append(b)",
     "self.log += [a, b]\nout = len(self.log), sum(self.log[-4:-1]), isinstance(self.log, list)",
@@ -202,7 +207,7 @@ CLOSE = [
     "out = np.linalg.inv(np.array([[a, 3.0], [2.5, b]]))",
     "m = self.table * a\nout = m.mean(), m.std(), *m.max(axis=1), *m.sum(0), np.prod(action)",
     "out = np.interp(a, [-1, 0, 1.5], [3, -1, 2]), np.deg2rad(b), math.erf(a)",
-    "out = np.average(action, weights=[1, 3]), action.std(ddof=1)",
+    "out = np.average(action, weights=[1, 3]), action.std(ddof=1), np.linalg.norm(action, 3)",
     "out = *special.softmax(action), special.expit(a)",
     "out = *np.convolve(action, self.x), *np.convolve([1, 2, 3, 4], self.table[0] * a, 'same')",
     "out = np.convolve(self.table[0], self.x * b, 'valid')",

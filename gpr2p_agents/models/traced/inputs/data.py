@@ -128,9 +128,8 @@ class DataMirror:
         cls = type(real)
 
         def outline(value: Any) -> Any:
-            return (
-                (value.shape, value.dtype) if cls is np.ndarray else getattr(value, "maxlen", None)
-            )
+            is_array = cls is np.ndarray
+            return (value.shape, value.dtype) if is_array else getattr(value, "maxlen", None)
 
         def accept(value: Any, reading: Reading) -> bool:
             reading.mutables.append((origin.location or (0, ""), value))

@@ -84,6 +84,10 @@ class Mirror(DataMirror):
         def is_same_type(value: Any, _: Reading) -> bool:
             return type(value) is cls
 
+        def parts(*names: str) -> list[Any]:
+            place = note(is_same_type)
+            return [self.twin(place, getattr, name, origin) for name in names]
+
         if isinstance(real, _LIBRARY_TYPES) or (callable(real) and _has_rule(real)):
             note(lambda value, _: value is real)
             return real
@@ -99,26 +103,17 @@ class Mirror(DataMirror):
         if cls is types.FunctionType:
             return self._function(real, note, origin)
         if cls is types.MethodType:
-            place = note(is_same_type)
-            function, instance = (
-                self.twin(place, getattr, x, origin) for x in ("__func__", "__self__")
-            )
+            function, instance = parts("__func__", "__self__")
             return Bound(function, (instance,))
         if cls is functools.partial:
-            place = note(is_same_type)
-            function, arguments = (self.twin(place, getattr, x, origin) for x in ("func", "args"))
-            return Bound(
-                function, arguments, self.twin(place, getattr, "keywords", origin).cell.load()
-            )
+            function, arguments, keywords = parts("func", "args", "keywords")
+            return Bound(function, arguments, keywords.cell.load())
         if cls is property:
-            place = note(is_same_type)
-            return Descriptor(
-                cls, *(self.twin(place, getattr, x, origin) for x in ("fget", "fset"))
-            )
+            return Descriptor(cls, *parts("fget", "fset"))
         if cls is functools.cached_property:
-            return Descriptor(cls, self.twin(note(is_same_type), getattr, "func", origin))
+            return Descriptor(cls, *parts("func"))
         if cls in (staticmethod, classmethod):
-            return Descriptor(cls, self.twin(note(is_same_type), getattr, "__func__", origin))
+            return Descriptor(cls, *parts("__func__"))
         if is_plain_class(cls):
             return self._instance(real, note, origin)
         note(is_same_type)
@@ -155,9 +150,8 @@ class Mirror(DataMirror):
 
         def outer_value(name: str) -> Any:
             if name in code.co_freevars:
-                return self._member(
-                    access.free_variable, code.co_freevars.index(name), place, origin
-                )
+                position = code.co_freevars.index(name)
+                return self._member(access.free_variable, position, place, origin)
             return self._member(access.global_variable, name, place)
 
         return Function(code, code.co_filename, _OuterNames(outer_value), defaults)

@@ -47,6 +47,8 @@ def local_names(definition: Definition) -> frozenset[str]:
             names.add(node.id)
         elif isinstance(node, ast.FunctionDef | ast.MatchAs) and node.name:
             names.add(node.name)
+        elif isinstance(node, ast.alias):
+            names.add(node.asname or node.name.partition(".")[0])
         elif isinstance(node, ast.Global | ast.Nonlocal):
             declared.update(node.names)
         elif isinstance(node, ast.Yield | ast.YieldFrom):

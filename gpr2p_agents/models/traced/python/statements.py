@@ -2,6 +2,7 @@
 
 import ast
 import operator
+import sys
 import sysconfig
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -122,10 +123,16 @@ class Statements(Expressions):
             function = self.machine.call(self.evaluate(decorator), function)
         self.frame.set(node.name, function)
 
-    def _Import(self, node: ast.stmt) -> None:
-        raise UntraceableError("The step imports a module", "Import it at the top of the file")
+    def _Import(self, node: ast.Import) -> None:
+        for alias in node.names:
+            name = alias.name if alias.asname else alias.name.partition(".")[0]
+            self.frame.set(alias.asname or name, _loaded(name))
 
-    _ImportFrom = _Import
+    def _ImportFrom(self, node: ast.ImportFrom) -> None:
+        module = _loaded("." * node.level + (node.module or ""))
+        for alias in node.names:
+            value = get_attribute(self.machine, module, alias.name)
+            self.frame.set(alias.asname or alias.name, value)
 
     def _Return(self, node: ast.Return) -> None:
         value = node.value and self.evaluate(node.value)
@@ -227,3 +234,9 @@ class Statements(Expressions):
         finally:
             self._open_loops.pop()
         loop.finish(partial(self.run, node.orelse) if node.orelse else None)
+
+
+def _loaded(name: str) -> Any:
+    if name not in sys.modules:
+        raise UntraceableError(f"The step imports `{name}`", "Import it at the top of the file")
+    return sys.modules[name]

@@ -29,8 +29,10 @@ from gpr2p_agents.models.traced.symbolic.sequences import iterate, truth
 from gpr2p_agents.models.traced.symbolic.values import (
     ABSENT,
     Array,
+    Bound,
     Cell,
     Dict,
+    Function,
     Instance,
     List,
     Number,
@@ -238,6 +240,15 @@ def _type(machine: Machine, value: Any) -> Any:
 @rule(isinstance)
 def _isinstance(machine: Machine, value: Any, classes: Any) -> Any:
     return machine.each(_type(machine, value), lambda cls: issubclass(cls, classes))
+
+
+@rule(callable)
+def _callable(machine: Machine, value: Any) -> bool:
+    if type(value) is Instance:
+        return machine.class_attribute(value.cls, "__call__") is not ABSENT
+    if type(value) in (Number, Array, List, Dict):
+        return False
+    return type(value) in (Function, Bound) or callable(value) or callable(known(machine, value))
 
 
 @rule(copy.copy)

@@ -1,5 +1,6 @@
 """Which library functions have stand-ins."""
 
+import bisect
 import functools
 import math
 import sys
@@ -11,7 +12,7 @@ from gpr2p_agents.models.traced.symbolic.machine import Machine
 
 _OF_NUMPY = (
     "average ptp median argsort select isin flatnonzero argwhere nonzero unravel_index "
-    "ravel_multi_index pad convolve"
+    "ravel_multi_index pad convolve fill_diagonal insert"
 )
 
 
@@ -22,7 +23,7 @@ def _stand_in(name: str, machine: Machine, *arguments: Any, **keywords: Any) -> 
 
 for _name in _OF_NUMPY.split():
     numpy_rule(_name)(functools.partial(_stand_in, _name))
-for _function in (math.fsum, functools.reduce):
+for _function in (math.fsum, functools.reduce, bisect.bisect_left, bisect.bisect_right):
     rule(_function)(functools.partial(_stand_in, _function.__name__))
 rule(filter)(functools.partial(_stand_in, "filtered"))
 

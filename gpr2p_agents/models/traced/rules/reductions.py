@@ -153,16 +153,20 @@ def _norm(
 ) -> Any:
     order = known(machine, ord)
     of_matrix = isinstance(axis, tuple) or (axis is None and data_of(machine, x).ndim > 1)
-    if order not in (None, "fro") and (of_matrix or order not in (1, 2, np.inf)):
+    if order not in (None, "fro") and (of_matrix or order < 1):
         raise UntraceableError(f"The norm of order {order} is not covered", "Write out its formula")
 
     def fold(machine: Machine, row: list[Any]) -> Any:
         row = [_widened(machine, item, np.float64) for item in row]
-        if order in (1, np.inf):
-            sizes = [compute(machine, np.absolute, item) for item in row]
-            return _extreme(np.add if order == 1 else np.maximum, machine, sizes)
-        squares = [compute(machine, np.square, item) for item in row]
-        return compute(machine, np.sqrt, _total(np.add, machine, squares))
+        if order in (None, "fro", 2):
+            squares = [compute(machine, np.square, item) for item in row]
+            return compute(machine, np.sqrt, _total(np.add, machine, squares))
+        sizes = [compute(machine, np.absolute, item) for item in row]
+        if order == np.inf:
+            return _extreme(np.maximum, machine, sizes)
+        powers = sizes if order == 1 else [compute(machine, np.power, x, order) for x in sizes]
+        total = _total(np.add, machine, powers)
+        return total if order == 1 else compute(machine, np.power, total, 1 / order)
 
     return _reduce(fold, machine, x, axis, keepdims=keepdims)
 

@@ -77,6 +77,28 @@ def ravel_multi_index(multi_index: Any, dims: Any) -> Any:
     return flat
 
 
+def fill_diagonal(a: Any, val: Any) -> None:
+    n_rows, n_columns = a.shape
+    places = np.arange(min(n_rows, n_columns))
+    a[places, places] = np.ravel(val)[places % np.size(val)]
+
+
+def insert(arr: Any, obj: Any, values: Any) -> Any:
+    flat = np.ravel(arr)
+    assert -len(flat) <= obj <= len(flat)
+    return np.concatenate([flat[:obj], np.ravel(values).astype(flat.dtype), flat[obj:]])
+
+
+def bisect_left(a: Any, x: Any) -> int:
+    assert all(a[k - 1] <= a[k] for k in range(1, len(a)))
+    return sum(bool(item < x) for item in a)
+
+
+def bisect_right(a: Any, x: Any) -> int:
+    assert all(a[k - 1] <= a[k] for k in range(1, len(a)))
+    return sum(not x < item for item in a)
+
+
 def pad(array: Any, pad_width: Any, mode: str = "constant", constant_values: Any = 0) -> Any:
     array = np.asarray(array)
     items = np.concatenate([np.full(1, constant_values, array.dtype), array.ravel()])
