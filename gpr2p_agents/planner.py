@@ -31,6 +31,7 @@ from gpr2p_agents.spaces import numbers_in, spaces_of
 
 _HOPELESS = 1e-10 * RULED_OUT  # a value below this has been ruled out, or often is
 _WARM_UP_BUDGET, _WARM_UP_STEPS, _TIMED_WARM_UPS = 1000, 8, 3
+_REPLAY_SHARE = 0.05  # of a time budget, for replaying plans on the clone
 _FLAT_DECISIONS = 20  # in a row, before the user is told
 _FLAT = (
     f"For {_FLAT_DECISIONS} decisions, the search has found no difference between actions, so its "
@@ -115,7 +116,8 @@ class Planner:
             else:
                 confirm = getattr(self.model, "confirm", lambda *_: True)
                 plans = outlook.actions, *answer.probes
-                if confirm(plans, request.row, question.motion is Motion.RESET):
+                seconds = _REPLAY_SHARE * request.share * (self.settings.time_budget or math.inf)
+                if confirm(plans, request.row, question.motion is Motion.RESET, seconds):
                     break
                 self.memory.searches.clear()  # What they have found came from a wrong model.
             question = question._replace(state=self.model.root(question.observation, request.row))
@@ -144,8 +146,10 @@ class Planner:
         """Decisions that are thrown away: a short one that runs all code, and any timed ones."""
         settings = self.settings
         if settings.search == "adaptive":
-            unhurried = {"time_budget": None, "n_trials": None, "stochastic": True}
-            small = replace(settings, step_budget=_WARM_UP_BUDGET, **unhurried)
+            unhurried = replace(
+                settings, time_budget=None, step_budget=_WARM_UP_BUDGET, n_trials=None
+            )
+            small = replace(unhurried, stochastic=True)
             planner = Planner(small, self._env, self.model, self._policy, self._value, self._pool)
             planner.guide = self.guide
             planner.decide(request._replace(steps_left=_WARM_UP_STEPS))

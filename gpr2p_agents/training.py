@@ -4,7 +4,7 @@ import contextlib
 import copy
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,6 +20,7 @@ from gpr2p_agents.search.adaptive.episode import measure_length
 from gpr2p_agents.search.adaptive.guides.guide import Guide
 from gpr2p_agents.search.adaptive.guides.learners import Learner, learner_for
 from gpr2p_agents.search.adaptive.lengths import NO_LIMIT, Lengths
+from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
 from gpr2p_agents.search.adaptive.rollouts.worker import Job, Worker
 from gpr2p_agents.search.adaptive.simulation import Simulation
 from gpr2p_agents.search.messages import Recipe
@@ -53,6 +54,10 @@ class Test(NamedTuple):
     lengths: np.ndarray
 
 
+class _WrongTraceError(Exception):
+    """The clone has not confirmed a test episode."""
+
+
 class Trainer:
     """Its result depends on the seed and on the number of calls of `train` alone."""
 
@@ -67,7 +72,7 @@ class Trainer:
         self._rng, self._lengths = np.random.default_rng([seed, 19]), Lengths()
         self._recipe: Recipe | None = None
         self._learner: Learner | None = None
-        self._test_starts: list[Start] = []
+        self._test_starts: list[tuple[int, Start]] = []  # each with its seed
         self._best_return, self._next_test, self._next_draw = -np.inf, 0.0, 0
 
     @property
@@ -108,13 +113,16 @@ class Trainer:
         return self._falling_back(self._test_newest)
 
     def _falling_back(self, work: Callable[[], Result]) -> Result:
-        """Where a traced step fails, there is a better trace or a clone."""
+        """Where a traced step fails or is wrong, there is a better trace or a clone."""
         while True:
             try:
                 return work()
             except NanRewardError:
                 if not self._starts.fall_back():
                     raise
+            except _WrongTraceError:
+                # A new learner goes on from the guide, without the steps that the trace gave.
+                self.guide, self._learner = self.guide or self.newest, None
             self._test_starts, self._best_return, self._next_draw = [], -np.inf, 0
 
     def _train(self) -> None:
@@ -172,11 +180,12 @@ class Trainer:
         """Always from the same starts and with the same noise, so that guides compare fairly."""
         is_compiled, results = self._sim.compiled, list[Test]()
         if not self._test_starts:
-            seeds = [self._new_seed() for _ in range(TRAINING.n_test_starts[is_compiled])]
-            self._test_starts = list(map(self._starts.draw, seeds))
+            new_seeds = [self._new_seed() for _ in range(TRAINING.n_test_starts[is_compiled])]
+            self._test_starts = [(seed, self._starts.draw(seed)) for seed in new_seeds]
         repeats = TRAINING.n_test_episodes[is_compiled] // len(self._test_starts)
-        for factory, group in itertools.groupby(self._test_starts, lambda start: start.factory):
-            starts, recipe, worker = list(group), self._recipe, self._worker
+        for factory, group in itertools.groupby(self._test_starts, lambda pair: pair[1].factory):
+            seeds, starts = zip(*group, strict=True)
+            recipe, worker = self._recipe, self._worker
             if recipe is None or recipe.factory is not factory:
                 recipe = self._planner.recipe_for(factory)
                 worker = Worker(recipe, Job(None, starts[0].state))
@@ -188,10 +197,20 @@ class Trainer:
                 policy, scenarios = Candidate(sim.plan), sim.scenarios(len(origins))
                 played = sim.extend(sim.roots, origins, policy, depth, scenarios, noise=noise)
             results.append(Test(played.returns(1.0), played.lengths))
+            self._confirm(played, np.take(seeds, origins))
         return Test._make(map(np.concatenate, zip(*results, strict=True)))
 
+    def _confirm(self, played: Trajectories, seeds: np.ndarray) -> None:
+        """Replay the best and the worst episode on the clone: a trace's errors lead to those."""
+        returns = played.returns(1.0)
+        for row in {returns.argmax(), returns.argmin()}:
+            others = np.flatnonzero(seeds == seeds[row])  # are replayed where they meet more
+            episodes = [played.actions[k, : played.lengths[k]] for k in (row, *others)]
+            if not self._starts.confirm(int(seeds[row]), episodes):
+                raise _WrongTraceError
+
     def _simulation(
-        self, recipe: Recipe, worker: Worker, starts: list[Start], seed: int
+        self, recipe: Recipe, worker: Worker, starts: Sequence[Start], seed: int
     ) -> Simulation:
         budget = Budget(recipe.settings, worker.stepper and worker.stepper.nanoseconds)
         roots = [(start.state, start.observation, start.mask) for start in starts]
@@ -203,7 +222,8 @@ class Trainer:
     def _counting(self, sim: Simulation) -> Iterator[None]:
         before = sim.steps
         try:
-            yield
+            with self._starts.stepping(seed=self.steps):
+                yield
         except BaseException:
             self._next_draw = 0  # a generator that has raised cannot go on
             raise

@@ -20,10 +20,12 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from gpr2p_agents import CloneError, evaluate
 from gpr2p_agents import RootParallelMCTSAgent as Agent
-from gpr2p_agents import evaluate
 from gpr2p_agents.guide_arrays import to_arrays
+from gpr2p_agents.models.traced.rules import RULES
 from gpr2p_agents.proposers import Candidate
+from gpr2p_agents.training import Trainer
 
 DAYS = 6
 TEST_STEPS = 256 * DAYS
@@ -130,8 +132,7 @@ def test_the_policy_is_the_one_that_rollouts_play(model):
         def propose(self, sim):
             yield Candidate(sim.plan[:0])
 
-    # A search on a compiled model has no clock, so its rollouts are always far from the end.
-    env = pendulum() if model == "clone" else gym.make("Pendulum-v1", max_episode_steps=1000)
+    env = pendulum()
     agent = Agent(env, model=model, proposers=Passive(), backend="serial", seed=0).learn(3000)
     observation, _ = env.reset(seed=1)
     planned = agent.plan(observation).planned_actions[:10]
@@ -210,6 +211,37 @@ def test_a_failed_trace_falls_back_to_the_clone():
     assert agent.num_timesteps >= 8000 and not agent._trainer._sim.compiled
 
 
+class Jackpot(Match):
+    """Pays on a day that the first checks of a trace do not reach."""
+
+    def step(self, action):
+        self.day += 1
+        return self._show(), self.prize() if self.day == 70 else 0.0, False, False, {}
+
+    def prize(self):
+        return np.tanh(self.day / 35)
+
+
+def test_a_trace_that_is_wrong_late_in_an_episode_gives_way_to_the_clone(monkeypatch):
+    monkeypatch.setitem(RULES, np.tanh, RULES[np.sinh])
+    env = gym.wrappers.TimeLimit(Jackpot(), 70)
+    trainer = Trainer(new_agent(env)._planner, env, seed=0)
+    assert trainer.test().returns == pytest.approx(np.tanh(2))
+
+
+@pytest.mark.parametrize("source", ["prizes", "tickets"])
+def test_learning_leaves_what_the_env_shares_as_it_was_and_refuses(source):
+    prizes, tickets = [1.0] * 999, iter([1.0] * 999)
+
+    class Sharing(Jackpot):
+        def prize(self):
+            return prizes.pop() if source == "prizes" else next(tickets)
+
+    with pytest.raises(CloneError, match=source):
+        new_agent(gym.wrappers.TimeLimit(Sharing(), 70)).learn(2000)
+    assert len(prizes) == len(list(tickets)) == 999
+
+
 def test_a_default_tree_gives_way_and_a_chosen_one_is_refused(tmp_path):
     Agent(pendulum(), seed=0).save(path := tmp_path / "default.json")
     direct, loaded = Agent(pendulum(), seed=0).learn(500), Agent.load(path, pendulum()).learn(500)
@@ -221,6 +253,16 @@ def test_a_default_tree_gives_way_and_a_chosen_one_is_refused(tmp_path):
                 refusing.learn(500)
             assert refusing.settings.search == "tree"
     assert Agent.load(path, pendulum(), search="adaptive").learn(500).policy
+
+
+def test_with_a_guide_a_known_task_is_an_env_like_any_other(tmp_path):
+    agent, unknown = (Agent(env, seed=0) for env in (pendulum(), gym.Wrapper(pendulum())))
+    assert agent.model_name == "compiled pendulum"
+    np.testing.assert_equal(weights(agent.learn(500)), weights(unknown.learn(500)))
+    agent.save(tmp_path / "agent.zip")
+    for guided in agent, Agent.load(tmp_path / "agent.zip", pendulum()):
+        guided.predict(guided.env.reset(seed=0)[0])
+        assert guided.model_name == "traced" and guided.settings == unknown.settings
 
 
 @pytest.mark.parametrize(
@@ -244,8 +286,6 @@ def test_another_env_keeps_the_guide_or_is_refused():
     agent.set_env(other)
     with pytest.raises(ValueError, match=r"learned for observations in Box\(3,\)"):
         agent.set_env("MountainCarContinuous-v0")
-    with pytest.raises(ValueError, match="reads the state of the compiled pendulum"):
-        agent.set_env(gym.wrappers.TransformReward(pendulum(), abs))
     assert agent.env is other and agent.settings.search == "adaptive"
     np.testing.assert_equal(weights(agent), expected)
 

@@ -118,7 +118,7 @@ def _check(env: Any, n_steps: int, seed: int, ours: bool) -> ModelReport:
     finally:
         caller.give_back()
         if shared:  # The copy has been reset and stepped.
-            shared.put_back()
+            shared.undo()
     problem = caveat = None
     if replay.error > 0 or error > ROUNDING:
         caveat = replay.caveat if replay.error else finding.caveat or caveat_of(simulator.engines)

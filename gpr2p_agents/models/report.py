@@ -12,6 +12,7 @@ from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.generators import GlobalGenerators
 from gpr2p_agents.models.copies import first_env
 from gpr2p_agents.models.making import make_env
+from gpr2p_agents.models.roots import refuse_native
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.unknowns.hidden import find_hidden, remedy_for
 from gpr2p_agents.models.unknowns.hooks import has_own_hook
@@ -88,7 +89,6 @@ def _clone_and_trace(env: Any, n_steps: int, seed: int) -> ModelReport:
 
 def _traced_operations(env: Any, report: ModelReport, seed: int) -> int:
     from gpr2p_agents.models.traced.library import Library  # the tracer is slow to import
-    from gpr2p_agents.models.traced.model import refuse_native
 
     subject, _ = CloneModel(env).row(0)
     is_running = layers.was_reset(subject) and subject.unwrapped._np_random is not None

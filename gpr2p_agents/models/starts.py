@@ -1,7 +1,7 @@
 """Fresh start states for episodes of the agent's own, from a private copy of the env."""
 
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -54,7 +54,7 @@ class Starts:
             if self._reads_env:
                 raise
             classes, none = tuple(map(type, layers.chain(env))), frozenset[str]()
-            code = Code(classes, (), names=none, exempt=none, scratch=none, only_generators=True)
+            code = Code(classes, (), names=none, exempt=none, scratch=none, own_simulators=True)
             self._surroundings = Surroundings(code)
             with self._surroundings.borrowed():
                 self._env = _made_anew(env, refusal)
@@ -78,6 +78,25 @@ class Starts:
     def fall_back(self) -> bool:
         """Give up the trace of the last start, whose step has failed. False if it had none."""
         return self._roots.fall_back()
+
+    def confirm(self, seed: int, episodes: Sequence[np.ndarray]) -> bool:
+        """Whether the clone agrees with the trace on these flat actions (T, D) from a start.
+
+        If not, later starts are for the clone or a better trace.
+        """
+        if self._roots.trace is None:
+            return True
+        self.draw(seed)
+        if self._roots.trace is None:
+            return False
+        with self._surroundings.borrowed():
+            self._clone.capture(0)  # Undoing the reset may have changed what the env shares.
+            return self._roots.confirm(episodes, 0, is_new_episode=True)
+
+    def stepping(self, seed: int) -> AbstractContextManager[Any]:
+        """Refuses an env whose step changes what it shares, since episodes would not be alike."""
+        is_clone = self._reads_env and self._roots.trace is None
+        return self._roots.surroundings.protected(seed) if is_clone else nullcontext()
 
     def protected(self) -> AbstractContextManager[Any]:
         """Around steps from these starts: they meet the copy's surroundings, not the real env's."""

@@ -7,6 +7,7 @@ from typing import Any
 
 from gpr2p_agents.models.clone.generators import (
     GlobalGenerators,
+    divert_global_generators,
     is_generator,
     load,
     position,
@@ -36,14 +37,26 @@ class Surroundings:
         """Whatever is done to them inside is undone."""
         self._shared = shared = refreshed(self._shared, self._wider)
         saved = [(generator, save(generator)) for generator in self._generators]
+        outer, self._globals = self._globals, GlobalGenerators()  # These blocks may be nested.
         self._globals.borrow()
         try:
             yield
         finally:
             for generator, state in saved:
                 load(generator, state)
-            shared.put_back()
+            for change in shared.changes():
+                # The state of a copy's own simulator may lie anywhere, and has to last.
+                if change.is_generator or not shared.code.own_simulators:
+                    change.put_back()
             self._globals.give_back()
+            self._globals = outer
+
+    @contextmanager
+    def protected(self, seed: int) -> Iterator[None]:
+        """Around steps: as in a search, a change is undone and raises a `CloneError`."""
+        self._shared = shared = refreshed(self._shared, self._wider)
+        with divert_global_generators(seed), shared.protected():
+            yield
 
     def reseed(self, seed: int) -> None:
         """Only while they are borrowed."""

@@ -4,7 +4,7 @@ import dataclasses
 import pickle
 import sys
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -75,6 +75,8 @@ class Capture:
         self._own = base.get_state() if self._hooks else None
         self.engines: list[Engine] = []
         self._natives: list[Any] = []  # by which each engine was found
+        # Shared objects that clones refer to, since the env's code could tell a copy from them.
+        self._identities = shared.identities if shared else {}
         self._list_parts()
 
         if lender:
@@ -84,13 +86,17 @@ class Capture:
         parts_packer, parts = self._pack_parts()
         self.shared = refreshed(shared, self._code(packer, scratch))
         global_random, can_lend = self._read_globals(packer)
-        if lender and lender.lends_arrays and not can_lend:
-            lender.lends_arrays = False
+        stops_lending = lender is not None and lender.lends_arrays and not can_lend
+        if stops_lending or self._identities.keys() != self.shared.identities.keys():
+            if lender and stops_lending:
+                lender.lends_arrays = False
+            self._identities = self.shared.identities
+            self._list_parts()
             packer, values = self._pack_state()
             parts_packer, parts = self._pack_parts()
 
         self.generators, self.spaces = packer.generators, parts_packer.spaces
-        self.functions = packer.functions
+        self.functions, self._members_of_sets = packer.functions, packer.members_of_sets()
         mask_layer = layers.mask_layer(self.layers)
         layout = [*map(sorted, self._handles), mask_layer]
         self.fingerprint = parts.fingerprint() + repr(layout).encode()
@@ -117,6 +123,24 @@ class Capture:
         """Whether several clones may step at once."""
         shares_memory = self.shared.code.exempt or self.shared.code.scratch or self._uncopyable
         return not shares_memory and all(engine.thread_safe for engine in self.engines)
+
+    def caveats(self) -> Iterator[str]:
+        """Warnings of what no check can vouch for."""
+        classes = self.shared.code.layers
+        for name in dict.fromkeys(self.shared.unwatched):
+            yield (
+                f"`{name}`, which clones share with the real env, is too large to be watched: if a "
+                "step changes it, so do plans, unnoticed. If none does, make it read-only or set "
+                f"`plan_shared = ({name.rpartition('.')[2]!r},)` on {classes[-1].__name__}."
+            )
+        copied = {type(x) for x in self._members_of_sets if id(x) not in self._index}
+        for cls in copied:
+            if cls.__hash__ is object.__hash__ and is_users(cls, classes):
+                yield (
+                    f"The env holds a set of {cls.__name__} objects, whose order comes from their "
+                    "addresses and is another in a clone. If a result depends on that order, plans "
+                    f"are wrong. Keep them in a list, or give {cls.__name__} a `__hash__`."
+                )
 
     def contents(self) -> list[Any]:
         """Compares equal for as long as the env has been neither stepped, reset nor changed.
@@ -196,8 +220,8 @@ class Capture:
             # Whatever points to a wrapper that is left out gets the next one inside it.
             number -= layer is self.layers[number - 1]
             self._index[id(layer)] = number
-        for engine in self.engines:
-            self.add(engine)
+        for part in (*self.engines, *self._identities.values()):
+            self.add(part)
         for layer, row in zip(self.layers, self._rows, strict=True):
             for name, value in row.items():
                 if engine_for(type(value)):  # early, so that its handles are recognised
@@ -363,7 +387,7 @@ class Capture:
             names=frozenset[str]().union(*names),
             exempt=frozenset[str]().union(*exempt),
             scratch=scratch,
-            only_generators=self._constructible or any(self._handles),
+            own_simulators=self._constructible or any(self._handles),
         )
 
     def _read_globals(self, packer: Packer) -> tuple[bool, bool]:
@@ -413,7 +437,7 @@ class _PartsPacker(Packer):
     def __init__(self, capture: Capture) -> None:
         super().__init__({}, capture.engines)
         self._capture = capture
-        for constant in capture._uncopyable.values():
+        for constant in (*capture._uncopyable.values(), *capture._identities.values()):
             self.share(constant)
 
     def reducer_override(self, obj: Any) -> Any:

@@ -1,6 +1,7 @@
 """Reads an env's code for global variables, which lie outside anything that can be copied."""
 
 import dis
+import itertools
 import sys
 import types
 from collections.abc import Iterable, Iterator
@@ -16,8 +17,12 @@ from gpr2p_agents.models.clone.per_class import per_class
 NOT_IN_A_STEP = {"__init__", "reset", "reset_model", "render", "close", "seed"}
 _LIBRARIES = {"gymnasium", "gpr2p_envs", "gpr2p_agents", "numpy", "scipy", "pandas", "torch"}
 _LIBRARIES |= sys.stdlib_module_names
-# What code mentions if it can write to a read-only array: `np.add.at(...)`, torch, or a pointer.
-UNCHECKED_WRITES = frozenset({"at()", "from_numpy", "as_tensor", "ctypes"})
+# Code that mentions one of these is lent no read-only arrays. It can write to one all the same,
+# through `np.add.at(...)`, torch or a pointer, or it reads the flag.
+UNCHECKED_WRITES = frozenset(
+    {"at()", "from_numpy", "as_tensor", "ctypes", "writeable", "WRITEABLE"}
+)
+COMPARES_IDENTITY = "is"  # among the names of code that uses it, other than with a constant
 
 
 @lru_cache(maxsize=4096)
@@ -43,7 +48,9 @@ def global_reads(code: types.CodeType) -> tuple[tuple[str, ...], ...]:
 def names_in(code: types.CodeType) -> frozenset[str]:
     """The variables, attributes and strings that `code` mentions, and "f()" for a call `x.f()`."""
     names = set(code.co_names)
-    for instruction in dis.get_instructions(code):
+    for previous, instruction in itertools.pairwise(dis.get_instructions(code)):
+        if instruction.opname == "IS_OP" and previous.opname != "LOAD_CONST":
+            names.add(COMPARES_IDENTITY)
         is_method = instruction.opname == "LOAD_ATTR" and "NULL" in instruction.argrepr
         if is_method or instruction.opname == "LOAD_METHOD":  # from Python 3.12 on, and before
             names.add(f"{instruction.argval}()")

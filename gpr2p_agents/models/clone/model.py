@@ -140,7 +140,9 @@ class CloneModel:
             row.search_wrote = bool(written)
             row.lender.lends_arrays &= not written
 
-    def confirm(self, plans: Sequence[np.ndarray], index: int, is_new_episode: bool) -> bool:
+    def confirm(
+        self, plans: Sequence[np.ndarray], index: int, is_new_episode: bool, seconds: float = np.inf
+    ) -> bool:
         """Whether the last search can be acted on. If not, the next root is for a better model."""
         return not self._row(index).search_wrote
 
@@ -181,11 +183,13 @@ class CloneModel:
                     state = self._root_state(capture, row)
                     self._check_observation(observation, row, state, has_moved)
             finally:
-                capture.shared.put_back()
+                capture.shared.undo()
         if any(loan.withdrawn for loan in capture.state.values.loans.values()):
             capture = self.capture(index)
         is_current = capture is first_capture and not is_first
         row.contents = contents if is_current else self._contents(capture)
+        for caveat in capture.caveats():
+            self._warn(caveat)
         row.classes, row.observation = classes, copy.deepcopy(observation)
         state = self._root_state(capture, row)
         row.forecast = Forecast(capture, self._publish(capture, row), state)

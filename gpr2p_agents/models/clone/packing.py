@@ -117,6 +117,10 @@ class Packer(pickle.Pickler):
             self.dump([(original, *sets.order_of(original)) for original in self._sets.values()])
         return Packed(self._file.getvalue(), self._beside[::-1], self._loans, bool(self._sets))
 
+    def members_of_sets(self) -> list[Any]:
+        """Of the packed sets that have an order."""
+        return [member for found in self._sets.values() if len(found) > 1 for member in found]
+
     def share(self, obj: Any) -> None:
         """Let every copy refer to this very object."""
         self._beside.append(obj)
@@ -177,6 +181,8 @@ class Packer(pickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
         cls: Any = type(obj)
         if cls is np.ndarray:
+            if _is_frozen_array(obj):
+                return _frozen, (obj.copy("K"),)
             return self._as_view(obj) or NotImplemented
         if cls is types.FunctionType:
             return self._reduce_function(obj)
@@ -225,13 +231,14 @@ class Packer(pickle.Pickler):
         return collection if is_frozen(collection) else None
 
     def _array(self, array: np.ndarray) -> Any:
-        """Its table or a copy. None leaves an array of objects to pickle."""
+        """Its table or a copy. None leaves it to pickle."""
         if type(array.base) is tables.Table:
             return array.base
         self.copied_foreign_memory |= array.base is not None
         is_large = array.nbytes >= tables.MIN_BYTES
         table = self.lender.table(array) if self.lender and is_large else None
-        return table or (None if array.dtype.hasobject else np.array(array, order="K"))
+        is_left_to_pickle = array.dtype.hasobject or _is_frozen_array(array)
+        return table or (None if is_left_to_pickle else np.array(array, order="K"))
 
     def _as_view(self, array: np.ndarray) -> Recipe | None:
         """Keep `self.position = self.state[:2]` a view, which pickle and deepcopy do not."""
@@ -270,6 +277,16 @@ def is_importable(function: types.FunctionType) -> bool:
 
 def view(base: np.ndarray, offset: int, shape: Any, strides: Any, dtype: Any) -> np.ndarray:
     return np.ndarray(shape, dtype, base.ravel("K").data, offset, strides)
+
+
+def _is_frozen_array(array: np.ndarray) -> bool:
+    """Whether it is read-only, as a copy would not be."""
+    return not array.flags.writeable and array.base is None
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array
 
 
 def _cell() -> types.CellType:

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from gpr2p_agents.errors import Gpr2pError
-from gpr2p_agents.models.clone import sandbox
+from gpr2p_agents.models.clone import outside, sandbox
 from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.constructing import Constructor
 from gpr2p_agents.models.clone.differences import ROUNDING, Difference, differs
@@ -123,15 +123,15 @@ def _rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
     if checksums != [table.checksum() for table in tables]:
         return Finding(writes_to_tables=True)
     gap = difference(run.outcomes, again.outcomes)
+    if hooks and _state_has_changed(base, before):
+        with contextlib.suppress(Exception):
+            base.set_state(before)  # in case it lies outside this process
+        return _simulator_attributes(capture)
     changes = capture.shared.changes()
     if refusal_to_share := capture.shared.put_back():
         if not gap and _are_scratch(changes, simulator, state, run):
             return Finding(scratch=frozenset(saved.name for saved in changes))
         return Finding(refusal=refusal_to_share, error=gap)
-    if hooks and _state_has_changed(base, before):
-        with contextlib.suppress(Exception):
-            base.set_state(before)  # in case it lies outside this process
-        return _simulator_attributes(capture)
     if gap:
         return Finding(refusal=unfaithful(gap, capture.engines), error=gap)
 
@@ -303,12 +303,7 @@ def _simulator_attributes(capture: Capture) -> Finding:
 
 
 def _shared(capture: Capture, what: str) -> Finding:
-    refusal = CloneError(
-        f"The step of {type(capture.layers[-1]).__name__} uses {what}, which its clones "
-        f"would share with the real env. Keep that state in attributes, or {USE_HOOKS}. If nothing "
-        "there ever changes, `get_state()` can return None."
-    )
-    return Finding(refusal=refusal)
+    return Finding(refusal=outside.refusal(type(capture.layers[-1]), what))
 
 
 def _only_the_clone_fails(render_mode: str | None, failure: Exception | None) -> CloneError:

@@ -14,6 +14,7 @@ import pickle
 import select
 import signal
 import sys
+import tempfile
 import time
 import traceback
 import warnings
@@ -35,6 +36,7 @@ _STEP_BEGINS, _RESULT_FOLLOWS = b".", b"="  # what a fork sends
 _WRITING = os.O_WRONLY | os.O_RDWR
 _STARTS = ("subprocess.Popen", "os.system", "os.posix_spawn")
 _ACTS = ("os.kill", "os.rename", "os.remove", "socket.sendto")
+_EVENTS = frozenset({"open", "socket.connect", "sqlite3.connect", *_STARTS, *_ACTS})
 _open = io.open
 
 
@@ -49,7 +51,9 @@ class ForkError(Exception):
     """The function gave no result. The message is a clause that says why."""
 
 
-class _Guard:
+class Guard:
+    """An audit hook that raises `Blocked` before a step changes anything outside the process."""
+
     def __init__(self) -> None:
         self.on = False
         self.writer = -1  # to the original process
@@ -57,9 +61,13 @@ class _Guard:
         self.discarded: set[str] = set()  # files whose writes went nowhere
         self.temporary: set[str] = set()
 
+    def applies(self) -> bool:
+        return self.on
+
     def __call__(self, event: str, arguments: tuple[Any, ...]) -> None:
-        is_on_file = event in ("open", "os.rename", "os.remove")
-        if not self.on or (is_on_file and self._is_scratch(arguments[0])):
+        if event not in _EVENTS or not self.applies():
+            return
+        if event in ("open", "os.rename", "os.remove") and self._is_scratch(arguments[0]):
             return
         try:
             self._check(event, arguments)
@@ -83,12 +91,12 @@ class _Guard:
 
     def open(self, file: Any, mode: str = "r", *args: Any, **kwargs: Any) -> Any:
         """Python's `open`, but a log is written nowhere, so that the rest of the step is seen."""
-        only_writes = mode.strip("bt") in ("w", "a") and not isinstance(file, int)
-        if self.on and only_writes and not self._is_scratch(file):
+        is_log = mode.replace("b", "").replace("t", "") in ("w", "w+", "a")
+        if is_log and not isinstance(file, int) and self.applies() and not self._is_scratch(file):
             path = os.fsdecode(file)
             if path not in self.read:
                 self.discarded.add(path)
-                file = os.devnull
+                file = _unnamed_file() if "+" in mode else os.devnull
         return _open(file, mode, *args, **kwargs)
 
     def on_stall(self, number: int, frame: FrameType | None) -> None:
@@ -112,13 +120,19 @@ class _Guard:
             raise Blocked(f"the file {path}")
 
 
+def _unnamed_file() -> int:
+    """The descriptor of a file that can be read back, and vanishes when it is closed."""
+    with tempfile.TemporaryFile("r+b") as file:  # With "w+b", it would be diverted in turn.
+        return os.dup(file.fileno())
+
+
 def _is_importing() -> bool:
     """An import may run a program or write a cache, which says nothing of the env's state."""
     frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
     return any(frame.f_code.co_name == "_find_and_load" for frame in frames)
 
 
-_guard = _Guard()
+_guard = Guard()
 
 
 @contextlib.contextmanager

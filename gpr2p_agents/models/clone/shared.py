@@ -12,8 +12,11 @@ import gc
 import io
 import itertools
 import operator
+import os
 import sys
 import types
+import warnings
+import weakref
 from array import array as TypedArray
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -22,9 +25,10 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from gpr2p_agents.models.clone import generators
+from gpr2p_agents.models.clone import generators, outside
 from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
 from gpr2p_agents.models.clone.globals_used import (
+    COMPARES_IDENTITY,
     NOT_IN_A_STEP,
     default_arguments,
     global_reads,
@@ -37,13 +41,15 @@ from gpr2p_agents.models.clone.members import ATOMS, fields_of
 
 _MAX_OBJECTS = 20_000  # Those nearest to the code come first.
 _MAX_BYTES = 32 << 20  # of all arrays together
-_PLAIN_MODULES = (
-    "types",
-    "queue",
-    "argparse",
-    "collections",
-    "_thread",
-)  # whose objects only hold data
+_MOST_IDENTITIES = 256
+# The objects of these modules only hold data, so their attributes are followed.
+_PLAIN_MODULES = ("types", "queue", "argparse", "collections", "_thread")
+_INDIRECT = (
+    weakref.WeakKeyDictionary,
+    weakref.WeakValueDictionary,
+    weakref.WeakSet,
+    type(os.environ),
+)
 _CACHED = type(functools.cache(print))
 _WRAPPED = ("__func__", "__self__", "__wrapped__", "fget", "fset", "func", "args", "keywords")
 _WRAPPERS = (
@@ -51,6 +57,8 @@ _WRAPPERS = (
     *(functools.partial, functools.cached_property, _CACHED),
 )
 _UNSET = object()
+# By env class: the variables that its constructor changes, such as a registry of its simulators.
+_of_constructors: weakref.WeakKeyDictionary[type, set[str]] = weakref.WeakKeyDictionary()
 
 
 class Code(NamedTuple):
@@ -61,7 +69,7 @@ class Code(NamedTuple):
     names: frozenset[str]  # that functions mention which are copied with their own variables
     exempt: frozenset[str]  # by `plan_shared`
     scratch: frozenset[str]  # arrays that each step fills before it reads them
-    only_generators: bool  # if clones construct their own simulators, wherever those are kept
+    own_simulators: bool  # if clones construct their own simulators, wherever those are kept
     constants: tuple[tuple[str, Any], ...] = ()  # with their names, those that cannot be copied
 
     def key(self) -> tuple[Any, ...]:
@@ -84,26 +92,49 @@ class SharedState:
         self.code = code
         scan = _Scan(code)
         self.names = scan.names  # all that the user's code mentions
-        self._saved = [x for x in scan.saved if x.is_generator or not code.only_generators]
-        self._tripwires = [] if code.only_generators else scan.tripwires
+        self.unwatched = scan.unwatched  # the names of what is too large to be compared
+        self.identities = {} if code.own_simulators else scan.identities()
+        self._saved = scan.saved
+        self._tripwires = [] if code.own_simulators else scan.tripwires
+        self._is_confined = bool(self.names & outside.WAYS_OUTSIDE) and not code.own_simulators
 
     def changes(self) -> list[Saved]:
-        return [saved for saved in self._saved if not saved.is_intact()]
+        allowed = _of_constructors.get(self.code.layers[-1], ()) if self.code.own_simulators else ()
+        changed = (saved for saved in self._saved if not saved.is_intact())
+        return [saved for saved in changed if saved.is_generator or saved.name not in allowed]
 
-    def put_back(self) -> CloneError | None:
-        """Undo all changes. Gives the refusal that they call for, if any."""
+    def undo(self) -> list[Saved]:
+        """Gives the changes that it has undone."""
         changed = self.changes()
         for saved in changed:
             saved.put_back()
-        harmful = [saved for saved in changed if saved.name not in self.code.scratch]
-        return self._refusal(harmful[0]) if harmful else None
+        return changed
+
+    def put_back(self) -> CloneError | None:
+        """Undo what steps have changed. Gives the refusal that this calls for, if any."""
+        for saved in self.undo():
+            if saved.name in self.code.scratch:
+                continue
+            if saved.is_generator or not self.code.own_simulators:
+                return self._refusal(saved)
+            warnings.warn(  # The env's hooks vouch for its clones, and may cover this variable.
+                f"A plan has changed `{saved.name}`, which clones share with the real env. The "
+                "change has been undone. If results depend on it, keep it in an attribute. If not, "
+                f"{self._declaration(saved)}.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return None
 
     @contextlib.contextmanager
-    def protected(self) -> Iterator[None]:
+    def protected(self, guards_files: bool = True) -> Iterator[None]:
+        """Around steps of clones: undoes their changes, and raises any refusal."""
         try:
             with contextlib.ExitStack() as stack:
                 for wire in self._tripwires:
                     stack.enter_context(wire.in_place())
+                if guards_files and self._is_confined:
+                    stack.enter_context(outside.confined(self.code.layers[-1]))
                 yield
         except Exception as error:  # which may come of the change, as when a list runs empty
             if refusal := self.put_back():
@@ -121,14 +152,27 @@ class SharedState:
                 f"The env's step draws from `{changed.name}`, a generator that its clones would "
                 "share with it. Draw from `self.np_random`, or keep the generator in an attribute."
             )
-        variable = changed.name.rpartition(".")[2]
         return CloneError(
             f"The env cannot be cloned faithfully: a plan changes `{changed.name}`, which clones "
             "share with the real env. The change has been undone. Keep it in an attribute that "
-            f"`__init__` or `reset` sets. If plans may change it, as they may a cache, set "
-            f"`plan_shared = ({variable!r},)` on {self.code.layers[-1].__name__}. Otherwise "
-            f"{USE_HOOKS}."
+            "`__init__` or `reset` sets. If plans may change it, as they may a cache, "
+            f"{self._declaration(changed)}. Otherwise {USE_HOOKS}."
         )
+
+    def _declaration(self, changed: Saved) -> str:
+        variable = changed.name.rpartition(".")[2]
+        return f"set `plan_shared = ({variable!r},)` on {self.code.layers[-1].__name__}"
+
+
+@contextlib.contextmanager
+def constructing(code: Code) -> Iterator[None]:
+    """Around the constructor of a clone's own simulator: what that changes must not be undone."""
+    before = SharedState(code)
+    try:
+        yield
+    finally:
+        changed = {saved.name for saved in before.changes()}
+        _of_constructors.setdefault(code.layers[-1], set()).update(changed)
 
 
 class _Tripwire:
@@ -182,6 +226,9 @@ class _Scan:
         self.saved: list[Saved] = []
         self.tripwires: list[_Tripwire] = []
         self.names = set(code.names)
+        self.unwatched: list[str] = []
+        self._objects: list[Any] = []  # of the user's classes
+        self._named: list[Any] = []  # the values of variables
         self._code, self._bytes_left = code, _MAX_BYTES
         self._seen: dict[int, Any] = {}
         self._namespaces: list[Any] = []
@@ -196,6 +243,15 @@ class _Scan:
                 self._visit(name, value)
             if not self._waiting:
                 self._follow_mentioned_variables()
+        if self._waiting:
+            self.unwatched.append(self._waiting[-1][0])
+
+    def identities(self) -> dict[int, Any]:
+        """By id, the shared objects that the code could tell from a copy, by `is` or by `==`."""
+        found = [x for x in self._objects if type(x).__eq__ is object.__eq__]
+        if COMPARES_IDENTITY in self.names:
+            found += [*self._objects, *(x for x in self._named if type(x) in (list, dict, tuple))]
+        return {id(x): x for x in found[:_MOST_IDENTITIES] if type(x) is not tuple or x}
 
     def _visit(self, name: str, value: Any) -> None:
         cls = type(value)
@@ -215,6 +271,10 @@ class _Scan:
             for held in gc.get_referents(value) if cls is _CACHED else ():
                 results = held.values() if type(held) is dict else [held]
                 self._waiting += [(name, result) for result in results]
+        elif issubclass(cls, _INDIRECT):
+            self.saved.append(_saved_indirectly(name, value))
+            held = value if issubclass(cls, weakref.WeakSet) else value.values()
+            self._waiting += [(name, item) for item in held if type(item) not in ATOMS]
         elif issubclass(cls, gym.Space):
             if not name.endswith((".action_space", ".observation_space")):  # Those are copied.
                 self._variable(value, "_np_random", name)
@@ -259,6 +319,8 @@ class _Scan:
         self._waiting += [("", sys.modules.get(name)) for name in code.co_names]
 
     def _follow_mentioned_variables(self) -> None:
+        if "environ" in self.names and id(os.environ) not in self._seen:
+            self._follow("os.environ", os.environ)
         for owner in self._namespaces:
             for name in sorted(self.names & vars(owner).keys()):
                 self._variable(owner, name, f"{owner.__name__}.{name}")
@@ -302,6 +364,7 @@ class _Scan:
                 put_back=functools.partial(_set, owner, key, value),
             )
             self.saved.append(saved)
+            self._named.append(value)
         self._follow(name, value)
 
     def _follow(self, name: str, value: Any) -> None:
@@ -326,6 +389,8 @@ class _Scan:
                 self._bytes_left -= array.nbytes
                 self.saved.append(saved_array(name, array))
                 items = list(array.flat) if array.dtype.hasobject else items
+            else:
+                self.unwatched.append(name)
         self._waiting += [(name, item) for item in items if type(item) not in ATOMS]
 
     def _object(self, name: str, value: Any) -> None:
@@ -335,6 +400,8 @@ class _Scan:
             if cls.__module__.startswith("scipy.stats"):
                 self._follow(name, getattr(value, "random_state", None))
             return
+        if is_users(cls, self._code.layers) and not isinstance(value, enum.Enum | gym.Env):
+            self._objects.append(value)
         self._waiting.append(("", cls))
         fields = fields_of(value)
         name = f"{cls.__name__}.{value.name}" if isinstance(value, enum.Enum) else name
@@ -395,6 +462,25 @@ def _saved_items(name: str, container: Any, items: Callable[[], Any]) -> Saved:
     if isinstance(container, set):  # whose order may be another once it has been put back
         members = copy.copy(container)
         return Saved(name, lambda: container == members, put_back)
+    return Saved(name, is_intact, put_back)
+
+
+def _saved_indirectly(name: str, container: Any) -> Saved:
+    """The environment's variables, or a weak container, whose entries may vanish by themselves."""
+    before = container.copy()  # as weak as the original
+
+    def is_intact() -> bool:
+        if isinstance(container, weakref.WeakSet):
+            return bool(container == before)
+        now, then = dict(container.items()), dict(before.items())
+        return now.keys() == then.keys() and all(_is_same(now[key], then[key]) for key in now)
+
+    def put_back() -> None:
+        remove = container.discard if isinstance(container, weakref.WeakSet) else container.pop
+        for added in set(container) - set(before):
+            remove(added)
+        container.update(before)
+
     return Saved(name, is_intact, put_back)
 
 

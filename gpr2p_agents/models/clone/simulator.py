@@ -3,7 +3,7 @@
 import copy
 import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ from gpr2p_agents.models.clone.generators import (
 from gpr2p_agents.models.clone.loans import Loan
 from gpr2p_agents.models.clone.masks import count_flags, flat_mask, reported_mask
 from gpr2p_agents.models.clone.packing import Packed, Packer
-from gpr2p_agents.models.clone.shared import Code, SharedState, refreshed
+from gpr2p_agents.models.clone.shared import Code, SharedState, constructing, refreshed
 from gpr2p_agents.models.clone.tables import Table
 from gpr2p_agents.models.outcomes import as_reward
 
@@ -56,7 +56,8 @@ class Blueprint:
     _shared: SharedState | None = None
 
     def __call__(self) -> "CloneSimulator":
-        return CloneSimulator(self)
+        with constructing(self.code) if any(self.handles) else nullcontext():
+            return CloneSimulator(self)
 
     def protected(self) -> AbstractContextManager[None]:
         """For a search in a worker process, which has classes and modules of its own."""

@@ -82,22 +82,20 @@ class Judge:
         size, n_carried = factory.state_size, factory.state_size - factory.mask_size
         traced_reward, traced_end = results[size : size + 2]
         try:
-            observation, reward, terminated, truncated = simulator.step(
-                to_action(action, self._space)
-            )
+            outcome = simulator.step(to_action(action, self._space))
         except Exception as error:
             if np.isnan(traced_reward):
                 return None
             raise _disagreement(f"the clone raises {error!r}") from error
+        observation, reward, terminated, truncated = outcome
         _expect("reward", np.array([traced_reward]), np.array([reward]))
         if np.isnan(reward):
             return None
         if traced_end != (TERMINATED if terminated else TRUNCATED if truncated else RUNNING):
             raise _disagreement("one ends the episode")
         seen = numbers_in(observation)
-        _expect(
-            "observation", results[size + 2 :][: min(len(seen), factory.observation_size)], seen
-        )
+        n_seen = min(len(seen), factory.observation_size)
+        _expect("observation", results[size + 2 :][:n_seen], seen)
         if terminated or truncated:
             return None
         after = trace.reader.read(simulator.layers[0])

@@ -1,7 +1,7 @@
 """The traces of one env: which of them holds now, and when another is needed."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -41,15 +41,13 @@ class Library:
             with self._checking(simulator):
                 return self._checked(simulator, cloned)
 
-    def confirm(
-        self, simulator: Any, cloned: Any, state: State, plans: Sequence[np.ndarray], is_new: bool
-    ) -> bool:
-        """Hold plans from the last root to the clone. False if they call for another trace."""
+    def confirm(self, simulator: Any, cloned: Any, state: State, *request: Any) -> bool:
+        """`PlanChecker.check` from the last root. False if the plans call for another trace."""
         parts, checker = (self._traces[0], self._judge, simulator), self._checker
         if checker is None or (checker.trace, checker.judge, checker.simulator) != parts:
             checker = self._checker = PlanChecker(*parts)
         with self._checking(simulator):
-            checker.check(cloned, state, plans, is_new)
+            checker.check(cloned, state, *request)
             return True
         return False
 

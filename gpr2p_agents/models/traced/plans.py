@@ -3,8 +3,11 @@
 A clone's step costs as much as thousands of traced ones, so not all of each plan is replayed at
 once. A plan that meets an ending or a reward unlike all that have been checked is replayed up to
 there before it is acted on. Besides, each decision checks a few more steps of a recent plan.
+Under a deadline, a replay that runs out of time goes on at the next decisions.
 """
 
+import itertools
+import time
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -23,7 +26,9 @@ from gpr2p_agents.search.streams import bits_at
 _JUMP = 0.05  # of the range of the checked rewards; one that is farther from them all is new
 _NOISY_JUMP = 0.5  # of a checked reward, in addition, where noise scatters the rewards
 _NOISY_TRIES = 4  # to meet a new outcome again, with the clone's own random numbers
-_ROUTINE_WORK, _WORK_OF_A_STEP = 6000, 500  # in traced operations; a step's own come on top
+_ROUTINE_WORK, _WORK_OF_A_STEP = 3500, 500  # in traced operations; a step's own come on top
+
+Replay = tuple[Any, np.ndarray]  # a clone's state, and the actions to take from it
 
 
 class PlanChecker:
@@ -32,43 +37,62 @@ class PlanChecker:
     def __init__(self, trace: Trace, judge: Judge, simulator: Any) -> None:
         self.trace, self.judge, self.simulator = trace, judge, simulator
         self._checked = np.empty((0, 2))  # rewards, each with its end flag
-        self._routine: tuple[Any, np.ndarray] | None = None  # a clone's state, and actions left
-        self._n_seeds = 0
+        self._routine: Replay | None = None
+        self._unfinished: Replay | None = None  # of something new, cut short by the deadline
+        self._n_seeds, self._deadline = 0, np.inf
         self._play: Any = None
-        work = _WORK_OF_A_STEP + len(trace.audit.instructions)
-        self._routine_steps = max(_ROUTINE_WORK // work, 2)
+        self._routine_steps = _ROUTINE_WORK / (_WORK_OF_A_STEP + len(trace.audit.instructions))
+        self._steps_due = 0.0  # A slow step is replayed only every few decisions.
 
-    def check(self, cloned: Any, state: State, plans: Sequence[np.ndarray], is_new: bool) -> None:
+    def check(
+        self, cloned: Any, state: State, plans: Sequence[np.ndarray], is_new: bool, seconds: float
+    ) -> None:
         """From one root in both forms. The chosen plan is first. `is_new` is of the episode."""
-        if is_new or not len(self._checked):
+        self._deadline = time.perf_counter() + seconds
+        if is_first := is_new or not len(self._checked):
             self._checked, self._routine = np.empty((0, 2)), None
-            self._note(self._replay(cloned, plans[0]))
+            self._replay_and_note(cloned, plans[0])
         else:
-            self._replay(cloned, plans[0][:1])
-            self._continue_routine(cloned, plans[0])
+            self._replay(cloned, plans[0], most=1)
+            if self._unfinished:
+                self._replay_and_note(*self._unfinished)
         for plan in plans:
-            outcomes = self._foresee(state, plan)
-            for _ in range(_NOISY_TRIES if self.trace.factory.program.is_random else 1):
-                if not len(new := np.flatnonzero(self._are_new(outcomes))):
-                    break
-                self._note(self._replay(cloned, plan[: new[-1] + 1]))
-            else:
-                self._note(outcomes)  # One that the clone seldom meets is not sought for ever.
+            if not self._unfinished and self._has_time():
+                self._replay_new_outcomes(cloned, plan, self._foresee(state, plan))
+        n_steps, self._steps_due = divmod(self._steps_due + self._routine_steps, 1)
+        if n_steps and not is_first and self._has_time():
+            start, actions = self._routine or (cloned, plans[0])
+            self._routine = self._rest(actions, self._replay(start, actions, int(n_steps)))
 
-    def _continue_routine(self, cloned: Any, plan: np.ndarray) -> None:
-        start, actions = self._routine or (cloned, plan)
-        self._routine = None
-        outcomes = self._replay(start, actions[: self._routine_steps])
-        goes_on = len(outcomes) == self._routine_steps and outcomes[-1, 1] == RUNNING
-        if goes_on and len(actions) > self._routine_steps:
-            self._routine = self.simulator.snapshot(), actions[self._routine_steps :]
+    def _replay_new_outcomes(self, cloned: Any, plan: np.ndarray, outcomes: np.ndarray) -> None:
+        for _ in range(_NOISY_TRIES if self.trace.factory.program.is_random else 1):
+            if self._unfinished or not len(new := np.flatnonzero(self._are_new(outcomes))):
+                return
+            self._replay_and_note(cloned, plan[: new[-1] + 1])
+        if not self._unfinished:
+            self._note(outcomes)  # One that the clone seldom meets is not sought for ever.
 
-    def _replay(self, cloned: Any, actions: np.ndarray) -> np.ndarray:
+    def _replay_and_note(self, cloned: Any, actions: np.ndarray) -> None:
+        self._note(outcomes := self._replay(cloned, actions, len(actions)))
+        self._unfinished = None if self._has_time() else self._rest(actions, outcomes)
+
+    def _rest(self, actions: np.ndarray, outcomes: np.ndarray) -> Replay | None:
+        """What is left of the replay that has just given these outcomes."""
+        goes_on = 0 < len(outcomes) < len(actions) and outcomes[-1, 1] == RUNNING
+        return (self.simulator.snapshot(), actions[len(outcomes) :]) if goes_on else None
+
+    def _has_time(self) -> bool:
+        return time.perf_counter() < self._deadline
+
+    def _replay(self, cloned: Any, actions: np.ndarray, most: int) -> np.ndarray:
+        """Takes the first action however late it is."""
         self._n_seeds += 1
         self.simulator.restore(cloned, self._n_seeds)
         if (found := self.trace.read(self.simulator.layers[0])) is None:
             return np.empty((0, 2))  # The user has changed a table that an earlier state borrows.
-        return self.judge.compare(self.trace, self.simulator, *found, actions)
+        in_time = itertools.takewhile(lambda _: self._has_time(), actions[1:most])
+        taken = itertools.chain(actions[:1], in_time)
+        return self.judge.compare(self.trace, self.simulator, *found, taken)
 
     def _foresee(self, state: State, plan: np.ndarray) -> np.ndarray:
         """The rewards and end flags (T, 2) of the compiled step."""

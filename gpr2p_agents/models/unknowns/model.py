@@ -97,9 +97,11 @@ class ResampledModel:
     def protected(self, index: int, seed: int, has_hooks: bool) -> AbstractContextManager[None]:
         return nullcontext() if self._roots.trace else self._clone.protected(index, seed, has_hooks)
 
-    def confirm(self, plans: Sequence[np.ndarray], index: int, is_new_episode: bool) -> bool:
+    def confirm(
+        self, plans: Sequence[np.ndarray], index: int, is_new_episode: bool, seconds: float = np.inf
+    ) -> bool:
         """Plans are held to the clone from drawn states, and never from the true one."""
-        return self._roots.confirm(plans, index, is_new_episode)
+        return self._roots.confirm(plans, index, is_new_episode, seconds)
 
     def fall_back(self) -> bool:
         return self._roots.fall_back()

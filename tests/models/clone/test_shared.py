@@ -10,6 +10,7 @@ import random
 import sys
 import time
 import types
+import weakref
 from typing import ClassVar
 
 import cloudpickle
@@ -33,7 +34,7 @@ GENERATOR, LAW = np.random.default_rng(0), stats.norm()
 LAW.random_state = np.random.default_rng(0)
 NUMBERS, TICKETS, VISITS = itertools.count(5), iter([1, 2, 3]), 0
 MOVES = gym.spaces.Discrete(9, seed=0)
-WORK = np.zeros(2)
+WORK, CLAIMS = np.zeros(2), weakref.WeakKeyDictionary()
 
 
 class Team(enum.Enum):
@@ -106,6 +107,8 @@ CHANGES = {
     "Order.n_made": (lambda _: bool(Order()), lambda: Order.n_made),
     "remember.memory": (lambda _: remember(), lambda: len(remember.__defaults__[0])),
     "Team.RED": (lambda self: self.team.wins.append(1), lambda: len(Team.RED.wins)),
+    "CLAIMS": (lambda _: CLAIMS.setdefault(Order, 1), lambda: len(CLAIMS)),
+    "os.environ": (lambda _: os.environ.update(WON="1"), lambda: os.getenv("WON")),
     "variables of Late": (lambda _: setattr(Late, "won", 1), lambda: hasattr(Late, "won")),
 }
 
@@ -117,6 +120,66 @@ def test_a_late_change_to_shared_state_is_undone_and_refused_by_name(name):
     with pytest.raises(CloneError, match=name):
         plan(late(event, team=Team.RED))
     assert read() == before
+
+
+@pytest.mark.parametrize("use", ["log", "update", "delete"])
+def test_a_late_step_leaves_files_as_they_are_and_may_only_log(use, tmp_path):
+    def event(_):
+        if use == "delete":
+            return os.remove(path)
+        text = path.read_text() if use == "update" else ""
+        with open(path, "w") as file:
+            file.write(text + "won")
+        np.savetxt(tmp_path / "scores.txt", [1.0])
+        np.savez(tmp_path / "scores.npz", [1.0])
+        return 1.0
+
+    (path := tmp_path / "ledger").write_text("open")
+    if use == "log":
+        assert plan(late(event)).statistics.values.tolist() == [1, 1]
+    else:
+        with pytest.raises(CloneError, match=r"ledger|os\.remove"):
+            plan(late(event))
+    assert path.read_text() == "open" and list(tmp_path.iterdir()) == [path]
+
+
+def test_with_hooks_a_late_change_is_undone_with_a_warning():
+    hooks = {"get_state": lambda _: None, "set_state": lambda _, state: None}
+    env = type("Env", (Late,), {"event": lambda _: count_visit(), **hooks})()
+    before = VISITS
+    with pytest.warns(RuntimeWarning, match="VISITS"):
+        plan(env)
+    assert before == VISITS
+
+
+class Mode:
+    pass
+
+
+def test_what_no_check_can_vouch_for_is_warned_of():
+    terrain = np.zeros(5_000_000)
+    with pytest.warns(RuntimeWarning, match="`terrain`.*too large"):
+        bind(late(lambda _: terrain[0]))
+    with pytest.warns(RuntimeWarning, match="set of Mode objects"):
+        bind(late(lambda _: 0, modes={Mode(), Mode()}))
+
+
+IDLE, BUSY, LIMITS = Mode(), Mode(), {"top": 1}
+
+
+def test_an_attribute_stays_the_global_object_that_it_is():
+    def event(self):
+        return (self.mode == IDLE) + 2 * (self.mode is not BUSY) + 4 * (self.limits is LIMITS)
+
+    assert plan(late(event, mode=IDLE, limits=LIMITS)).statistics.values.tolist() == [7, 7]
+
+
+@pytest.mark.parametrize(("size", "is_writable"), [(3, False), (50_000, True), (50_000, False)])
+def test_an_array_keeps_its_read_only_flag(size, is_writable):
+    table = np.zeros(size)
+    table.flags.writeable = is_writable
+    env = late(lambda self: 1 + self.table.flags.writeable, table=table)
+    assert plan(env).statistics.values.tolist() == [1 + is_writable] * 2
 
 
 def test_a_blueprint_guards_the_process_that_it_is_sent_to():

@@ -43,7 +43,7 @@ class Ladder(gym.Env):
 
 def test_the_agent_decides_again_on_the_clone_before_it_acts(wrong_tanh):
     env = Ladder()
-    agent = RootParallelMCTSAgent(env, seed=0, step_budget=200, look_ahead=False)
+    agent = RootParallelMCTSAgent(env, seed=0, step_budget=2000, look_ahead=False)
     assert agent.predict(0)[0] == 0 and agent.model_name == "traced"
     env.is_open = 1.0
     assert agent.predict(0)[0] == 0 and agent.model_name.startswith("clone")
@@ -68,6 +68,12 @@ def test_a_new_reward_or_ending_is_replayed_at_once(snippet, wrong_tanh, event, 
 def test_a_step_that_shows_nothing_new_is_replayed_long_before_it_comes(snippet, wrong_tanh):
     model = traced(snippet(WALK + "if self.f == 200: out = np.tanh(self.f / 99)"))
     assert not all(model.confirm([FORWARD], 0, False) for _ in range(40))
+
+
+def test_a_replay_that_runs_out_of_time_goes_on_at_later_decisions(snippet, wrong_tanh):
+    model = traced(snippet(WALK + "if self.f == 80: reward = np.tanh(self.f / 40)"))
+    verdicts = (model.confirm([FORWARD], 0, k == 0, seconds=0.0) for k in range(100))
+    assert next(k for k, is_confirmed in enumerate(verdicts) if not is_confirmed) == 79
 
 
 def test_a_difference_in_the_last_bit_is_caught_at_a_later_threshold(snippet, monkeypatch):

@@ -21,6 +21,8 @@ _SIZES = {"lookup": 6, "uniform": 12, "normal": 30}
 
 _SOURCES = {
     "constant": "float64(fromhex({detail!r}))",
+    "add": "v{0} + v{1}",  # quicker than a call, and most instructions are these two
+    "multiply": "v{0} * v{1}",
     "row": "rows[{detail}]",
     "param": "params[{detail}]",
     "lookup": "params[{detail[0]} + clamped({arguments}, {detail[1]})]",
@@ -55,7 +57,8 @@ class Program:
         constants, body = [], ["def run(rows, params, noise):"]
         for place, (operation, arguments, detail) in enumerate(self.instructions):
             form = _SOURCES.get(operation, operation + "({arguments})")
-            value = form.format(detail=detail, arguments=", ".join(f"v{k}" for k in arguments))
+            listed = ", ".join(f"v{k}" for k in arguments)
+            value = form.format(*arguments, detail=detail, arguments=listed)
             if operation == "constant":
                 constants.append(f"v{place} = {value}")
             else:
