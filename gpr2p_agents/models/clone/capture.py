@@ -36,7 +36,7 @@ from gpr2p_agents.models.clone.rows import Rows, overwrite
 from gpr2p_agents.models.clone.shared import Code, SharedState, is_users, refreshed
 from gpr2p_agents.models.clone.simulator import Blueprint, CloneSimulator, State
 
-# The packages of locks, files, connections and simulators, which no step leaves as they are.
+# Objects of these packages change when they are used, so `plan_constants` is no remedy for them.
 _STATEFUL = frozenset({"_thread", "_io", "socket", "sqlite3", "mmap", "multiprocessing", "mujoco"})
 
 
@@ -212,7 +212,7 @@ class Capture:
         return next(filter(None, (engine.reduce(obj) for engine in self.engines)), None)
 
     def _list_parts(self) -> None:
-        """Those that are known before the attributes are packed."""
+        """List the parts, which a simulator builds once. Packing may find more."""
         self._parts: list[Any] = list(self.layers)
         self._index: dict[int, int] = {}
         number = len(self.layers)
@@ -424,7 +424,7 @@ class _StatePacker(Packer):
 
 
 class _Deferred:
-    """Is worked out only when its turn comes, from what packing the attributes has found."""
+    """A value that is computed while it is pickled, after the attributes before it."""
 
     def __init__(self, recipe: Callable[[], tuple[Any, ...]]) -> None:
         self._recipe = recipe

@@ -82,7 +82,7 @@ def replay(simulator: CloneSimulator, root: State, actions: list[Any]) -> Replay
     except (AttributeError, TypeError, AssertionError) as cause:
         if steps or isinstance(cause, Gpr2pError):
             raise
-        # What a missing or None attribute leads to. Any other error is the env's own.
+        # A missing or None attribute raises these three. Any other error is the env's own.
         raise CloneError(
             f"The first step in a copy of the env failed with {cause!r}. Reset the env before "
             "planning, or bind the one you are stepping with `agent.set_env(env)`. If the env "

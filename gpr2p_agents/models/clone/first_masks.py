@@ -11,7 +11,7 @@ from gpr2p_agents.models.clone.masks import count_flags, reported_mask
 
 
 def mask_after_reset(capture: Capture) -> np.ndarray | None:
-    """That of a clone reset with the env's own seed, if this leaves it just as the env is now."""
+    """Reset a clone with the env's seed, and take its mask if it then equals the env."""
     if capture.blueprint.mask_layer is not None or not _mentions_mask(capture):
         return None
     return sandbox.run_in_fork(partial(_reset_clone, capture))

@@ -74,7 +74,7 @@ class Mismatches:
 
     in_a_row: int = 0
     lasting: set[str] = field(default_factory=set)  # what was wrong in each of them
-    _patience: int = _LASTING
+    _rehearse_after: int = _LASTING
     _seen: set[str] = field(default_factory=set)
 
     @property
@@ -91,7 +91,7 @@ class Mismatches:
         kinds = {re.sub(r"\[.*?\]", "", name) for name in wrong}
         is_new = not trusted and not kinds <= self._seen
         self._seen |= kinds
-        if self.in_a_row >= self._patience:
-            self._patience *= 4
+        if self.in_a_row >= self._rehearse_after:
+            self._rehearse_after *= 4
             return True
         return is_new

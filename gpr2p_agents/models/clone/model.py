@@ -47,9 +47,9 @@ class _EnvRecord:
     loans: list[Loan] = field(default_factory=list)  # of the last capture
     shared: SharedState | None = None
     scratch: frozenset[str] = frozenset()  # shared arrays that are only working memory
-    search_wrote: bool = False  # to a lent array, so that its trials did not start alike
-    checksums: list[Any] | None = None  # of all that a capture does not read through
-    n_edits: int = 0  # that only the checksums have shown
+    search_wrote: bool = False  # to a lent array; the search must then be run again
+    checksums: list[Any] | None = None  # of lent and shared values, which captures only sample
+    n_edits: int = 0  # changes that only those checksums have shown
     contents: list[Any] | None = None  # of the env at the last decision
     observation: Any = None
     forecast: Forecast | None = None
@@ -244,7 +244,7 @@ class CloneModel:
                 return simulator, fidelity.replay(simulator, state, actions)
 
         (simulator, replay), drew = _detecting_global_draws(attempt)
-        # Once could be a constructor, or another thread.
+        # A single draw could be a constructor's or another thread's, so try twice more.
         if (
             drew
             and not self._global_random

@@ -41,7 +41,7 @@ def matches(given: Any, expected: Any) -> bool:
 
 
 def is_stock(simulator: CloneSimulator | Capture) -> bool:
-    """Whether all its layers are library code, whose observations hold no surprises."""
+    """Whether the env and all its wrappers are Gymnasium's or this project's own."""
     return all(type(layer).__module__.startswith(_LIBRARIES) for layer in simulator.layers)
 
 
@@ -128,9 +128,8 @@ def _guesses(env: Any, attributes: bool) -> Iterator[Reader]:
     yield from (methodcaller(name) for name in dir(type(env)) if _METHOD.fullmatch(name))
     if attributes:
         yield from map(attrgetter, list(vars(env)))
-    yield (
-        lambda _: None
-    )  # enough under a wrapper that keeps its observations, as a frame stack does
+    # A wrapper that stores its observations, such as a frame stack, needs none from the env.
+    yield lambda _: None
 
 
 def _lander(module: Any, env: Any) -> list[float]:

@@ -26,8 +26,8 @@ _REMEMBERED = 4096
 
 Copier = Callable[[Any], Any]
 
-# By class and the types of its attributes: those that only its own pickling can make, or None if
-# it is left to that altogether.
+# By class and attribute types: the attributes that only the class's own pickling can rebuild, or
+# None if that pickling is to copy the whole object.
 _own_attributes: dict[Any, frozenset[str] | None] = {}
 _examining = threading.RLock()
 _under_examination: set[type] = set()
@@ -127,7 +127,7 @@ def _is_foreign_view(value: Any) -> bool:
 
 
 def empty(cls: type) -> Recipe:
-    """How to make an object without attributes, whose end frees nothing."""
+    """How to make an object with no attributes, and with any `__del__` disabled."""
     if hasattr(cls, "__del__"):
         return _blank_without_finalizer, (original_class(cls),)
     return blank, (cls,)

@@ -50,14 +50,14 @@ class _Unpickler(pickle.Unpickler):
 
 class Packed(NamedTuple):
     stream: bytes
-    beside: list[Any]  # what bypasses the stream, last first: the stream counts from the end
+    out_of_band: list[Any]  # what bypasses the stream, last first: the stream counts from the end
     loans: dict[int, Loan]  # those among it, by index
     has_sets: bool  # whose orders then follow in the stream
 
     def unpack(self, parts: list[Any], generators: Generators) -> Any:
         table = parts + [
             x.copy("K") if type(x) is np.ndarray else generators[x] if type(x) is Slot else x
-            for x in self.beside
+            for x in self.out_of_band
         ]
         for index, loan in self.loans.items():
             table[index] = loan.lend()
@@ -70,7 +70,7 @@ class Packed(NamedTuple):
     def fingerprint(self) -> bytes:
         """Equal for equal contents."""
         pieces, others = [self.stream], []
-        for x in self.beside:
+        for x in self.out_of_band:
             if type(x) is bytes:
                 pieces.append(x)
             elif isinstance(x, np.ndarray | np.generic):
@@ -104,7 +104,7 @@ class Packer(pickle.Pickler):
         self.lent: list[tuple[Any, Loan]] = []
         self.copied_foreign_memory = False
         self._parts, self._index = parts, parts.copy()
-        self._beside: list[Any] = []
+        self._out_of_band: list[Any] = []
         self._loans: dict[int, Loan] = {}
         self._alive: list[Any] = []  # an id is unique only while its object lives
         self._sets: dict[int, Any] = {}
@@ -115,7 +115,7 @@ class Packer(pickle.Pickler):
         if self._sets:
             self.lender = None  # of the lists of members
             self.dump([(original, *sets.order_of(original)) for original in self._sets.values()])
-        return Packed(self._file.getvalue(), self._beside[::-1], self._loans, bool(self._sets))
+        return Packed(self._file.getvalue(), self._out_of_band[::-1], self._loans, bool(self._sets))
 
     def members_of_sets(self) -> list[Any]:
         """Of the packed sets that have an order."""
@@ -123,8 +123,8 @@ class Packer(pickle.Pickler):
 
     def share(self, obj: Any) -> None:
         """Let every copy refer to this very object."""
-        self._beside.append(obj)
-        self._index[id(obj)] = -len(self._beside)
+        self._out_of_band.append(obj)
+        self._index[id(obj)] = -len(self._out_of_band)
 
     def adopt(self, obj: Any) -> int | None:
         """The index of `obj` if it is to become a part."""
@@ -171,8 +171,8 @@ class Packer(pickle.Pickler):
             if isinstance(obj, type | types.ModuleType | enum.Enum):
                 self.referred.append(obj)
         self._alive.append(obj)
-        self._beside.append(kept)
-        index = self._index[id(obj)] = -len(self._beside)
+        self._out_of_band.append(kept)
+        index = self._index[id(obj)] = -len(self._out_of_band)
         if type(kept) is tables.Table or type(kept) is rows.Rows:
             self._loans[index] = kept
             self.lent.append((obj, kept))

@@ -27,10 +27,10 @@ _serials = itertools.count()
 
 
 class RowIndex:
-    """What is known of one list or dict across decisions. Each row is looked through once."""
+    """Tracks aliases among one collection's rows across decisions, scanning each row once."""
 
     def __init__(self) -> None:
-        self.withdrawn = False  # from lending, for good
+        self.withdrawn = False  # whether clones get full copies from now on
         self.n_restores = self.n_rows_copied = 0
         self._start()
 
@@ -336,7 +336,7 @@ STAND_INS |= dict.fromkeys((dict, OrderedDict, defaultdict, Counter), LentDict)
 
 
 def has_stand_in(collection: Any) -> bool:
-    """Not if there is more to it than its rows: attributes, or a factory that holds something."""
+    """Whether it can be lent: it has no attributes, and no default factory that holds state."""
     if type(collection) not in STAND_INS or getattr(collection, "__dict__", None):
         return False
     factory = getattr(collection, "default_factory", None)

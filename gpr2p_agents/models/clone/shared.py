@@ -66,19 +66,19 @@ class Code(NamedTuple):
 
     layers: tuple[type, ...]
     held: tuple[Any, ...]  # the classes, modules, enums and functions that attributes refer to
-    names: frozenset[str]  # that functions mention which are copied with their own variables
+    names: frozenset[str]  # mentioned by the lambdas and closures that attributes hold
     exempt: frozenset[str]  # by `plan_shared`
     scratch: frozenset[str]  # arrays that each step fills before it reads them
     own_simulators: bool  # if clones construct their own simulators, wherever those are kept
     constants: tuple[tuple[str, Any], ...] = ()  # with their names, those that cannot be copied
 
     def key(self) -> tuple[Any, ...]:
-        """For comparing, which the user's own objects may not bear."""
+        """For comparing two of these. Constants go by id, since their `==` may be anything."""
         return self._replace(constants=tuple((name, id(x)) for name, x in self.constants))
 
 
 class Saved(NamedTuple):
-    """One thing that can change, as it was."""
+    """The saved value of one variable, container, array or generator."""
 
     name: str
     is_intact: Callable[[], bool]
@@ -95,7 +95,7 @@ class SharedState:
         self.unwatched = scan.unwatched  # the names of what is too large to be compared
         self.identities = {} if code.own_simulators else scan.identities()
         self._saved = scan.saved
-        self._tripwires = [] if code.own_simulators else scan.tripwires
+        self._iterator_guards = [] if code.own_simulators else scan.iterator_guards
         self._is_confined = bool(self.names & outside.WAYS_OUTSIDE) and not code.own_simulators
 
     def changes(self) -> list[Saved]:
@@ -131,8 +131,8 @@ class SharedState:
         """Around steps of clones: undoes their changes, and raises any refusal."""
         try:
             with contextlib.ExitStack() as stack:
-                for wire in self._tripwires:
-                    stack.enter_context(wire.in_place())
+                for guard in self._iterator_guards:
+                    stack.enter_context(guard.in_place())
                 if guards_files and self._is_confined:
                     stack.enter_context(outside.confined(self.code.layers[-1]))
                 yield
@@ -175,12 +175,12 @@ def constructing(code: Code) -> Iterator[None]:
         _of_constructors.setdefault(code.layers[-1], set()).update(changed)
 
 
-class _Tripwire:
+class _IteratorGuard:
     """Stands in for an iterator during a plan, since that could not be wound back."""
 
     def __init__(self, name: str, owner: Any, key: str, iterator: Any) -> None:
         self._name, self._owner, self._key = name, owner, key
-        self._iterator: Any = iterator._iterator if type(iterator) is _Tripwire else iterator
+        self._iterator: Any = iterator._iterator if type(iterator) is _IteratorGuard else iterator
 
     @contextlib.contextmanager
     def in_place(self) -> Iterator[None]:
@@ -190,7 +190,7 @@ class _Tripwire:
         finally:
             _set(self._owner, self._key, self._iterator)
 
-    def __iter__(self) -> "_Tripwire":
+    def __iter__(self) -> "_IteratorGuard":
         return self
 
     def __next__(self) -> Any:
@@ -224,7 +224,7 @@ class _Scan:
 
     def __init__(self, code: Code) -> None:
         self.saved: list[Saved] = []
-        self.tripwires: list[_Tripwire] = []
+        self.iterator_guards: list[_IteratorGuard] = []
         self.names = set(code.names)
         self.unwatched: list[str] = []
         self._objects: list[Any] = []  # of the user's classes
@@ -356,7 +356,7 @@ class _Scan:
             self.saved.append(_saved_counter(name, owner, key))
             return
         if isinstance(value, Iterator) and not isinstance(value, io.IOBase):
-            self.tripwires.append(_Tripwire(name, owner, key, value))
+            self.iterator_guards.append(_IteratorGuard(name, owner, key, value))
         if not isinstance(value, (types.FunctionType, types.ModuleType, type, *_WRAPPERS)):
             saved = Saved(
                 name=name,

@@ -18,7 +18,7 @@ from gpr2p_agents.search.layout import KIND
 
 FIRST_CHECK = 64  # steps compared with the clone before a trace is used; one more at each decision
 MAX_TRACES = 12  # that are kept, and that may be made in quick succession
-_DECISIONS_A_TRACE = 10  # Any more often, and compiling would cost more than it saves.
+_DECISIONS_A_TRACE = 10  # Tracing more often than this costs more than it saves.
 _FEWEST_ROUNDS, _MOST_ROUNDS = 16, 256
 
 
@@ -119,7 +119,7 @@ class Library:
         return _read(new, simulator)
 
     def _trace(self, env: Any) -> Trace:
-        """Where it can, both sides of a branch on numbers that have changed, and so may again."""
+        """Attributes that have changed may do so again, so try both sides of branches on them."""
         if self._varying is not None and self._traces:
             last = self._traces[0]
             self._varying |= last.reader.changes(env, last.inputs)
@@ -145,7 +145,7 @@ def _structure(space: Any) -> list[Any]:
 
 
 def _read(current: Trace, simulator: Any) -> tuple[Reading, np.ndarray]:
-    """For the state that the trace was made from: only aliases or strides can mismatch."""
+    """Read the state that the trace was made from. Only aliases or strides can prevent that."""
     if (found := current.read(simulator.layers[0])) is None:
         raise UntraceableError(
             "The step changes an array or a list in place that is also known by another name, or "

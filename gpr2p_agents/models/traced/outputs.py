@@ -58,7 +58,7 @@ def run_step(machine: Machine, env: Instance, space: Any, first_row: int) -> Out
 
 
 def _action(machine: Machine, space: Any, rows: Iterator[int]) -> Any:
-    """Of the structure and the types that `predict` gives."""
+    """A symbolic action, with the structure and the types that `predict` gives."""
     if isinstance(space, spaces.Dict):
         return Dict(Cell({key: _action(machine, part, rows) for key, part in space.items()}))
     if isinstance(space, spaces.Tuple):

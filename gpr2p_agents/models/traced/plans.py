@@ -23,8 +23,8 @@ from gpr2p_agents.search.layout import conform
 from gpr2p_agents.search.protocols import ADVANCE, RULED_OUT, RUNNING, WIDTH
 from gpr2p_agents.search.streams import bits_at
 
-_JUMP = 0.05  # of the range of the checked rewards; one that is farther from them all is new
-_NOISY_JUMP = 0.5  # of a checked reward, in addition, where noise scatters the rewards
+_JUMP = 0.05  # A reward is new if this share of the checked range lies between it and them all.
+_NOISY_JUMP = 0.5  # With noise, this share of each checked reward is added to that distance.
 _NOISY_TRIES = 4  # to meet a new outcome again, with the clone's own random numbers
 _ROUTINE_WORK, _WORK_OF_A_STEP = 3500, 500  # in traced operations; a step's own come on top
 
@@ -115,7 +115,7 @@ class PlanChecker:
         return ~(is_near & (ends[:, None] == known_ends)).any(axis=1)
 
     def _note(self, outcomes: np.ndarray) -> None:
-        """Keeps only as many as it takes for none of them to be new."""
+        """Record outcomes as checked. One that is near a recorded one is not stored."""
         outcomes = _finite(outcomes)
         while len(outcomes := outcomes[self._are_new(outcomes)]):
             self._checked = np.vstack([self._checked, outcomes[np.abs(outcomes[:, 0]).argmax()]])

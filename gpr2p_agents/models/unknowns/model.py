@@ -183,6 +183,8 @@ def _mask_in(simulator: CloneSimulator, state: State) -> np.ndarray | None:
 def _count(capture: Capture) -> int:
     """How many states are cheap. Only the size's magnitude counts, which hides the contents."""
     values = capture.state.values
-    size = len(values.stream) + sum(x.nbytes for x in values.beside if isinstance(x, np.ndarray))
+    size = len(values.stream) + sum(
+        x.nbytes for x in values.out_of_band if isinstance(x, np.ndarray)
+    )
     most = _NATIVE_STATES if capture.engines else _MOST_STATES
     return min(max(_MOST_BYTES >> size.bit_length(), _FEWEST_STATES), most)

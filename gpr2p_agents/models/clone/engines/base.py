@@ -23,7 +23,7 @@ class Engine:
 
     name: str
     thread_safe = True
-    optional = False  # whether an env that clones can construct anew does without it
+    optional = False  # whether it is skipped if each clone constructs its own env
     omitted: tuple[str, ...] = ()  # the env's lists that only serve to draw it
     constants: tuple[str, ...] = ()  # the env's attributes that no step changes
     hides_noise = False  # whether the real simulator draws numbers that the twin does not follow
@@ -61,7 +61,7 @@ class Engine:
         """What a twin knows of its state that cannot be read from the real simulator."""
 
     def assume(self, unreadable: Any) -> None:
-        """Take over that knowledge from a twin that has taken the real env's last step."""
+        """Set what `unreadable` gave in a twin that has taken the real env's last step."""
 
     def caveat(self) -> str | None:
         """Why a twin may depart from the present state though nothing is lost, with the remedy."""

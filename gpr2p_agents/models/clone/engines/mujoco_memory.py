@@ -88,7 +88,7 @@ class Memory:
         }
 
     def assets_checksum(self) -> bytes:
-        """Of all that a twin's model must have from the start. Textures are only sampled."""
+        """A checksum of the assets, which states do not carry. Textures are only sampled."""
         checksum = 0
         for name, asset in self._assets.items():
             if name.startswith(_ONLY_DRAWN):

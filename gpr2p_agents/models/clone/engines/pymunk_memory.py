@@ -92,7 +92,7 @@ def read(space: Any) -> Hidden:
 
 
 def write(space: Any, hidden: Hidden) -> None:
-    """Into a space that has just been unpickled, and so has as many nodes in another order."""
+    """Restore the saved state in a newly unpickled space, whose tree has another order."""
     for (start, size), data in zip(_plain(space), hidden.plain, strict=True):
         ctypes.memmove(start, data, size)
     trees = _trees(space)

@@ -36,7 +36,7 @@ _LISTS, _DICTS = (list, deque, set), (dict, OrderedDict)
 
 
 class Origin(NamedTuple):
-    """What the cells of a twin are to be marked with."""
+    """Where a value was read from: the role and the location that its cells get."""
 
     role: Role
     location: Location | None
@@ -99,7 +99,7 @@ class DataMirror:
         return any(other.initial is not UNREAD for other in others)
 
     def _params(self, values: Any, kind: type, origin: Origin) -> tuple[slice, tuple[Any, ...]]:
-        """Their places among the inputs, and their twins."""
+        """Make params of these numbers. Gives their slice of the inputs, and their twins."""
         if len(values) > MAX_ELEMENTS:
             raise UntraceableError(f"A table has over {MAX_ELEMENTS:,} numbers", "Use fewer")
         first, nodes = len(self.inputs), []

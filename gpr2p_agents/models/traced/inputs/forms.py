@@ -69,7 +69,7 @@ class Form:
 
     @property
     def n_layouts(self) -> int:
-        """At all levels."""
+        """Counts those of nested parts too."""
         return sum(1 + sum(part.n_layouts for part in parts) for parts in self.layouts.values())
 
     def tag_of(self, layout: Layout) -> int:
@@ -126,7 +126,7 @@ class Form:
         return layout.detail if layout.sort is Sort.CONSTANT else parts
 
     def shares(self, layout: Layout, numbers: Sequence[Any]) -> Iterator[tuple["Form", Any]]:
-        """Each part's form, with the numbers from its own on."""
+        """Each part's form, with the rest of the numbers from where that part begins."""
         for form in self.layouts[layout]:
             yield form, numbers
             numbers = numbers[form.size :]

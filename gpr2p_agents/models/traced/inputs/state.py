@@ -42,7 +42,7 @@ class Case(NamedTuple):
     layout: Layout
     numbers: Sequence[Node] = ()
     parts: Sequence[Any] = ()
-    mutable: Cell | Instance | None = None  # what others may hold a reference to as well
+    mutable: Cell | Instance | None = None  # the mutable object, which may have aliases
 
 
 def load(form: Form, nodes: Sequence[Node], location: Location) -> Any:
@@ -77,7 +77,7 @@ def flatten(machine: Machine, form: Form, value: Any) -> list[Node]:
 
 
 def mutables_in(machine: Machine, value: Any) -> Counter[Cell | Instance]:
-    """How often the value can hold each array, list, dict and object."""
+    """Counts the references in the value to each array, list, dict and object."""
     found: Counter[Cell | Instance] = Counter()
     for case in _cases(machine, value):
         own = Counter([case.mutable] if case.mutable else [])

@@ -64,7 +64,7 @@ class Expressions:
 
     def __init__(self, frame: Frame) -> None:
         self.frame, self.machine = frame, frame.machine
-        self._consumed: set[ast.expr] = set()  # arguments of which nothing is left for later
+        self._consumed: set[ast.expr] = set()  # arguments that their function iterates over at once
 
     def evaluate(self, node: ast.AST) -> Any:
         self.machine.spend()
@@ -228,7 +228,7 @@ class Expressions:
         return machine.call(function, *arguments, **keywords)
 
     def _generated(self, consumer: Any, node: ast.GeneratorExp) -> List:
-        """It is evaluated at once, so it must not matter where the consumer would stop."""
+        """Evaluates a generator expression at once, so an early stop must make no difference."""
         if not _is_built_in(consumer):
             raise UntraceableError("A function is given a generator expression", "Give it a list")
         effects = self.machine.effects

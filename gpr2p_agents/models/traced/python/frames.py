@@ -40,7 +40,7 @@ class Frame:
             self.outer.set(name, value)
 
     def inner(self, names: frozenset[str]) -> "Frame":
-        """That of a comprehension."""
+        """A new frame inside this one, for a comprehension."""
         return Frame(self.machine, names, self, self.file, self.first_argument)
 
     def capture(self) -> None:

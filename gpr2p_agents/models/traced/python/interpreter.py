@@ -184,7 +184,7 @@ class Interpreter(Machine):
 
 
 def _summary(function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-    """What a function without side effects makes of a log or a tally, if this is such a call."""
+    """The untracked result of a pure function of a log or a tally; None for other calls."""
     first = as_log(arguments[0]) if is_tail(arguments[0]) else arguments[0]
     if not isinstance(first, Untracked | Tally) or function not in _SUMMARIES or keywords:
         return None

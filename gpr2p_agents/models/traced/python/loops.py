@@ -8,7 +8,7 @@ from gpr2p_agents.models.traced.graph.nodes import Node
 from gpr2p_agents.models.traced.python.frames import Frame
 from gpr2p_agents.models.traced.symbolic.machine import Outflow, PathEndedError
 
-SAFETY_FACTOR = 4  # between the most rounds that a loop was seen to take, and those unrolled
+SAFETY_FACTOR = 4  # A loop is unrolled to this multiple of the most rounds that it has taken.
 
 
 class Loop:
@@ -20,7 +20,7 @@ class Loop:
         self._exhausted: list[Outflow] = []
 
     def rounds_while(self, test: Callable[[], Node]) -> Iterator[None]:
-        """Rounds that may or may not take place are limited. Past the limit, the step fails."""
+        """Yields once a round. If the test depends on the state, the step fails past a limit."""
         machine, uncertain = self._machine, 0
         while True:
             exits = self._count_exits()

@@ -17,7 +17,7 @@ _OF_NUMPY = (
 
 
 def _stand_in(name: str, machine: Machine, *arguments: Any, **keywords: Any) -> Any:
-    """It is settled, so that each of its lines need not tell the arguments' shapes apart anew."""
+    """Trace our own version. Branching on `Choice` arguments once, here, spares each line that."""
     return machine.call(machine.module_attribute(stand_ins, name), *arguments, **keywords)
 
 
@@ -29,7 +29,7 @@ rule(filter)(functools.partial(_stand_in, "filtered"))
 
 
 def cover_scipy() -> None:
-    """Only as far as the user has imported it, which takes a while."""
+    """Add rules for the SciPy modules that are loaded already. Importing others would be slow."""
     if special := sys.modules.get("scipy.special"):
         for name in ("expit", "softmax"):
             rule(getattr(special, name))(functools.partial(_stand_in, name))

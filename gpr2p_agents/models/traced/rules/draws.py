@@ -49,7 +49,7 @@ from gpr2p_agents.models.traced.symbolic.values import (
 class Draw(NamedTuple):
     """One call of a generator's method in the step."""
 
-    node: Node  # its arguments are the condition for the call, and then its parameters' numbers
+    node: Node  # its arguments: whether the call is reached, and then the parameters
     generator: int  # its place among the objects that are read from the env
     shapes: list[tuple[int, ...]]  # of the parameters
     call: Callable[..., Any]  # of the real generator and the parameters

@@ -91,7 +91,7 @@ def _unknown_array(machine: Machine, parts: list[Any]) -> int | None:
 
 
 def _selection(machine: Machine, array: Array, parts: list[Any], k: int) -> Selection:
-    """By the mask that is part `k` of the key."""
+    """The elements that the boolean mask at place `k` of the key selects."""
     before, after = known(machine, (tuple(parts[:k]), tuple(parts[k + 1 :])))
     if any(isinstance(part, np.ndarray | list | tuple) for part in before + after):
         raise UntraceableError("A mask that depends on the state is mixed with other arrays")
@@ -134,7 +134,7 @@ def _scatter(machine: Machine, array: Array, parts: list[Any], value: Any) -> No
 
 
 def _selections(machine: Machine, array: Array, parts: list[Any]) -> tuple[Node | None, list[Any]]:
-    """Which case holds, and the positions that the key selects in each case of its unknowns."""
+    """For a key that depends on the state: which case holds, and the positions in each case."""
     index, choices = None, []
     for k, part in enumerate(parts):
         if type(part) is Number:
@@ -152,7 +152,7 @@ def _selections(machine: Machine, array: Array, parts: list[Any]) -> tuple[Node 
 
 
 def slice_cases(machine: Machine, part: slice, size: int) -> tuple[Node, list[Any]]:
-    """All that a slice with unknown ends can be, and which it is: as in `prices[t : t + 4]`."""
+    """The slices that one with unknown ends, as `prices[t : t + 4]`, can be, and which it is."""
     if part.step is not None:
         raise UntraceableError("A slice with a step has ends that depend on the state")
     start = node_of(machine, 0 if part.start is None else plain_number(part.start))
@@ -182,7 +182,7 @@ def _clipped(node: Node, low: int, high: int) -> Node:
 
 
 def _axis_size(machine: Machine, array: Array, parts: list[Any], k: int) -> int:
-    """Of the axis that part `k` of the key indexes."""
+    """The length of the axis that part `k` of the key indexes."""
 
     def axes(part: Any) -> int:
         is_mask = type(part) is Array and part.dtype == bool
@@ -203,7 +203,7 @@ def _read(machine: Machine, array: Array, positions: Any) -> Any:
 
 
 def arranged(machine: Machine, array: Array, positions: np.ndarray) -> Array:
-    """The array whose positions NumPy made from those of `array`: a view, if they are one."""
+    """The elements of `array` at rearranged positions; a view if NumPy made a view of those."""
     view = Array(array.cell, positions, array.dtype)
     if positions.size == 0 or np.may_share_memory(positions, array.positions):
         return view

@@ -146,7 +146,7 @@ def scalar_of(machine: Machine, value: Any) -> Any:
 
 
 def known(machine: Machine, value: Any) -> Any:
-    """The real value, for which all the params in it are pinned."""
+    """The concrete value. The trace then holds only while the params in it stay as they are."""
     if type(value) is Number:
         kinds = [kind for kind, when in value.kinds.items() if machine.pin(when)]
         return kinds[0](machine.pin(value.node))
@@ -233,7 +233,7 @@ def _common_dtypes(machine: Machine, grid: np.ndarray, weak: bool) -> dict[np.dt
 
 
 def _typed(machine: Machine, grid: np.ndarray, dtype: np.dtype, when: Node) -> Array:
-    """The array for the case that `dtype` is the common type: no element is then a wider one."""
+    """The array on the branch where the elements' common type is `dtype`."""
 
     def element(item: Any) -> Any:
         if type(item) is Number and len(item.kinds) > 1:

@@ -48,12 +48,12 @@ def is_tail(value: Any) -> bool:
 
 
 def is_item_of_log(value: Any) -> bool:
-    """Unlike a sum or a count, it may be None, or an array that is also in the state."""
+    """Whether it was read from a log, so that it may be None or an alias of a state's array."""
     return type(value) is Untracked and value.cell.role is Role.PARAM
 
 
 def as_log(tail: Instance) -> Log:
-    """All of the list, which the trace does not know."""
+    """The whole list behind a tail. The trace does not know its earlier items."""
     assert tail.location is not None
     return Log(f"The growing `{tail.location[1]}`", Cell(role=Role.PARAM, location=tail.location))
 
@@ -102,7 +102,7 @@ def set_entry(machine: Machine, tally: Tally, value: Any) -> None:
 
 
 def holds_tallies(real: Any) -> bool:
-    """Whether nothing that is done to an entry of a `defaultdict` or `Counter` reaches further."""
+    """Whether a `defaultdict` or `Counter` holds only numbers or only lists, as a tally must."""
     factory = getattr(real, "default_factory", int)
     if factory is list:
         return all(type(value) is list for value in real.values())

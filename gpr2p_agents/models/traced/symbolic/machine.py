@@ -15,9 +15,9 @@ class PathEndedError(Exception):
 
 
 class Outflow(NamedTuple):
-    """Where one way through the code has led."""
+    """The end of one path through the code: the cells' contents there, and its result."""
 
-    condition: Node  # tells it from the outflows that it will be joined with
+    condition: Node  # holds on this path, and on none of those that it is merged with
     contents: dict[Cell, Any]
     value: Any
 
@@ -28,15 +28,15 @@ class Machine:
     def __init__(self, graph: Graph, max_rounds: int) -> None:
         self.graph = graph
         self.max_rounds = max_rounds  # of a loop whose length is not known
-        self.long_loop = graph.false  # the condition for one to come near that
+        self.long_loop = graph.false  # the condition for a loop to come near `max_rounds`
         self.effects = 0  # counts writes and draws
         self.path = graph.true  # the condition for reaching the code that is being followed
         self.contents: dict[Cell, Any] = {}  # of the cells that were written on this path
         self.line: Line | None = None  # that is being followed
         self.env_packages: set[str] = set()  # whose lines count as the user's own, though installed
         self.written: dict[Cell, Line | None] = {}  # cells of the env, on any path, and where
-        self.copied: dict[Cell, None] = {}  # parts of deep copies, each taken to be held once
-        self.reshaped: set[Cell] = set()  # views or copies, by the order of elements in memory
+        self.copied: dict[Cell, None] = {}  # deep-copied cells, which must have no aliases
+        self.reshaped: set[Cell] = set()  # NumPy's memory layout decides if these are views
         self.relies_on_order = False  # whether one of those has been written to since
         self.has_transposed = False  # whether an array may not be in C's order
         self.fault = graph.false  # the condition for the step to raise
@@ -105,7 +105,7 @@ class Machine:
         return node.value
 
     def fail_if(self, condition: Node) -> None:
-        """Note that the real step raises here, or that the trace cannot follow it, if so."""
+        """Under this condition the step fails: the real one raises, or the trace cannot follow."""
         if self.open_handlers and self.decide(condition) is not False:
             raise UntraceableError(
                 "An exception may be raised inside `try`", "Test for the case with `if`"
@@ -175,13 +175,13 @@ class Machine:
         return value
 
     def each(self, value: Any, use: Callable[[Any], Any]) -> Any:
-        """`use(value)`, once for each option if it is a choice."""
+        """`use(value)`. For a `Choice`, branch on its options and merge the results."""
         if type(value) is not Choice:
             return use(value)
         return self.fork((when, partial(use, option)) for when, option in value.options)
 
     def settle(self, values: Sequence[Any], use: Callable[..., Any]) -> Any:
-        """`use(*values)`, where no value is a choice, and every list has one length."""
+        """`use(*values)`, after branching until none is a `Choice` or a list of unknown length."""
         for k, value in enumerate(values):
             if type(value) is Choice:
                 before, after = values[:k], values[k + 1 :]

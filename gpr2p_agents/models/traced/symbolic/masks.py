@@ -68,7 +68,7 @@ def write_selected(machine: Machine, array: Array, selection: Selection, value: 
 
 
 def _counts(machine: Machine, flags: Sequence[Node]) -> list[Node]:
-    """Of the true flags before each, and at last of all."""
+    """The running count of true flags: before each flag, and then the total."""
     if len(flags) > _LARGEST:
         raise UntraceableError(
             f"A mask of over {_LARGEST} elements depends on the state",

@@ -93,7 +93,7 @@ def index_node(machine: Machine, value: Any) -> Node:
 
 @functools.cache
 def _result_kind(function: Any, kinds: tuple[type, ...]) -> type | None:
-    """Asks Python and NumPy themselves. None if they refuse such operands."""
+    """The result's type, found by a real operation. None if such operands raise."""
     try:
         kind = type(function(*(kind(1) for kind in kinds)))
     except TypeError:
@@ -169,7 +169,7 @@ def _converted(machine: Machine, node: Node, source: type, target: type, when: N
 
 
 def _wrapped(machine: Machine, node: Node, kind: type, when: Node) -> Node:
-    """As a NumPy integer overflows."""
+    """Wrap around, as a NumPy integer does on overflow."""
     limits: Any = np.iinfo(kind)
     if limits.bits < 64:
         span = 2.0**limits.bits

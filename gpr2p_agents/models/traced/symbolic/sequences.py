@@ -80,7 +80,7 @@ def length(machine: Machine, value: Any) -> Any:
 
 
 def presence(machine: Machine, value: Any) -> Node:
-    """The condition that it is not ABSENT."""
+    """The condition under which a variable, attribute or key exists."""
     options = options_of(machine.graph, value)
     return ~machine.graph.any(when for when, option in options if option is ABSENT)
 

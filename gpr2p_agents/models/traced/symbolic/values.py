@@ -35,10 +35,10 @@ class Role(enum.Enum):
     """Where a cell's first contents come from."""
 
     LOCAL = enum.auto()  # the step made them
-    ATTRIBUTE = enum.auto()  # the cell is a location itself
-    PARAM = enum.auto()  # inside a location that is not known to change
-    STATE = enum.auto()  # inside a location that is
-    TALLY = enum.auto()  # inside a location whose contents are never known
+    ATTRIBUTE = enum.auto()  # the cell is an attribute of the env, or of an object in it
+    PARAM = enum.auto()  # inside an attribute that no step has been seen to change
+    STATE = enum.auto()  # inside an attribute that a step changes
+    TALLY = enum.auto()  # inside a `Tally`, whose contents the trace never reads
     SHARED = enum.auto()  # a module or class, which all clones of the env share
 
 
