@@ -26,7 +26,7 @@ from gpr2p_agents.search.streams import bits_at
 _JUMP = 0.05  # A reward is new if this share of the checked range lies between it and them all.
 _NOISY_JUMP = 0.5  # With noise, this share of each checked reward is added to that distance.
 _NOISY_TRIES = 4  # to meet a new outcome again, with the clone's own random numbers
-_ROUTINE_WORK, _WORK_OF_A_STEP = 3500, 500  # in traced operations; a step's own come on top
+_ROUTINE_WORK, _WORK_OF_A_STEP = 2200, 500  # in traced operations; a step's own come on top
 
 Replay = tuple[Any, np.ndarray]  # a clone's state, and the actions to take from it
 

@@ -67,7 +67,7 @@ def test_a_new_reward_or_ending_is_replayed_at_once(snippet, wrong_tanh, event, 
 
 def test_a_step_that_shows_nothing_new_is_replayed_long_before_it_comes(snippet, wrong_tanh):
     model = traced(snippet(WALK + "if self.f == 200: out = np.tanh(self.f / 99)"))
-    assert not all(model.confirm([FORWARD], 0, False) for _ in range(40))
+    assert not all(model.confirm([FORWARD], 0, False) for _ in range(70))
 
 
 def test_a_replay_that_runs_out_of_time_goes_on_at_later_decisions(snippet, wrong_tanh):
