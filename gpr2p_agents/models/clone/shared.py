@@ -22,6 +22,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 
@@ -41,7 +42,7 @@ from gpr2p_agents.models.clone.members import ATOMS, fields_of
 
 _MAX_OBJECTS = 20_000  # Those nearest to the code come first.
 _MAX_BYTES = 32 << 20  # of all arrays together
-_MOST_IDENTITIES = 256
+_MOST_IDENTITIES, _MOST_IDENTITY_BYTES = 256, 1 << 16
 # The objects of these modules only hold data, so their attributes are followed.
 _PLAIN_MODULES = ("types", "queue", "argparse", "collections", "_thread")
 _INDIRECT = (
@@ -93,10 +94,15 @@ class SharedState:
         scan = _Scan(code)
         self.names = scan.names  # all that the user's code mentions
         self.unwatched = scan.unwatched  # the names of what is too large to be compared
-        self.identities = {} if code.own_simulators else scan.identities()
+        self._compared = [] if code.own_simulators else scan.compared_by_identity()
         self._saved = scan.saved
         self._iterator_guards = [] if code.own_simulators else scan.iterator_guards
         self._is_confined = bool(self.names & outside.WAYS_OUTSIDE) and not code.own_simulators
+
+    @functools.cached_property
+    def identities(self) -> dict[int, Any]:
+        """By id, the objects that clones refer to, since the code could tell a copy from them."""
+        return {id(x): x for x in self._compared if _can_be_sent(x)}
 
     def changes(self) -> list[Saved]:
         allowed = _of_constructors.get(self.code.layers[-1], ()) if self.code.own_simulators else ()
@@ -246,12 +252,12 @@ class _Scan:
         if self._waiting:
             self.unwatched.append(self._waiting[-1][0])
 
-    def identities(self) -> dict[int, Any]:
-        """By id, the shared objects that the code could tell from a copy, by `is` or by `==`."""
+    def compared_by_identity(self) -> list[Any]:
+        """The objects that the code could tell from a copy, by `is` or by `==`."""
         found = [x for x in self._objects if type(x).__eq__ is object.__eq__]
         if COMPARES_IDENTITY in self.names:
             found += [*self._objects, *(x for x in self._named if type(x) in (list, dict, tuple))]
-        return {id(x): x for x in found[:_MOST_IDENTITIES] if type(x) is not tuple or x}
+        return found[:_MOST_IDENTITIES]
 
     def _visit(self, name: str, value: Any) -> None:
         cls = type(value)
@@ -410,6 +416,14 @@ class _Scan:
             is_slot = field not in getattr(value, "__dict__", {})
             if is_slot or isinstance(item, Iterator):
                 self._variable(value if is_slot else vars(value), field, name)
+
+
+def _can_be_sent(value: Any) -> bool:
+    """Whether it can be part of a blueprint, which is pickled at every decision."""
+    try:
+        return len(cloudpickle.dumps(value)) <= _MOST_IDENTITY_BYTES
+    except Exception:
+        return False
 
 
 def saved_array(name: str, array: np.ndarray) -> Saved:

@@ -174,6 +174,13 @@ def test_an_attribute_stays_the_global_object_that_it_is():
     assert plan(late(event, mode=IDLE, limits=LIMITS)).statistics.values.tolist() == [7, 7]
 
 
+def test_a_global_that_cannot_be_pickled_stays_out_of_the_blueprint(monkeypatch):
+    monkeypatch.setattr(IDLE, "pending", (x for x in ()), raising=False)
+    model, _, _ = bind(late(lambda _: IDLE is BUSY))
+    assert not any(x is IDLE for x in model.factory.parts.out_of_band)
+    assert any(x is BUSY for x in model.factory.parts.out_of_band)
+
+
 @pytest.mark.parametrize(("size", "is_writable"), [(3, False), (50_000, True), (50_000, False)])
 def test_an_array_keeps_its_read_only_flag(size, is_writable):
     table = np.zeros(size)
