@@ -37,14 +37,33 @@ class Budget:
         # Where the user allows few steps, they are what is scarce, and other work counts for less.
         self._price = max(price, _DECISION_NANOSECONDS / self.steps)
         self._paces = deque[float](maxlen=_PACES)
-        self.spent = 0.0
+        self._n_trials = settings.n_trees * (settings.n_trials or math.inf)
+        self._is_counted = bool(settings.step_budget or settings.n_trials)
         self.start(None)
 
     def start(self, seconds: float | None) -> None:
         """Begin a decision."""
-        self.spent, self.slice_end, self.limit, self.trials_left = 0.0, 0.0, math.inf, math.inf
+        self.spent = self.slice_end = self.round_steps = 0.0
+        self.limit = self.trials_left = math.inf
         self.expected = float(self.steps)  # by the decision's end
         self.deadline = math.inf if seconds is None else time.perf_counter() + seconds
+
+    @property
+    def is_by_clock(self) -> bool:
+        """Whether a deadline alone ends the decision."""
+        return self.deadline < math.inf and not self._is_counted
+
+    @contextlib.contextmanager
+    def limited(self, most: float, kept_steps: float, kept_share: float) -> Iterator[None]:
+        """For the proposers. Under a deadline, so many steps or such a share are kept back."""
+        deadline, seconds = self.deadline, self.deadline - time.perf_counter()
+        self.limit, self.trials_left = math.inf if self.is_by_clock else most, self._n_trials
+        if deadline < math.inf:
+            self.deadline -= max(kept_share * seconds, min(kept_steps * self.pace, seconds / 2))
+        try:
+            yield
+        finally:
+            self.deadline, self.limit, self.trials_left = deadline, math.inf, math.inf
 
     @contextlib.contextmanager
     def unhurried(self) -> Iterator[None]:

@@ -1,113 +1,186 @@
-"""Plays candidates on the same fresh scenarios. Close rivals get more of them."""
+"""Plays the trees' candidates in the same scenarios to the same depth. It alone makes root rows."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from gpr2p_agents.search.adaptive.budget import OutOfBudgetError
+from gpr2p_agents.aggregators import RootStatistics
 from gpr2p_agents.search.adaptive.candidates import Candidate
+from gpr2p_agents.search.adaptive.racing import Standings, successive_halving
+from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories, joined
 from gpr2p_agents.search.adaptive.simulation import Simulation
-from gpr2p_agents.search.protocols import RULED_OUT
-
-CONFIDENCE = 1.5
-"""The standard errors by which a candidate must beat the one that it is to replace."""
-
-_FEWEST_SCENARIOS = 3
+from gpr2p_agents.search.protocols import RUNNING, TERMINATED
 
 
-class Standings(NamedTuple):
-    """Of C candidates. The first is the one to beat, and is played in every scenario."""
-
-    returns: np.ndarray  # (N, C); NaN from where a candidate was dropped
-
-    @property
-    def visits(self) -> np.ndarray:
-        return (~np.isnan(self.returns)).sum(axis=0)
-
-    def gains(self, over: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Each one's mean gain over a rival in the scenarios that both met, and its error."""
-        differences = self.returns - self.returns[:, over, None]
-        is_played = ~np.isnan(differences)
-        counts, differences = is_played.sum(axis=0), np.where(is_played, differences, 0.0)
-        means = differences.sum(axis=0) / counts
-        squares = (np.square(differences - means) * is_played).sum(axis=0)
-        # Few scenarios tell little of the spread; this is close to Student's correction.
-        return means, np.sqrt(squares / (counts * np.maximum(counts - 3, 0.4)))
-
-    @property
-    def risk(self) -> float:
-        """The most that one scenario has taken from a candidate's usual gain."""
-        differences = self.returns - self.returns[:, :1]
-        shortfalls = self.gains()[0] - differences
-        return float(shortfalls[shortfalls < -1e-10 * RULED_OUT].max(initial=0.0))
-
-    def winner(self, risk: float = 0.0, confidence: float = CONFIDENCE) -> int:
-        """The first, unless another has proved better.
-
-        N scenarios miss what happens once in N, so a gain must also cover `risk` / N.
-        """
-        gains, errors = self.gains()
-        visits, rounding = self.visits, 1e-12 * np.abs(self.returns[:, 0]).max()
-        is_proven = gains > confidence * errors + risk / visits + rounding
-        is_proven &= visits == visits[is_proven].max(initial=0)
-        return int(np.argmax(np.where(is_proven, gains, 0.0)))
+@dataclass
+class ComparisonSettings:
+    confidence: float = 1.5
+    """The standard errors by which a candidate must beat the one that it is to replace."""
+    fewest_scenarios: int = 4
+    """Under noise, unless a deadline leaves no time for them."""
+    time_share: float = 0.7
+    """Of what a deadline leaves, since the time of a step varies."""
+    deepest_kept: int = 512
+    kept_share: float = 1 / 16
+    """The most depth that is kept up from one decision to the next: in steps, and of the budget."""
 
 
-def successive_halving(
-    sim: Simulation,
-    play: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    count: int,
-    n_rollouts: float,
-) -> Standings:
-    """Drop the worse half round by round, and all that are clearly behind (Karnin et al., 2013).
+SETTINGS = ComparisonSettings()
 
-    `play(rows, scenarios)` gives the returns (N, len(rows)) of some of `count` candidates.
+
+class Row(NamedTuple):
+    """A candidate that has been compared, with its first rollout."""
+
+    tree: int
+    candidate: Candidate
+    actions: np.ndarray  # (L, D)
+    rewards: np.ndarray  # (L,)
+    has_ended: bool  # before the episode's limit
+    value: float
+    visits: int
+
+
+class Comparison:
+    """Of one episode. It carries the best row from one decision to the next."""
+
+    def __init__(self, proposers: list[str]) -> None:
+        """The guide's policy and the carried plan always enter, if need be in trees of their own."""
+        self.names = list(proposers)
+        self.policy_tree = self._tree_of("rollout", otherwise="policy")
+        self._plan_tree = self._tree_of("perturbation", otherwise="plan")
+        self.rows: list[Row] = []
+        self.best: Row | None = None
+        self.ends_well = False  # whether the best row reaches a goal
+        self.depth = 0  # that the next comparison has at least
+
+    def compare(self, sim: Simulation, candidates: dict[int, Candidate], steps: float) -> None:
+        """Of the candidates, by tree. Under noise it may take about so many steps."""
+        entries = self._entries(sim, candidates)
+        depth = max(min(sim.horizon, sim.reach), *(candidate.length for _, candidate in entries))
+        # Where an episode can end early, a depth that has been reached is kept, to see that coming.
+        if sim.lengths.can_end_early and not (sim.noisy or self.ends_well):
+            depth = max(depth, min(self.depth, sim.reach))
+            affordable = int(SETTINGS.kept_share * sim.budget.steps)
+            self.depth = min(depth, affordable, SETTINGS.deepest_kept)
+        self.rows, standings = _play(sim, entries, depth, steps)
+        self.best = best = self.rows[self._winner(sim, standings)]
+        # An early ending counts as a goal only once it has beaten going on.
+        beats_lasting = any(not row.has_ended and row.value < best.value for row in self.rows)
+        self.ends_well = best.has_ended and (self.ends_well or beats_lasting)
+
+    def winners(self, horizon: int) -> set[int]:
+        """The best row's tree, and all that agree with it on what to do next."""
+        assert self.best is not None
+        leading = self.best.actions[:horizon]
+        return {row.tree for row in self.rows if np.array_equal(row.actions[:horizon], leading)}
+
+    def statistics(self, sim: Simulation) -> RootStatistics:
+        """A row that seems as good as the best, and has not proved it, is not confirmed."""
+        rows, best = self.rows, self.best
+        assert best is not None
+        return RootStatistics._unchecked(
+            np.array([row.actions[0] for row in rows]),
+            np.array([row.value for row in rows]),
+            np.array([row.visits for row in rows]),
+            np.array([row.tree % sim.settings.n_trees for row in rows]),
+            exact=not sim.noisy,
+            confirmed=np.array([row is best or row.value < best.value for row in rows]),
+        )
+
+    def settle_on(self, sim: Simulation, action: np.ndarray) -> Row:
+        """Carry on with the best row that starts with the aggregator's action."""
+        best = self.best
+        assert best is not None
+        rows = [row for row in (best, *self.rows) if np.array_equal(row.actions[0], action)]
+        if not rows:
+            changed = Candidate(np.vstack([action, best.actions[1:]]))
+            rows, _ = _play(sim, [(best.tree, changed)], changed.length, steps=0)
+        self.best = rows[0]
+        return self.best
+
+    def move_on(self) -> None:
+        assert self.best is not None
+        candidate, actions = self.best.candidate.after(1), self.best.actions[1:]
+        self.best = self.best._replace(candidate=candidate, actions=actions)
+
+    def _tree_of(self, name: str, otherwise: str) -> int:
+        if name in self.names:
+            return self.names.index(name)
+        self.names.append(otherwise)
+        return len(self.names) - 1
+
+    def _entries(
+        self, sim: Simulation, candidates: dict[int, Candidate]
+    ) -> list[tuple[int, Candidate]]:
+        """(tree, candidate). The first is the one to beat: under noise the last winner's."""
+        candidates = {self.policy_tree: Candidate(sim.plan[:0])} | candidates
+        entries, best = list(candidates.items()), self.best
+        if best and len(best.actions):
+            # The policy goes on learning, so what it once achieved is kept as plain actions.
+            is_whole = sim.lengths.can_end_early and not sim.noisy
+            carried = Candidate(best.actions) if is_whole else best.candidate
+            # Under noise a tree's new candidate is better informed, unless it sees less far.
+            if best.tree not in candidates or carried.length > (sim.horizon if sim.noisy else 1):
+                entries.append((best.tree, carried))
+            if all(tree == self.policy_tree for tree, _ in entries):
+                entries.append((self._plan_tree, Candidate(best.actions[: sim.horizon])))
+        first = best.tree if best and sim.noisy else self.policy_tree
+        return sorted(entries, key=lambda entry: (entry[0] != first, entry[0]))
+
+    def _winner(self, sim: Simulation, standings: Standings) -> int:
+        """A learned policy has met far more scenarios than these, so rivals must cover the risk."""
+        is_learned = [row.tree == self.policy_tree and sim.guide is not None for row in self.rows]
+        handicaps = np.where(is_learned, 0.0, sim.risk) / standings.visits
+        confidence = 0.0 if is_learned[0] and not sim.trusts_guide else SETTINGS.confidence
+        return Standings(standings.returns - handicaps).winner(confidence)
+
+
+def _play(
+    sim: Simulation, entries: list[tuple[int, Candidate]], depth: int, steps: float
+) -> tuple[list[Row], Standings]:
+    budget, firsts = sim.budget, list[Trajectories]()
+    cost = sum(sim.cost(candidate, depth) for _, candidate in entries)
+    if cost > (affordable := SETTINGS.time_share * budget.most):
+        depth = max(int(depth * affordable / cost), 1)
+
+    def returns(alive: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
+        with contextlib.nullcontext() if firsts else budget.unhurried():
+            batches = [sim.play(entries[k][1], depth, scenarios) for k in alive]
+        firsts.extend([] if firsts else batches)
+        return _values(sim, joined(batches), depth).reshape(len(alive), -1).T
+
+    fewest = SETTINGS.fewest_scenarios if budget.deadline == math.inf else 1
+    n_scenarios = max(SETTINGS.time_share * steps / cost, fewest)
+    standings = successive_halving(sim, returns, len(entries), n_scenarios * len(entries))
+    values, visits = standings.returns[:, 0].mean() + standings.gains()[0], standings.visits
+    rows = [
+        Row(
+            tree=tree,
+            candidate=candidate,
+            actions=played.actions[0, : played.lengths[0]],
+            rewards=played.rewards[0, : played.lengths[0]],
+            has_ended=played.ends[0] == TERMINATED,
+            value=values[k],
+            visits=visits[k],
+        )
+        for k, ((tree, candidate), played) in enumerate(zip(entries, firsts, strict=True))
+    ]
+    return rows, standings
+
+
+def _values(sim: Simulation, played: Trajectories, depth: int) -> np.ndarray:
+    """Beyond the depth stands the guide's value, once its policy has proved itself.
+
+    Beyond what that value sees, all that go on get one and the same: their usual reward, for as
+    long as episodes last. That only weighs going on against ending.
     """
-    alive, n_rounds = np.arange(count), max(min(math.ceil(math.log2(count)), 4), 2)
-    standings = Standings(np.zeros((0, count)))
-    for rounds_left in range(n_rounds, 0, -1):
-        # The first round is the smallest, since it often settles the matter.
-        share = n_rollouts / (rounds_left + 2 * (rounds_left == n_rounds)) / len(alive)
-        size = max(int(share), _FEWEST_SCENARIOS) if sim.noisy else 1
-        size = max(min(size, int(n_rollouts / len(alive))), 1)
-        returns = np.full((size, count), np.nan)
-        try:
-            returns[:, alive] = play(alive, sim.scenarios(size))
-        except OutOfBudgetError:
-            if rounds_left == n_rounds:
-                raise
-            break
-        standings = Standings(np.concatenate([standings.returns, returns]))
-        n_rollouts -= size * len(alive)
-        if not sim.noisy:
-            break
-        ranked = alive[np.argsort(-returns_of(standings, alive), kind="stable")]
-        gains, errors = standings.gains(over=ranked[0])
-        close = ranked[(gains + 3 * errors > 0)[ranked]]
-        if len(standings.returns) >= _FEWEST_SCENARIOS and not len(close):
-            break
-        alive = np.unique([0, ranked[0], *close[: max(count >> (n_rounds - rounds_left + 1), 2)]])
-        if n_rollouts < len(alive):
-            break
-    return standings
-
-
-def returns_of(standings: Standings, rows: np.ndarray) -> np.ndarray:
-    return standings.returns[:, rows].mean(axis=0)
-
-
-def compare_family(
-    sim: Simulation, family: Candidate, depth: int, steps: float, valued: bool = True
-) -> Standings:
-    """Of a family's members, in about so many steps. `valued` adds the guide's value."""
-
-    def play(rows: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
-        played = sim.play(family.member(rows), depth, scenarios)
-        returns = sim.values(played) if valued else played.returns(sim.gamma)
-        return returns.reshape(len(scenarios), -1)
-
-    count = len(family.actions)
-    n_rollouts = min(steps / sim.cost(family, depth, valued), sim.budget.trials_left)
-    return successive_halving(sim, play, count, max(n_rollouts, count * (1 + 2 * sim.noisy)))
+    values, is_running = sim.trusted_values(played), played.ends == RUNNING
+    if not sim.settings.look_ahead or is_running.all() or not is_running.any():
+        return values
+    usual = np.median(played.rewards[is_running, -max(depth // 4, 1) :].mean(axis=1))
+    seen = depth + (1 / (1 - sim.guide.value.discount) if sim.guide and sim.trusts_guide else 0)
+    end = min(sim.reach, 2 * (sim.lengths.longest - sim.time))
+    return values + is_running * usual * (sim.gamma ** np.arange(min(seen, end), end)).sum()

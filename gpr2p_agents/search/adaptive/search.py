@@ -83,7 +83,7 @@ class AdaptiveSearch:
         self._episode, self._budget.deadline = episode, math.inf
         is_flat = sim.lowest_reward == sim.highest_reward and not sim.lengths.can_end_early
         is_flat &= recipe.value is None and episode.has_searched and sim.trials > 4
-        probes = tuple(row.actions for row in episode.rows if row.has_ended)
+        probes = tuple(row.actions for row in episode.comparison.rows if row.has_ended)
         warnings = (_NO_TIME,) * (question.seconds is not None and not episode.has_searched)
         warnings += (disturbances.WARNING,) * episode.disturbances.are_present
         self._answer = Answer(
@@ -96,8 +96,8 @@ class AdaptiveSearch:
         assert sim is not None and episode is not None
         if self._repeats and self._last is not None:
             return self._last[1]
-        row = episode.settle_on(sim, action)
-        outlook = Outlook(row.actions, float(row.value), row.rewards, episode.proposer_of(row))
+        row = episode.comparison.settle_on(sim, action)
+        outlook = Outlook(row.actions, float(row.value), row.rewards, episode.comparison.names[row.tree])
         self._forecast = Forecast.of(sim, action)
         if self._question.repeatable:
             seeds = sim.scenarios(1)
@@ -107,7 +107,7 @@ class AdaptiveSearch:
     def _use(self, recipe: Recipe, state: Any) -> None:
         is_other_model = self._recipe is not None and recipe.factory is not self._recipe.factory
         if is_other_model and self._episode is not None:
-            self._episode.forget_states()
+            self._episode.allocation.forget_states()
         self._worker, self._recipe = Worker(recipe, Job(None, state)), recipe
         stepper = self._worker.stepper
         self._budget = Budget(self._settings, stepper and stepper.nanoseconds)
@@ -118,8 +118,8 @@ class AdaptiveSearch:
             return self._new_episode(sim, may_invest=self._settings.carry_plan)
         if question.motion is Motion.NONE and not question.is_repeat:
             return episode
-        if question.motion is Motion.ONWARD or (forecast and forecast.allows(sim.features)):
-            episode.move_on()
+        if forecast and (question.motion is Motion.ONWARD or forecast.allows(sim.features)):
+            episode.move_on(forecast.action)
             return episode
         # Surprise after surprise is a wrong model, not a new episode each time that could repay.
         has_ended = forecast is not None and not len(forecast.outcomes)

@@ -8,7 +8,7 @@ from playing import agent_for, first_decision, simulation_of
 
 from gpr2p_agents import BatchedModel
 from gpr2p_agents.proposers import Candidate
-from gpr2p_agents.search.adaptive.comparison import Standings, compare_family, successive_halving
+from gpr2p_agents.search.adaptive.racing import Standings, compare_family, successive_halving
 
 
 class Bandit(gym.Env):
@@ -28,7 +28,7 @@ class Bandit(gym.Env):
 
 def test_shared_noise_cancels_and_a_lucky_candidate_does_not_win():
     sim, arms = simulation_of(Bandit()), Candidate(np.arange(4.0).reshape(4, 1, 1))
-    winners = [compare_family(sim, arms, 1, steps=1000).winner() for _ in range(50)]
+    winners = [compare_family(sim, arms, 1, steps=1000).winner(1.5) for _ in range(50)]
     assert winners.count(1) >= 48
 
 
@@ -44,13 +44,13 @@ def test_visits_count_the_scenarios_played_and_close_rivals_get_most():
     standings = successive_halving(sim, play, 8, n_rollouts=800)
     assert standings.visits.tolist() == counts.tolist() and counts.sum() <= 800
     assert counts[1:3].min() > 3 * counts[3:].max() and len(set(seeds)) == len(seeds)
-    assert standings.winner() in (1, 2)
+    assert standings.winner(1.5) in (1, 2)
 
 
 @pytest.mark.parametrize("n_scenarios", [3, 5, 30])
 def test_an_equal_rival_seldom_replaces_the_first(n_scenarios):
     samples = np.random.default_rng(0).normal(size=(1000, n_scenarios, 2))
-    assert np.mean([Standings(returns).winner() for returns in samples]) < 0.1
+    assert np.mean([Standings(returns).winner(1.5) for returns in samples]) < 0.1
 
 
 def test_gains_are_paired_means_over_the_scenarios_that_both_met():

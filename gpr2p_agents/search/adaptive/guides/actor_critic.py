@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.frontier import Frontier
 from gpr2p_agents.search.adaptive.guides import guide
 from gpr2p_agents.search.adaptive.guides.guide import Guide, Policy, Standardiser, Value
@@ -27,6 +28,13 @@ class ActorCriticSettings:
     beam_width: int = 128
     beam_length: int = 160
     """Of the beams that it trains on. One long beam would show it only the first gait it found."""
+    policy_share: float = 0.5
+    """Of the training steps, in whole episodes of the policy with noise."""
+    episode_length: int = 400
+    episode_steps: int = 800
+    """Of one batch of such episodes."""
+    episode_noise: tuple[float, float] = (0.3, 1.0)
+    """In units of 0.3 half widths of the box."""
     n_steps: int = 3
     """Rewards that are summed before a value stands in for the rest."""
     discount: float = 0.99
@@ -82,6 +90,7 @@ class ActorCritic:
         self._n_seen, self._n_owed = 0, 0.0
         self._rate, self._scale = 0.0, 1.0
         self._frontier: Frontier | None = None
+        self._policys_credit, self._length = 0.0, float(settings.episode_length)
 
     @property
     def guide(self) -> Guide:
@@ -101,13 +110,27 @@ class ActorCritic:
         self._frontier = None
 
     def train(self, sim: Simulation) -> Iterator[None]:
-        sim.guide, settings = self.guide, self._settings
+        sim.guide, share = self.guide, self._settings.policy_share
         while True:
-            if self._frontier is None or self._frontier.length >= settings.beam_length:
-                self._frontier = Frontier.at_root(sim)
-            width = settings.beam_width if sim.lengths.limit > settings.beam_length else 32
-            self._frontier, _ = GuidedGrowth().grow(sim, self._frontier, width)
+            before, is_policys_turn = sim.steps, self._policys_credit > 0
+            self._play_policy(sim) if is_policys_turn else self._grow_beam(sim)
+            self._policys_credit += (share - is_policys_turn) * (sim.steps - before)
             yield
+
+    def _play_policy(self, sim: Simulation) -> None:
+        """Its own episodes show it the states that its mistakes lead to, which a beam prunes."""
+        depth = int(max(min(self._settings.episode_length, sim.reach, sim.budget.most / 8), 1))
+        count = max(int(min(self._settings.episode_steps, sim.budget.most / 2) / self._length), 2)
+        noise = self._rng.uniform(*self._settings.episode_noise, count)
+        policy, scenarios = Candidate(sim.plan[:0]), sim.scenarios(count)
+        played = sim.play(policy, depth, scenarios, noise=noise, record=True)
+        played.returns(sim.gamma)  # refuses NaN
+        self._length = max(played.lengths.mean(), self._length / 2)
+
+    def _grow_beam(self, sim: Simulation) -> None:
+        if self._frontier is None or self._frontier.length >= self._settings.beam_length:
+            self._frontier = Frontier.at_root(sim)
+        self._frontier, _ = GuidedGrowth().grow(sim, self._frontier, self._settings.beam_width)
 
     def observe(self, sim: Simulation, played: Trajectories) -> None:
         """Remember recorded steps, and fit the networks once enough are new."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpr2p_agents.search.adaptive.candidates import Candidate
-from gpr2p_agents.search.adaptive.comparison import compare_family
+from gpr2p_agents.search.adaptive.racing import compare_family
 from gpr2p_agents.search.adaptive.guides.guide import idle_of, reach_of
 from gpr2p_agents.search.adaptive.proposers.variations import ADD_CURVE, N_KINDS, Sizes, vary
 from gpr2p_agents.search.adaptive.simulation import CALL, NUMBER, Simulation
@@ -95,7 +95,7 @@ class Perturbation:
         family = self._candidate(plans)
         standings = compare_family(sim, family, family.length, steps, sim.trusts_guide)
         self._risk = max(0.9 * self._risk, standings.risk)
-        return plans[standings.winner(max(sim.risk, self._risk), confidence=1.0)]
+        return plans[standings.winner(confidence=1.0, risk=max(sim.risk, self._risk))]
 
     def _shaken(self, sim: Simulation, plan: np.ndarray) -> np.ndarray:
         plans = plan[None].copy()

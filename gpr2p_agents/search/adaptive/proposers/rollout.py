@@ -12,7 +12,7 @@ from gymnasium import spaces
 
 from gpr2p_agents.aggregators import GPR2PAuto, RootStatistics
 from gpr2p_agents.search.adaptive.candidates import Candidate
-from gpr2p_agents.search.adaptive.comparison import Standings, compare_family
+from gpr2p_agents.search.adaptive.racing import Standings, compare_family
 from gpr2p_agents.search.adaptive.guides.guide import reach_of
 from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
 from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, all_actions, conform_rows
@@ -49,7 +49,7 @@ class Rollout:
             steps /= 2
             actions = self._with_peak(sim, actions, self._compare(sim, actions, depth, steps))
         standings = self._compare(sim, actions, depth, steps)
-        best = standings.winner(sim.risk, self.confidence * sim.trusts_guide)
+        best = standings.winner(self.confidence * sim.trusts_guide, sim.risk)
         yield Candidate(actions[best, None]) if best else policy
 
     def _compare(self, sim: Simulation, actions: np.ndarray, depth: int, steps: float) -> Standings:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpr2p_agents.search.adaptive.candidates import FOREVER, Candidate
-from gpr2p_agents.search.adaptive.comparison import compare_family
+from gpr2p_agents.search.adaptive.racing import compare_family
 from gpr2p_agents.search.adaptive.frontier import Frontier
 from gpr2p_agents.search.adaptive.guides.guide import centre_of, reach_of
 from gpr2p_agents.search.adaptive.proposers.novelty import Novelty

@@ -1,0 +1,106 @@
+"""Plays candidates on the same fresh scenarios. Close rivals get more of them."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpr2p_agents.search.adaptive.budget import OutOfBudgetError
+from gpr2p_agents.search.adaptive.candidates import Candidate
+from gpr2p_agents.search.adaptive.simulation import Simulation
+from gpr2p_agents.search.protocols import RULED_OUT
+
+_FEWEST_SCENARIOS = 3
+
+
+class Standings(NamedTuple):
+    """Of C candidates. The first is the one to beat, and is played in every scenario."""
+
+    returns: np.ndarray  # (N, C); NaN from where a candidate was dropped
+
+    @property
+    def visits(self) -> np.ndarray:
+        return (~np.isnan(self.returns)).sum(axis=0)
+
+    def gains(self, over: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Each one's mean gain over a rival in the scenarios that both met, and its error."""
+        differences = self.returns - self.returns[:, over, None]
+        is_played = ~np.isnan(differences)
+        counts, differences = is_played.sum(axis=0), np.where(is_played, differences, 0.0)
+        means = differences.sum(axis=0) / counts
+        squares = (np.square(differences - means) * is_played).sum(axis=0)
+        # Few scenarios tell little of the spread; this is close to Student's correction.
+        return means, np.sqrt(squares / (counts * np.maximum(counts - 3, 0.4)))
+
+    @property
+    def risk(self) -> float:
+        """The most that one scenario has taken from a candidate's usual gain."""
+        differences = self.returns - self.returns[:, :1]
+        shortfalls = self.gains()[0] - differences
+        return float(shortfalls[shortfalls < -1e-10 * RULED_OUT].max(initial=0.0))
+
+    def winner(self, confidence: float, risk: float = 0.0) -> int:
+        """The first, unless another is better by so many standard errors.
+
+        N scenarios miss what happens once in N, so a gain must also cover `risk` / N.
+        """
+        gains, errors = self.gains()
+        visits, rounding = self.visits, 1e-12 * np.abs(self.returns[:, 0]).max()
+        is_proven = gains > confidence * errors + risk / visits + rounding
+        is_proven &= visits == visits[is_proven].max(initial=0)
+        return int(np.argmax(np.where(is_proven, gains, 0.0)))
+
+
+def successive_halving(
+    sim: Simulation,
+    play: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    count: int,
+    n_rollouts: float,
+) -> Standings:
+    """Drop the worse half round by round, and all that are clearly behind (Karnin et al., 2013).
+
+    `play(rows, scenarios)` gives the returns (N, len(rows)) of some of `count` candidates.
+    """
+    alive, n_rounds = np.arange(count), max(min(math.ceil(math.log2(count)), 4), 2)
+    standings = Standings(np.zeros((0, count)))
+    for rounds_left in range(n_rounds, 0, -1):
+        # The first round is the smallest, since it often settles the matter.
+        share = n_rollouts / (rounds_left + 2 * (rounds_left == n_rounds)) / len(alive)
+        size = max(int(share), _FEWEST_SCENARIOS) if sim.noisy else 1
+        size = max(min(size, int(n_rollouts / len(alive))), 1)
+        returns = np.full((size, count), np.nan)
+        try:
+            returns[:, alive] = play(alive, sim.scenarios(size))
+        except OutOfBudgetError:
+            if rounds_left == n_rounds:
+                raise
+            break
+        standings = Standings(np.concatenate([standings.returns, returns]))
+        n_rollouts -= size * len(alive)
+        if not sim.noisy:
+            break
+        ranked = alive[np.argsort(-standings.returns[:, alive].mean(axis=0), kind="stable")]
+        gains, errors = standings.gains(over=ranked[0])
+        close = ranked[(gains + 3 * errors > 0)[ranked]]
+        if len(standings.returns) >= _FEWEST_SCENARIOS and not len(close):
+            break
+        alive = np.unique([0, ranked[0], *close[: max(count >> (n_rounds - rounds_left + 1), 2)]])
+        if n_rollouts < len(alive):
+            break
+    return standings
+
+
+def compare_family(
+    sim: Simulation, family: Candidate, depth: int, steps: float, valued: bool = True
+) -> Standings:
+    """Of a family's members, in about so many steps. `valued` adds the guide's value."""
+
+    def play(rows: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
+        played = sim.play(family.member(rows), depth, scenarios)
+        returns = sim.values(played) if valued else played.returns(sim.gamma)
+        return returns.reshape(len(scenarios), -1)
+
+    count = len(family.actions)
+    n_rollouts = min(steps / sim.cost(family, depth, valued), sim.budget.trials_left)
+    return successive_halving(sim, play, count, max(n_rollouts, count * (1 + 2 * sim.noisy)))
