@@ -55,7 +55,10 @@ def altered_cartpole(name: str, factor: float) -> gym.Env:
     env = gym.make("CartPole-v1")
     cart = env.unwrapped
     setattr(cart, name, factor * getattr(cart, name))
-    cart.total_mass, cart.polemass_length = cart.masspole + cart.masscart, cart.masspole * cart.length
+    cart.total_mass, cart.polemass_length = (
+        cart.masspole + cart.masscart,
+        cart.masspole * cart.length,
+    )
     return env
 
 

@@ -22,6 +22,7 @@ class Question(NamedTuple):
     is_copy: bool  # whether the model is the env itself, cloned or traced
     steps_left: int | None  # before the episode's time limit
     seconds: float | None  # under a time budget
+    is_edited: bool = False  # whether the env is newly other than its last step would have left it
     guide: Any = None  # that `learn` has trained
     on_progress: Callable[[int, float], None] | None = None  # is told the steps and the share done
 

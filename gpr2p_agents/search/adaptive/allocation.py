@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpr2p_agents.search.adaptive.budget import OutOfBudgetError
+from gpr2p_agents.search.adaptive.budget import Budget, OutOfBudgetError
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.guides.learners import Learner
 from gpr2p_agents.search.adaptive.proposers import Proposer
@@ -105,8 +105,10 @@ class Allocation:
             account.note(tree in trees)
         self._learner_account.note(has_policy_won)
 
-    def forget_states(self) -> None:
-        """The model has changed, so the states that proposers have saved are of no use."""
+    def restart(self, budget: Budget) -> None:
+        """The model has changed, so what proposers have saved is of no use. The guide adapts."""
         self._proposers = copy.deepcopy(self._prototypes)
+        for account in self._accounts:
+            account.credit += SETTINGS.smallest_slice * budget.steps
         if self.learner is not None:
             self.learner.forget_states()

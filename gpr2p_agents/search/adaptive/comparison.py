@@ -85,7 +85,7 @@ class Comparison:
             np.array([row.actions[0] for row in rows]),
             np.array([row.value for row in rows]),
             np.array([row.visits for row in rows]),
-            np.array([row.tree % sim.settings.n_trees for row in rows]),
+            np.unique([row.tree for row in rows], return_inverse=True)[1] % sim.settings.n_trees,
             exact=not sim.noisy,
             confirmed=np.array([row is best or row.value < best.value for row in rows]),
         )
@@ -182,5 +182,5 @@ def _values(sim: Simulation, played: Trajectories, depth: int) -> np.ndarray:
         return values
     usual = np.median(played.rewards[is_running, -max(depth // 4, 1) :].mean(axis=1))
     seen = depth + (1 / (1 - sim.guide.value.discount) if sim.guide and sim.trusts_guide else 0)
-    end = min(sim.reach, 2 * (sim.lengths.longest - sim.time))
+    end = sim.expected_steps
     return values + is_running * usual * (sim.gamma ** np.arange(min(seen, end), end)).sum()

@@ -118,7 +118,9 @@ class Episode:
         budget, candidates = sim.budget, dict[int, Candidate]()
         shortest = 4 * (max(sim.horizon, sim.best.length) + budget.nominal_steps(2 * CALL))
         most = math.inf if is_first else SETTINGS.most_later * budget.steps
-        with budget.limited(most, kept_steps=shortest, kept_share=SETTINGS.comparison_share * sim.noisy):
+        with budget.limited(
+            most, kept_steps=shortest, kept_share=SETTINGS.comparison_share * sim.noisy
+        ):
             idle_turns = 0
             while idle_turns < 8:  # Credits may have to be saved up first.
                 spent, steps = budget.spent, budget.most if budget.is_by_clock else steps
@@ -132,8 +134,7 @@ class Episode:
     def _expected_length(self, sim: Simulation) -> int:
         if self.comparison.best and self.comparison.ends_well:
             return len(self.comparison.best.actions)
-        seen = sim.lengths.longest - sim.time
-        return min(sim.reach, 2 * seen) if sim.lengths.is_open else seen
+        return sim.expected_steps if sim.lengths.is_open else sim.lengths.longest - sim.time
 
 
 def measure_length(sim: Simulation) -> None:

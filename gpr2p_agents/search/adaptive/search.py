@@ -77,6 +77,8 @@ class AdaptiveSearch:
                 before = earlier.steps
                 episode.disturbances.note(earlier, self._forecast, sim.features)
                 sim.steps += earlier.steps - before
+        if question.is_edited and has_moved:  # as by a push, or a goal that has been moved
+            episode.allocation.restart(self._budget)
         sim.is_faithful = question.is_copy or episode.disturbances.has_predicted(sim.random)
         self._episode = None  # an error leaves no half-made state
         statistics = episode.decide(sim, question.steps_left or NO_LIMIT)
@@ -97,7 +99,9 @@ class AdaptiveSearch:
         if self._repeats and self._last is not None:
             return self._last[1]
         row = episode.comparison.settle_on(sim, action)
-        outlook = Outlook(row.actions, float(row.value), row.rewards, episode.comparison.names[row.tree])
+        outlook = Outlook(
+            row.actions, float(row.value), row.rewards, episode.comparison.names[row.tree]
+        )
         self._forecast = Forecast.of(sim, action)
         if self._question.repeatable:
             seeds = sim.scenarios(1)
@@ -107,7 +111,7 @@ class AdaptiveSearch:
     def _use(self, recipe: Recipe, state: Any) -> None:
         is_other_model = self._recipe is not None and recipe.factory is not self._recipe.factory
         if is_other_model and self._episode is not None:
-            self._episode.allocation.forget_states()
+            self._episode.allocation.restart(self._budget)
         self._worker, self._recipe = Worker(recipe, Job(None, state)), recipe
         stepper = self._worker.stepper
         self._budget = Budget(self._settings, stepper and stepper.nanoseconds)

@@ -113,6 +113,11 @@ class Simulation:
             return left
         return min(left, max(2 * (self.lengths.longest - self.time), self.horizon))
 
+    @property
+    def expected_steps(self) -> int:
+        """For which an episode that goes well may yet last, by the longest rollout so far."""
+        return min(self.reach, max(2 * (self.lengths.longest - self.time), 1))
+
     def taken_since(self, time: int) -> np.ndarray:
         """(n, D) the real actions from then on."""
         return np.reshape(self.history[time:], (-1, len(self.layout.T)))

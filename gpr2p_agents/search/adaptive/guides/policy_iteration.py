@@ -36,33 +36,32 @@ class PolicyIterationSettings:
     """That run side by side: the fewest, and the most that a large budget gets."""
     longest_segment: int = 12
     """The steps of an iteration's rollouts, which are summed before the value stands in."""
-    branch_noise: tuple[float, ...] = (1.0,) * 8
-    """How much each of a state's actions explores, unless there are few enough to try all."""
+    exploring_share: float = 0.3
+    """Of the segments. They lead to new states, and their returns are not fitted."""
+    noise: tuple[float, float] = (0.5, 4.0)
+    """The most, relative to the policy's own, in the other segments and in those."""
+    n_branches: int = 8
+    """The actions that are tried in a state; all of them, if there are no more."""
     temperature: float = 0.2
     """The weight of the entropy, relative to the spread of the actions' values."""
-    first_spread: float = 0.25
-    """Of continuous actions, in half widths of the box."""
-    spread_half_life: float = 100.0
-    walk: float = 4.0
-    wander: float = 0.3
-    averaging: float = 8.0
-    calm: float = 0.5
-    push: float = 2.0
-    rate_rate: float = 0.3
-    actor_batches: int = 4
-    refill: float = 6
-    actor_replays: int = 0
-    h0: float = 5.0
-    h1: float = 80.0
-    actor_rate: float = 0.3
-    learning_rate: float = 1.5e-2
-    half_life: float = 200.0
-    """The iterations after which the learning rate has halved."""
-    batch_size: int = 128
+    spreads: tuple[float, float] = (0.25, 0.02)
+    """Of continuous actions, in half widths of the box: at first, and in the end."""
+    learning_rates: tuple[float, float] = (1.5e-2, 4.5e-3)
+    """Of the value and of the policy, at first."""
+    half_life: int = 200
+    """The iterations after which they have halved. The spread halves twice as fast."""
+    warm_up: int = 20
+    """The iterations over which the policy's rate rises, since the first values are noise."""
+    first_horizon: float = 5.0
+    horizon_doubling: int = 80
+    """1 / (1 − discount) at first, and the iterations until it has doubled. Near values settle
+    fast and steady the far ones, so it grows with their square."""
+    batch_sizes: tuple[int, int] = (128, 64)
+    """Of the value and of the policy."""
     replays: tuple[int, int] = (0, 6)
     """Earlier iterations that are fitted again with each new one: on compiled and Python steps."""
-    discount: float = 1 - 1 / guide.CLOCK_SPAN
-    """In episodes longer than the guide's clock."""
+    averaged_share: float = 1 / 8
+    """Of all iterations so far, that the guide is an average of."""
 
 
 SETTINGS = PolicyIterationSettings()
@@ -83,7 +82,7 @@ class PolicyIteration:
     def __init__(self, sim: Simulation) -> None:
         layout, n_features = sim.layout, len(sim.features)
         is_short = sim.lengths.limit <= 2 * guide.CLOCK_SPAN
-        self._last_discount = min(sim.gamma, 1 - 1e-9 if is_short else SETTINGS.discount)
+        self._last_discount = min(sim.gamma, 1 - 1e-9 if is_short else 1 - 1 / guide.CLOCK_SPAN)
         span = sim.lengths.limit if is_short else guide.CLOCK_SPAN
         self._standardiser = Standardiser(n_features, span)
         n_inputs = n_features + guide.N_CLOCKS
@@ -106,7 +105,8 @@ class PolicyIteration:
 
     @property
     def _newest(self) -> Guide:
-        spread = SETTINGS.first_spread / (1 + self._iterations / SETTINGS.spread_half_life)
+        first, last = SETTINGS.spreads
+        spread = max(first / (1 + 2 * self._iterations / SETTINGS.half_life), last)
         box = np.array([self._centre, self._reach, self._reach * spread])
         policy = Policy(self._standardiser.scaling, self._actor.weights, box)
         critics = (self._critic.weights,)
@@ -121,7 +121,7 @@ class PolicyIteration:
 
     @property
     def _discount(self) -> float:
-        horizon = SETTINGS.h0 * (1 + (self._iterations / SETTINGS.h1) ** 2)
+        horizon = SETTINGS.first_horizon * (1 + (self._iterations / SETTINGS.horizon_doubling) ** 2)
         return min(1 - 1 / horizon, self._last_discount)
 
     def adopt(self, earlier: Guide) -> None:
@@ -130,7 +130,7 @@ class PolicyIteration:
         if adopt_weights([self._actor, self._critic], weights):
             self._standardiser.freeze(earlier.policy.scaling)
             self._rate, self._scale = earlier.value.rate, earlier.value.scale
-            self._iterations = int(4 * SETTINGS.half_life)
+            self._iterations = 4 * SETTINGS.half_life
             self._average(1.0)
 
     def forget_states(self) -> None:
@@ -152,51 +152,43 @@ class PolicyIteration:
             self._iterations += 1
             with np.errstate(all="ignore"):
                 self._rescale(samples)
-                earlier = sim.rng.integers(
-                    len(self._replay), size=SETTINGS.replays[not sim.compiled]
-                )
-                for batch in samples, *(self._replay[k] for k in earlier):
-                    self._fit(sim, batch)
-                self._average(min(SETTINGS.averaging / self._iterations, 1.0))
+                n_replays = SETTINGS.replays[not sim.compiled]
+                for k in -1, *sim.rng.integers(len(self._replay), size=n_replays):
+                    self._fit(sim, self._replay[k])
+                self._average(min(1 / (SETTINGS.averaged_share * self._iterations), 1.0))
             sim.guide = self.guide
             yield
 
     def _refilled(self, sim: Simulation) -> States:
-        """The running rollouts, and new ones from the root: a few at a time, to spread their ages."""
+        """The running rollouts, and new ones from the root: a few at a time, to vary their ages."""
         size = int(np.clip(sim.budget.steps / 200, *SETTINGS.n_rollouts))
         running = [] if self._states is None else [self._states]
-        n_new = math.ceil((size - sum(len(states.times) for states in running)) / SETTINGS.refill)
-        return joined(
-            [*running, sim.roots.take(sim.rng.integers(len(sim.roots.times), size=n_new))]
-        )
+        n_new = math.ceil((size - sum(len(states.times) for states in running)) / 6)
+        new = sim.roots.take(sim.rng.integers(len(sim.roots.times), size=n_new))
+        return joined([*running, new])
 
     def _walk(self, sim: Simulation, states: States) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Take some steps. Gives their states' inputs, discounted steps left, and returns."""
-        size, depth = len(states.times), int(sim.rng.integers(SETTINGS.longest_segment)) + 1
-        wanders = sim.rng.random(size) < SETTINGS.wander
-        wanders[0] = False
-        options = {
-            "noise": np.where(wanders, SETTINGS.walk, SETTINGS.calm) * sim.rng.random(size),
-            "record": True,
-            "keep": True,
-        }
-        pushes = (
-            (wanders * SETTINGS.push * sim.rng.random(size))[:, None]
-            * self._reach
-            * sim.rng.uniform(-1, 1, (size, len(self._reach)))
+        size, rng = len(states.times), sim.rng
+        depth = int(rng.integers(SETTINGS.longest_segment)) + 1
+        explores = rng.random(size) < SETTINGS.exploring_share
+        explores[0] = False
+        noise = np.where(explores, SETTINGS.noise[1], SETTINGS.noise[0]) * rng.random(size)
+        # Noise alone cancels out, so an exploring segment also holds one push throughout.
+        strengths = 2 * explores * rng.random(size)
+        pushes = strengths[:, None] * self._reach * rng.uniform(-1, 1, (size, len(self._reach)))
+        policy = Candidate(pushes[:, None].repeat(depth, axis=1), handover=0)
+        seeds = sim.scenarios(size)
+        played = sim.extend(
+            states, np.arange(size), policy, depth, seeds, noise=noise, record=True, keep=True
         )
-        policy, seeds = (
-            Candidate(pushes[:, None].repeat(depth, axis=1), handover=0),
-            sim.scenarios(size),
-        )
-        played = sim.extend(states, np.arange(size), policy, depth, seeds, **options)
         played.returns(sim.gamma)  # refuses NaN
         goes_on = sim.rng.random(size) > depth / (2 * guide.CLOCK_SPAN)
         self._states = played.last.take(goes_on & (played.ends == RUNNING))
         returns = _returns_to_go(
             played.rewards, played.lengths, sim.outlooks(played), self._discount
         )
-        b, t = np.nonzero(np.arange(depth) < (played.lengths * ~wanders)[:, None])
+        b, t = np.nonzero(np.arange(depth) < (played.lengths * ~explores)[:, None])
         left = np.maximum(sim.lengths.limit - states.times[b] - t, 1)
         if self._iterations < SETTINGS.half_life:  # later changes would only disturb the networks
             self._standardiser.add(played.features[b, t])
@@ -207,12 +199,12 @@ class PolicyIteration:
         """Try several actions in each state. Gives its inputs, the actions, and their advantages."""
         left, size = np.maximum(sim.lengths.limit - states.times, 1), len(states.times)
         inputs = guide.encoded(self._standardiser.scaling, states.features, left)
-        noise = np.array(SETTINGS.branch_noise)
-        if (options := all_actions(sim.layout, len(noise))) is not None:
+        count = SETTINGS.n_branches
+        if (options := all_actions(sim.layout, count)) is not None:
             actions = np.tile(options, (size, 1, 1))
         else:
             box, outputs = self._newest.policy.box, self._actor(inputs)
-            actions = _sampled(sim.layout, box, outputs, states.masks, noise, sim.new_seed())
+            actions = _sampled(sim.layout, box, outputs, states.masks, count, sim.new_seed())
         count = actions.shape[1]
         family = Candidate(actions.reshape(size * count, 1, -1))
         origins, seeds = np.arange(size).repeat(count), sim.scenarios(size).repeat(count)
@@ -227,9 +219,7 @@ class PolicyIteration:
         rests = samples.returns - self._rate * durations
         errors = rests - self._scale * self._critic(samples.inputs)[:, 0]
         # Most of a value is the mean reward times the steps left. The network learns the rest.
-        self._rate += SETTINGS.rate_rate * float(
-            (errors * durations).sum() / np.square(durations).sum()
-        )
+        self._rate += 0.3 * float((errors * durations).sum() / np.square(durations).sum())
         scale = self._scale + weight * (math.sqrt(np.mean(np.square(rests))) - self._scale)
         self._critic.rescale_output(self._scale / scale if scale else 1.0, 0.0)
         self._scale = scale
@@ -237,25 +227,32 @@ class PolicyIteration:
         self._advantage_scale += weight * (spread - self._advantage_scale)
 
     def _fit(self, sim: Simulation, samples: _Samples) -> None:
-        n_weights = len(samples.inputs) * sim.guide.n_value_weights
-        n_weights += len(samples.actions) * sim.guide.policy.n_weights
+        newest = self._newest
+        n_weights = len(samples.inputs) * newest.n_value_weights
+        n_weights += len(samples.actions) * newest.policy.n_weights
         sim.budget.spent += sim.budget.steps_for(CALL + 4 * WEIGHT * n_weights)
-        rate = SETTINGS.learning_rate / (1 + self._iterations / SETTINGS.half_life)
-        targets = (samples.returns - self._rate * samples.durations) / (self._scale or 1.0)
-        stride = math.ceil(len(targets) / SETTINGS.batch_size)
-        for first in range(stride):
-            errors = self._critic(np.ascontiguousarray(samples.inputs[first::stride])).copy()
-            errors[:, 0] -= targets[first::stride]
-            self._critic.descend(errors, rate)
+        rates = np.divide(SETTINGS.learning_rates, 1 + self._iterations / SETTINGS.half_life)
 
-        stride = math.ceil(SETTINGS.actor_batches * len(samples.actions) / 256)
-        box = self._newest.policy.box
+        targets = (samples.returns - self._rate * samples.durations) / (self._scale or 1.0)
+        for rows in _batches(len(targets), SETTINGS.batch_sizes[0]):
+            errors = self._critic(samples.inputs[rows].copy())
+            errors[:, 0] -= targets[rows]
+            self._critic.descend(errors, rates[0])
+
         advantages = samples.advantages / (self._advantage_scale or 1.0)
-        for first in range(stride):
-            outputs = self._actor(np.ascontiguousarray(samples.branch_inputs[first::stride]))
-            tried = samples.actions[first::stride].copy(), advantages[first::stride].copy()
-            errors = policy_gradient(sim.layout, box, outputs, *tried, SETTINGS.temperature)
-            self._actor.descend(errors, rate * SETTINGS.actor_rate * min(self._iterations / 20, 1))
+        for rows in _batches(len(advantages), SETTINGS.batch_sizes[1]):
+            outputs = self._actor(samples.branch_inputs[rows].copy())
+            tried = samples.actions[rows].copy(), advantages[rows].copy()
+            errors = policy_gradient(
+                sim.layout, newest.policy.box, outputs, *tried, SETTINGS.temperature
+            )
+            self._actor.descend(errors, rates[1] * min(self._iterations / SETTINGS.warm_up, 1))
+
+
+def _batches(n_rows: int, size: int) -> list[slice]:
+    """Every n-th row, since neighbours are alike."""
+    count = math.ceil(n_rows / size)
+    return [slice(first, None, count) for first in range(count)]
 
 
 def _tamed(returns: np.ndarray) -> np.ndarray:
@@ -284,14 +281,14 @@ def _sampled(
     box: np.ndarray,
     outputs: np.ndarray,
     masks: np.ndarray,
-    noise: np.ndarray,
+    count: int,
     seed: int,
 ) -> np.ndarray:
-    actions = np.empty((len(outputs), len(noise), layout.shape[1]))
+    actions = np.empty((len(outputs), count, layout.shape[1]))
     for b in range(len(outputs)):
-        for k in range(len(noise)):
-            stream = bits_at(seed, b * len(noise) + k)
-            sample(layout, box, outputs[b], masks[b], noise[k], stream, actions[b, k])
+        for k in range(count):
+            stream = bits_at(seed, b * count + k)
+            sample(layout, box, outputs[b], masks[b], 1.0, stream, actions[b, k])
     return actions
 
 

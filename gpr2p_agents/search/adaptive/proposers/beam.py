@@ -58,12 +58,12 @@ class Beam:
                 self._ending = ending
             frontier = self._add(grown) if grown else self._back_up(sim, frontier)
             if sim.budget.spent > enough:
-                yield self._candidate(frontier)
-        yield self._candidate(frontier)
+                yield self._candidate(sim, frontier)
+        yield self._candidate(sim, frontier)
 
     def _begin(self, sim: Simulation, lead: int) -> Frontier:
         """Along the carried plan, which is known to hold until near its end; else at the root."""
-        frontier, self._ending = Frontier.at_root(sim), None
+        frontier, self._ending, self._began = Frontier.at_root(sim), None, sim.time
         self._levels, stride = [frontier], self.first_retreat // 2
         length = min(len(sim.plan), lead) - 2 * self.first_retreat
         for start in range(0, length if sim.history and not sim.noisy else 0, stride):
@@ -99,7 +99,7 @@ class Beam:
             2 * self._retreat if 2 * self._retreat < frontier.length else self.first_retreat
         )
         if (earlier := self._newest(sim)) is None:
-            self._levels, self._ending = [earlier := Frontier.at_root(sim)], None
+            earlier = self._begin(sim, lead=0)
         return earlier
 
     def _has_finished(self, sim: Simulation) -> bool:
@@ -107,9 +107,12 @@ class Beam:
         ending = self._ending
         return ending is not None and ending.start + len(ending.actions) >= sim.lengths.limit
 
-    def _candidate(self, frontier: Frontier) -> Candidate:
-        ending = self._ending
-        is_better = ending and (not frontier.length or ending.value > frontier.returns[0])
+    def _candidate(self, sim: Simulation, frontier: Frontier) -> Candidate:
+        """A path that has outlived the best ending is taken to go on earning as it has."""
+        ending, value = self._ending, frontier.returns[0]
+        if ending and frontier.length > len(ending.actions):
+            value *= (sim.time + sim.expected_steps - self._began) / (_end(frontier) - self._began)
+        is_better = ending and (not frontier.length or ending.value > value)
         return Candidate(ending.actions if ending and is_better else frontier.best.actions)
 
 

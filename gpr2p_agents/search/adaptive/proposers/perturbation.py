@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpr2p_agents.search.adaptive.candidates import Candidate
-from gpr2p_agents.search.adaptive.racing import compare_family
 from gpr2p_agents.search.adaptive.guides.guide import idle_of, reach_of
 from gpr2p_agents.search.adaptive.proposers.variations import ADD_CURVE, N_KINDS, Sizes, vary
+from gpr2p_agents.search.adaptive.racing import compare_family
 from gpr2p_agents.search.adaptive.simulation import CALL, NUMBER, Simulation
 from gpr2p_agents.search.layout import CHOICE, INTEGER, KIND
 from gpr2p_agents.search.protocols import RUNNING
@@ -90,7 +90,7 @@ class Perturbation:
     def _confirmed(self, sim: Simulation, plans: np.ndarray) -> np.ndarray:
         """The best of them in fresh scenarios, since one scenario may have been lucky."""
         if len(plans) == 1 or 3 * len(plans) > sim.budget.trials_left:
-            return plans[-min(len(plans) - 1, 1)]
+            return plans[min(len(plans) - 1, 1)]
         steps = min(sim.budget.left, 2 * sim.batch_size(len(plans[0])) * len(plans[0]))
         family = self._candidate(plans)
         standings = compare_family(sim, family, family.length, steps, sim.trusts_guide)

@@ -13,8 +13,8 @@ import numpy as np
 
 from gpr2p_agents.search.adaptive.blas import one_blas_thread
 from gpr2p_agents.search.adaptive.candidates import FOREVER, Candidate
-from gpr2p_agents.search.adaptive.racing import compare_family
 from gpr2p_agents.search.adaptive.guides.guide import idle_of, reach_of
+from gpr2p_agents.search.adaptive.racing import compare_family
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
 from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
 from gpr2p_agents.search.layout import CHOICE, KIND

@@ -12,8 +12,8 @@ from gymnasium import spaces
 
 from gpr2p_agents.aggregators import GPR2PAuto, RootStatistics
 from gpr2p_agents.search.adaptive.candidates import Candidate
-from gpr2p_agents.search.adaptive.racing import Standings, compare_family
 from gpr2p_agents.search.adaptive.guides.guide import reach_of
+from gpr2p_agents.search.adaptive.racing import Standings, compare_family
 from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
 from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, all_actions, conform_rows
 

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpr2p_agents.search.adaptive.candidates import FOREVER, Candidate
-from gpr2p_agents.search.adaptive.racing import compare_family
 from gpr2p_agents.search.adaptive.frontier import Frontier
 from gpr2p_agents.search.adaptive.guides.guide import centre_of, reach_of
 from gpr2p_agents.search.adaptive.proposers.novelty import Novelty
 from gpr2p_agents.search.adaptive.proposers.perturbation import Perturbation
 from gpr2p_agents.search.adaptive.proposers.regulator import Transitions, fitted_law
+from gpr2p_agents.search.adaptive.racing import compare_family
 from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
 from gpr2p_agents.search.layout import CHOICE, KIND
 

@@ -6,7 +6,6 @@ Where the state is partly unknown, a node is a history of observations, as in PO
 Veness, 2010).
 """
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -22,7 +21,6 @@ from gpr2p_agents.search.layout import HIGH, LOW, all_actions, allowed
 from gpr2p_agents.search.protocols import RULED_OUT, RUNNING, TRUNCATED
 from gpr2p_agents.search.streams import bits_at
 
-_WELL_KNOWN = 20  # samples
 _ENDED = -1  # in place of a next node
 
 
@@ -37,7 +35,6 @@ class Graph(NamedTuple):
     slots: np.ndarray  # (S,) each node's
     visits: np.ndarray  # (S × A,); -1 where a mask rules the action out
     rewards: np.ndarray  # (S × A,) summed
-    squares: np.ndarray  # (S × A,) of the rewards, summed
     edge_keys: np.ndarray  # (2E,) a hash table of the edges
     edge_numbers: np.ndarray  # (2E,)
     edges: np.ndarray  # (E, 3) the pair, the next node, the count
@@ -54,7 +51,6 @@ class Graph(NamedTuple):
             slots=np.zeros(n_nodes, np.int64),
             visits=np.zeros(n_pairs),
             rewards=np.zeros(n_pairs),
-            squares=np.zeros(n_pairs),
             edge_keys=np.zeros(2 * n_edges, np.uint64),
             edge_numbers=np.zeros(2 * n_edges, np.int64),
             edges=np.zeros((n_edges, 3), np.int64),
@@ -92,25 +88,22 @@ class Uct:
         nothing = np.zeros((depth, options.shape[1]))
         # A thin table loses the comparison, and would then never get the steps to fill.
         enough = sim.budget.spent + is_first * self.first_effort * sim.budget.steps
-        for has_sampled in itertools.count():
+        while True:
             sim.budget.charge(2 * CALL + NUMBER * graph.sizes[0] * len(options) * 10)
             values, sweeps = action_values(graph, sim.gamma, depth)
             sim.budget.spent += sim.budget.steps_for(10 * NUMBER * sweeps * graph.sizes[1])
-            if has_sampled and (sim.budget.spent > enough or is_full(graph)):
+            if graph.sizes[0] and (sim.budget.spent > enough or is_full(graph)):
                 yield Candidate(nothing, handover=0, table=_table(graph, values, 0.0))
             if is_full(graph):
                 return
             explorer = Candidate(nothing, handover=0, table=_table(graph, values, self.exploration))
             size = max(sim.batch_size(depth), 32 * (sim.budget.spent < enough))
             noise = np.maximum(self.randomness * sim.rng.random(size) ** 2, 1e-9)
-            options_ = {"noise": noise, "guided": False, "record": True}
-            played = sim.play(explorer, depth, sim.scenarios(size), **options_)
+            scenarios = sim.scenarios(size)
+            played = sim.play(explorer, depth, scenarios, noise=noise, guided=False, record=True)
             played.returns(sim.gamma)  # refuses NaN
             sim.budget.spent += sim.budget.steps_for(60 * NUMBER * played.lengths.sum())
-            if not add_samples(graph, sim.layout, played) and not is_first:
-                self._graph = None
-                yield from self.propose(sim)
-                return
+            add_samples(graph, sim.layout, played)
 
 
 def _table(graph: Graph, values: np.ndarray, exploration: float) -> Table:
@@ -125,15 +118,12 @@ def is_full(graph: Graph) -> bool:
 
 
 @kernel
-def add_samples(graph: Graph, layout: np.ndarray, played: Trajectories) -> bool:
-    """Returns whether the rewards agree with the earlier ones, as they do unless the env changes."""
-    variance, error, n_surprises = 0.0, 0.0, 0
+def add_samples(graph: Graph, layout: np.ndarray, played: Trajectories) -> None:
     for b, length in enumerate(played.lengths):
         key = key_of(np.uint64(0), played.features[b, 0])
         for t in range(length):
             if is_full(graph):
-                return True
-            # A time limit is no part of the state, so what it cuts off tells nothing.
+                return
             action, has_ended = played.actions[b, t], t == length - 1 and played.ends[b] != RUNNING
             option = 0
             for d in range(len(action)):
@@ -146,19 +136,12 @@ def add_samples(graph: Graph, layout: np.ndarray, played: Trajectories) -> bool:
             if not has_ended:
                 following = _node(graph, key, layout, played.masks[b, t + 1])
             elif played.ends[b] == TRUNCATED and not graph.by_history:
+                # A time limit need not be part of the state, which may go on at other times.
                 slot = slot_of(graph.keys, key)
                 following = graph.nodes[slot] if graph.keys[slot] else _ENDED
-            count, reward = max(graph.visits[pair], 0.0), max(played.rewards[b, t], RULED_OUT)
-            if count >= _WELL_KNOWN:
-                mean = graph.rewards[pair] / count
-                variance += graph.squares[pair] / count - mean**2
-                error += (reward - mean) ** 2
-                n_surprises += abs(reward - mean) > 1e-6 * abs(mean)
-            graph.visits[pair] = count + 1
-            graph.rewards[pair] += reward
-            graph.squares[pair] += reward**2
+            graph.visits[pair] = max(graph.visits[pair], 0.0) + 1
+            graph.rewards[pair] += max(played.rewards[b, t], RULED_OUT)
             _count_edge(graph, pair, following)
-    return n_surprises < _WELL_KNOWN or error < 4 * variance
 
 
 @inline
