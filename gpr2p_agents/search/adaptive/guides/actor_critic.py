@@ -1,7 +1,7 @@
 """An actor and two critics as in TD3 (Fujimoto et al., 2018), for continuous and costly steps.
 
-It keeps every step that the guided beam simulates, and fits each many times. To train, it runs
-narrow beams from the root again and again, so the search is its teacher.
+It keeps every step that its policy takes part in, and fits each many times. To train, it takes
+turns between noisy episodes and narrow beams from the root, so the search is its teacher.
 """
 
 from collections.abc import Iterator
@@ -37,7 +37,8 @@ class ActorCriticSettings:
     """In units of 0.3 half widths of the box."""
     n_steps: int = 3
     """Rewards that are summed before a value stands in for the rest."""
-    discount: float = 0.99
+    discounts: tuple[float, float] = (0.98, 0.99)
+    """The second where an episode can end early, since a fall must be seen coming."""
     capacity: int = 200_000
     """Of the replay buffer, in steps; fewer with over 128 features."""
     steps_an_update: float = 10.0
@@ -47,7 +48,7 @@ class ActorCriticSettings:
     learning_rate: float = 1e-3
     target_noise: float = 0.2
     """Smooths the critics along the actions, in half widths of the box."""
-    behavior_cloning_weight: float = 0.5
+    behavior_cloning_weight: float = 0.1
     """Pulls the actor toward the actions that were tried, which the critics know (TD3+BC)."""
     saturation_weight: float = 0.01
     ending_cost: float = 150.0
@@ -86,7 +87,7 @@ class ActorCritic:
         shapes = (n_features,), (), (n_action,), (settings.n_steps,), (n_features,), ()
         capacity = min(settings.capacity, 128 * settings.capacity // max(n_features, 1))
         self._replay = Steps._make(np.zeros((capacity, *shape), np.float32) for shape in shapes)
-        self._discount = min(settings.discount, sim.gamma)
+        self._discount = min(settings.discounts[sim.lengths.can_end_early], sim.gamma)
         self._n_seen, self._n_owed = 0, 0.0
         self._rate, self._scale = 0.0, 1.0
         self._frontier: Frontier | None = None
