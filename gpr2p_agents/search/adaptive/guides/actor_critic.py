@@ -48,8 +48,9 @@ class ActorCriticSettings:
     learning_rate: float = 1e-3
     target_noise: float = 0.2
     """Smooths the critics along the actions, in half widths of the box."""
-    behavior_cloning_weight: float = 0.1
-    """Pulls the actor toward the actions that were tried, which the critics know (TD3+BC)."""
+    behavior_cloning_weights: tuple[float, float] = (0.1, 0.5)
+    """Pulls the actor toward the actions that were tried, which the critics know (TD3+BC).
+    The second where an episode can end early."""
     saturation_weight: float = 0.01
     ending_cost: float = 150.0
     """In usual rewards, if those are positive: the discount hides most of what an ending forgoes."""
@@ -88,6 +89,7 @@ class ActorCritic:
         capacity = min(settings.capacity, 128 * settings.capacity // max(n_features, 1))
         self._replay = Steps._make(np.zeros((capacity, *shape), np.float32) for shape in shapes)
         self._discount = min(settings.discounts[sim.lengths.can_end_early], sim.gamma)
+        self._cloning_weight = settings.behavior_cloning_weights[sim.lengths.can_end_early]
         self._n_seen, self._n_owed = 0, 0.0
         self._rate, self._scale = 0.0, 1.0
         self._frontier: Frontier | None = None
@@ -224,6 +226,6 @@ class ActorCritic:
         downward[:, 0] = -1.0
         slopes = critic.input_gradients(downward, start=states.shape[1])
         slopes /= np.sqrt(np.square(slopes).mean()) + 1e-12
-        slopes += settings.behavior_cloning_weight * (actions - tried)
+        slopes += self._cloning_weight * (actions - tried)
         own[:] = slopes * (1 - actions**2) + settings.saturation_weight * own
         self._actor.descend(outputs, settings.learning_rate)
