@@ -91,7 +91,8 @@ class Episode:
             share = SETTINGS.first_share * self._expected_length(sim)
             share = min(max(share, SETTINGS.least_first[sim.compiled]), SETTINGS.most_first)
             budget.expected = share * budget.steps
-            steps = min(max(budget.spent, 2 * steps), budget.expected - budget.spent)
+            left, steps = budget.expected - budget.spent, max(budget.spent, 2 * steps)
+            steps = left if left < 2 * steps else steps  # the last round is the largest
         owed = (budget.spent / budget.steps - 1) / max(self._expected_length(sim) - 1, 1)
         self._later_share = min(max(1 - owed, 1 - SETTINGS.first_share), 1.0)
 
