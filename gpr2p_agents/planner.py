@@ -243,6 +243,7 @@ class Planner:
             is_copy=fingerprint is not None,
             steps_left=request.steps_left or steps_left,
             seconds=self._search_seconds(began, request.share),
+            is_edited=getattr(self.model, "is_newly_edited", lambda _: False)(request.row),
             guide=self.guide,
             on_progress=self.on_progress,
         )

@@ -100,6 +100,11 @@ class CloneModel:
         if forecast := self._row(index).forecast:
             forecast.action = copy.deepcopy(action)
 
+    def is_newly_edited(self, index: int = 0) -> bool:
+        """Whether the env is other than forecast after its last step, and was not before."""
+        row = self._row(index)
+        return bool(row.verdict and row.verdict.wrong) and row.mismatches.in_a_row == 1
+
     def fingerprint(self, index: int = 0) -> Hashable:
         row = self._row(index)
         return (row.contents[0], row.n_edits) if row.contents else None

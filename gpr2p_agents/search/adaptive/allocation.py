@@ -1,4 +1,4 @@
-"""Shares the budget out. Whoever has lately made the best candidates gets most, and all get some."""
+"""Shares the budget out. Whoever has lately made the best candidates gets most; all get some."""
 
 import contextlib
 import copy

@@ -12,7 +12,7 @@ class Table(NamedTuple):
 
     keys: np.ndarray  # (2ⁿ,) uint64; 0 marks an empty slot
     actions: np.ndarray  # (2ⁿ, D)
-    by_history: bool  # whether a key stands for all since the root, or for one observation
+    by_history: bool  # whether a key stands for the whole episode so far, or for one observation
 
 
 class Candidate(NamedTuple):
@@ -48,5 +48,4 @@ class Candidate(NamedTuple):
             actions = self.actions[steps:]
         else:
             actions = self.actions[min(steps, self.length - 1) :]
-        table = None if self.table is not None and self.table.by_history else self.table
-        return Candidate(actions, self.gains, max(handover - steps, 0), table)
+        return Candidate(actions, self.gains, max(handover - steps, 0), self.table)

@@ -47,7 +47,7 @@ class Comparison:
     """Of one episode. It carries the best row from one decision to the next."""
 
     def __init__(self, proposers: list[str]) -> None:
-        """The guide's policy and the carried plan always enter, if need be in trees of their own."""
+        """The policy and the carried plan always enter, if need be in trees of their own."""
         self.names = list(proposers)
         self.policy_tree = self._tree_of("rollout", otherwise="policy")
         self._plan_tree = self._tree_of("perturbation", otherwise="plan")
@@ -135,10 +135,13 @@ class Comparison:
         return sorted(entries, key=lambda entry: (entry[0] != first, entry[0]))
 
     def _winner(self, sim: Simulation, standings: Standings) -> int:
-        """A learned policy has met far more scenarios than these, so rivals must cover the risk."""
-        is_learned = [row.tree == self.policy_tree and sim.guide is not None for row in self.rows]
-        handicaps = np.where(is_learned, 0.0, sim.risk) / standings.visits
-        confidence = 0.0 if is_learned[0] and not sim.trusts_guide else SETTINGS.confidence
+        """What was learned has met far more scenarios than these, so rivals must cover the risk."""
+        is_policy = [row.tree == self.policy_tree and sim.guide is not None for row in self.rows]
+        has_table = [row.candidate.table is not None for row in self.rows]
+        # Where the state is partly unknown, the policy lacks the memory that a table has.
+        is_proven = np.logical_or(has_table, is_policy if len(sim.roots.times) == 1 else False)
+        handicaps = np.where(is_proven, 0.0, sim.risk) / standings.visits
+        confidence = 0.0 if is_policy[0] and not sim.trusts_guide else SETTINGS.confidence
         return Standings(standings.returns - handicaps).winner(confidence)
 
 

@@ -20,6 +20,7 @@ from gpr2p_agents.search.adaptive.guides.guide import Guide
 from gpr2p_agents.search.adaptive.guides.learners import learner_for
 from gpr2p_agents.search.adaptive.lengths import Lengths
 from gpr2p_agents.search.adaptive.proposers import Proposer
+from gpr2p_agents.search.adaptive.rollouts.control import key_after
 from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
 
 
@@ -53,6 +54,7 @@ class Episode:
         self.allocation = Allocation(proposers)
         self.comparison = Comparison([proposer.name for proposer in proposers])
         self.disturbances, self._lengths = Disturbances(), Lengths()
+        self._history_key = np.uint64(0)
         self.history: list[np.ndarray] = []
         self.has_searched = False  # whether the last decision had time for more than comparing
         self._later_share, self._comparison_steps, self._risk = 1.0, 0.0, 0.0
@@ -68,13 +70,15 @@ class Episode:
         self._risk = sim.risk
         return self.comparison.statistics(sim)
 
-    def move_on(self, action: np.ndarray) -> None:
+    def move_on(self, features: np.ndarray, action: np.ndarray) -> None:
+        """The env has taken this action, from a state with these features."""
+        self._history_key = np.uint64(key_after(self._history_key, features, action))
         self.history.append(action)
         self.comparison.move_on()
 
     def _resume(self, sim: Simulation, steps_left: int) -> None:
         sim.resume(self.history, self._lengths, steps_left)
-        sim.disturbance[:] = self.disturbances.estimate
+        sim.history_key, sim.disturbance[:] = self._history_key, self.disturbances.estimate
         sim.guide, sim.risk = self._guide, SETTINGS.risk_decay * self._risk
         if self.comparison.best is None and sim.settings.look_ahead:
             measure_length(sim)

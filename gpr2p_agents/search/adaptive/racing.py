@@ -82,7 +82,10 @@ def successive_halving(
             break
         ranked = alive[np.argsort(-standings.returns[:, alive].mean(axis=0), kind="stable")]
         gains, errors = standings.gains(over=ranked[0])
-        close = ranked[(gains + 3 * errors > 0)[ranked]]
+        close = ranked[
+            (gains + 3 * errors + sim.risk / len(standings.returns) > 0)[ranked]
+            & (ranked != ranked[0])
+        ]
         if len(standings.returns) >= _FEWEST_SCENARIOS and not len(close):
             break
         alive = np.unique([0, ranked[0], *close[: max(count >> (n_rounds - rounds_left + 1), 2)]])

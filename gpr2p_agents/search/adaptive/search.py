@@ -42,6 +42,8 @@ class AdaptiveSearch:
         self._settings, self._proposers = settings, proposers_for(settings)
         self._recipe: Recipe | None = None
         self._factory: Any = None
+        self._worker: Worker
+        self._budget: Budget
         self._episode: Episode | None = None
         self._forecast: Forecast | None = None
         self._sim: Simulation | None = None
@@ -123,7 +125,7 @@ class AdaptiveSearch:
         if question.motion is Motion.NONE and not question.is_repeat:
             return episode
         if forecast and (question.motion is Motion.ONWARD or forecast.allows(sim.features)):
-            episode.move_on(forecast.action)
+            episode.move_on(forecast.before, forecast.action)
             return episode
         # Surprise after surprise is a wrong model, not a new episode each time that could repay.
         has_ended = forecast is not None and not len(forecast.outcomes)

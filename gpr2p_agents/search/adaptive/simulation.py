@@ -82,6 +82,7 @@ class Simulation:
             (2, self.layout.shape[1])
         )  # the mean and spread added to actions
         self.lowest_reward, self.highest_reward = math.inf, -math.inf
+        self.history_key = np.uint64(0)  # a hash of the episode's observations and actions
         self.history: list[np.ndarray] = []
         self._idle = Policy.idle(self.layout)
         self._no_table = Table(np.zeros(0, np.uint64), self.plan, False)
@@ -277,6 +278,7 @@ class Simulation:
             handover=int(handover) if candidate.length else 0,
             table=candidate.table or self._no_table,
             policy=self.guide.policy if guided and self.guide else self._idle,
+            history_key=self.history_key,
             limit=self.lengths.limit,
             members=np.arange(size) % len(actions),
             noise=np.zeros(size) + noise,

@@ -28,7 +28,7 @@ class ActorCriticSettings:
     beam_width: int = 128
     beam_length: int = 160
     """Of the beams that it trains on. One long beam would show it only the first gait it found."""
-    policy_share: float = 0.5
+    policy_share: float = 0.3
     """Of the training steps, in whole episodes of the policy with noise."""
     episode_length: int = 400
     episode_steps: int = 800
@@ -52,14 +52,21 @@ class ActorCriticSettings:
     """Pulls the actor toward the actions that were tried, which the critics know (TD3+BC).
     The second where an episode can end early."""
     saturation_weight: float = 0.01
-    ending_cost: float = 150.0
-    """In usual rewards, if those are positive: the discount hides most of what an ending forgoes."""
+    ending_cost: float = 20.0
+    """In usual rewards, if positive: the discount hides most of what an ending forgoes."""
     outlier: float = 8.0
     """In ranges of the usual rewards. A rare penalty would drown all other differences."""
 
 
 WITHIN_EPISODE = ActorCriticSettings()
-LASTING = ActorCriticSettings(width=128, beam_length=256, capacity=400_000, steps_an_update=6.0)
+LASTING = ActorCriticSettings(
+    width=128,
+    beam_length=256,
+    policy_share=0.5,
+    capacity=400_000,
+    steps_an_update=6.0,
+    ending_cost=150.0,
+)
 
 
 class Steps(NamedTuple):

@@ -86,7 +86,8 @@ class Standardiser:
     def add(self, features: np.ndarray) -> None:
         if not self._is_frozen:
             self._count += len(features)
-            self.scaling = Scaling(*_standardise(features, self._sums, self._count), self._span)
+            mean, factor = _standardise(features, self._sums, self._count)
+            self.scaling = Scaling(mean, factor, self._span)
 
     def freeze(self, scaling: Scaling) -> None:
         self.scaling, self._is_frozen = scaling, True

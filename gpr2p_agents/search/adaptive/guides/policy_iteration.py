@@ -160,7 +160,7 @@ class PolicyIteration:
             yield
 
     def _refilled(self, sim: Simulation) -> States:
-        """The running rollouts, and new ones from the root: a few at a time, to vary their ages."""
+        """The running rollouts, and new ones from the root: a few at a time, so ages vary."""
         size = int(np.clip(sim.budget.steps / 200, *SETTINGS.n_rollouts))
         running = [] if self._states is None else [self._states]
         n_new = math.ceil((size - sum(len(states.times) for states in running)) / 6)

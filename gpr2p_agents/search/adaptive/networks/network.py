@@ -8,7 +8,7 @@ from gpr2p_agents.jit import inline, kernel
 from gpr2p_agents.search.adaptive.networks.matmul import LANES, affine
 
 Layers = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""Weights, each (inputs + 1, outputs) with the bias as its last row; or activations (B, outputs)."""
+"""Weights, each (inputs + 1, outputs) with the bias last; or activations (B, outputs)."""
 
 _MEAN_DECAY, _SQUARE_DECAY = 0.9, 0.999
 

@@ -28,7 +28,7 @@ class Beam:
     first_width: int = 64
     """The fewest, for a beam that starts from the root."""
     budget_share: float = 0.2
-    """The most of each decision's budget that keeping ahead may take. The rest is for backing up."""
+    """The most of a decision's budget that keeping ahead may take. The rest is for backing up."""
     first_retreat: int = 32
     """Steps. It doubles until the beam is past the dead end."""
 

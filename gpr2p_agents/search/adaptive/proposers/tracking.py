@@ -60,7 +60,8 @@ class Tracking(Novelty):
             for gains in laws
             for passes in self.smoothings
         ]
-        family = Candidate(*map(np.array, zip(*members, strict=True)), handover=FOREVER)
+        offsets, all_gains = map(np.array, zip(*members, strict=True))
+        family = Candidate(offsets, all_gains, FOREVER)
         standings = compare_family(sim, family, depth, 16 * len(members) * depth, valued=False)
         return family.member(standings.winner(confidence=0.0))
 

@@ -2,8 +2,8 @@
 
 Equal observations share a node, and values are backed up by value iteration on the sampled
 transitions. Its candidate is a table of the best actions, so it has an answer to whatever happens.
-Where the state is partly unknown, a node is a history of observations, as in POMCP (Silver and
-Veness, 2010).
+Where the state is partly unknown, a node also holds the history, as in POMCP (Silver and Veness,
+2010), but not its order: evidence of something fixed adds up in any order.
 """
 
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ import numpy as np
 from gpr2p_agents.jit import inline, kernel
 from gpr2p_agents.search.adaptive.candidates import Candidate, Table
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
-from gpr2p_agents.search.adaptive.rollouts.control import key_of, slot_of
+from gpr2p_agents.search.adaptive.rollouts.control import key_after, key_of, slot_of
 from gpr2p_agents.search.adaptive.simulation import CALL, NUMBER, Simulation
 from gpr2p_agents.search.layout import HIGH, LOW, all_actions, allowed
 from gpr2p_agents.search.protocols import RULED_OUT, RUNNING, TRUNCATED
@@ -70,11 +70,10 @@ class Uct:
     exploration: float = 1.0
     """UCT's weight C, in standard deviations of the sampled values."""
     randomness: float = 0.3
-    """The most that a rollout takes of uniform actions. A batch shares one table, so it needs some."""
+    """The largest share of uniform actions in a rollout, since a batch shares one table."""
 
     def __post_init__(self) -> None:
         self._graph: Graph | None = None
-        self._time = 0
 
     def propose(self, sim: Simulation) -> Iterator[Candidate]:
         options = all_actions(sim.layout, self.most_actions)
@@ -82,9 +81,9 @@ class Uct:
             return
         by_history, graph = len(sim.roots.times) > 1, self._graph
         is_first = graph is None and sim.budget.deadline == np.inf
-        if graph is None or (by_history and self._time != sim.time) or is_full(graph):
+        if graph is None or is_full(graph):
             graph = self._graph = Graph.empty(options, by_history, self.most_nodes)
-        self._time, depth = sim.time, min(self.depth, sim.reach)
+        depth = min(self.depth, sim.reach)
         nothing = np.zeros((depth, options.shape[1]))
         # A thin table loses the comparison, and would then never get the steps to fill.
         enough = sim.budget.spent + is_first * self.first_effort * sim.budget.steps
@@ -103,7 +102,7 @@ class Uct:
             played = sim.play(explorer, depth, scenarios, noise=noise, guided=False, record=True)
             played.returns(sim.gamma)  # refuses NaN
             sim.budget.spent += sim.budget.steps_for(60 * NUMBER * played.lengths.sum())
-            add_samples(graph, sim.layout, played)
+            add_samples(graph, sim.layout, played, np.uint64(by_history) * sim.history_key)
 
 
 def _table(graph: Graph, values: np.ndarray, exploration: float) -> Table:
@@ -118,9 +117,12 @@ def is_full(graph: Graph) -> bool:
 
 
 @kernel
-def add_samples(graph: Graph, layout: np.ndarray, played: Trajectories) -> None:
+def add_samples(
+    graph: Graph, layout: np.ndarray, played: Trajectories, history_key: np.uint64
+) -> None:
     for b, length in enumerate(played.lengths):
-        key = key_of(np.uint64(0), played.features[b, 0])
+        earlier = history_key
+        key = key_of(earlier, played.features[b, 0])
         for t in range(length):
             if is_full(graph):
                 return
@@ -131,7 +133,8 @@ def add_samples(graph: Graph, layout: np.ndarray, played: Trajectories) -> None:
                     action[d] - layout[LOW, d]
                 )
             pair = _node(graph, key, layout, played.masks[b, t]) * len(graph.options) + option
-            earlier = key_of(key, action) if graph.by_history else np.uint64(0)
+            if graph.by_history:
+                earlier = key_after(earlier, played.features[b, t], action)
             key, following = key_of(earlier, played.features[b, t + 1]), _ENDED
             if not has_ended:
                 following = _node(graph, key, layout, played.masks[b, t + 1])

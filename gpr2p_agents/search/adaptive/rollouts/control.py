@@ -24,6 +24,7 @@ class Control(NamedTuple):
     handover: int
     table: Table
     policy: Policy
+    history_key: np.uint64  # of the episode before the root
     limit: int  # the time at which the episode is cut off
     members: np.ndarray  # (B,)
     noise: np.ndarray  # (B,) how much the policy explores; at 1 it samples as it was trained to
@@ -35,7 +36,7 @@ class Scratch(NamedTuple):
 
     inputs: np.ndarray
     activations: Layers
-    keys: np.ndarray  # of the table
+    keys: np.ndarray  # of the histories
     advice: np.ndarray  # (n, D) the actions of the user's policy; (0, D) without one
 
     @classmethod
@@ -70,12 +71,11 @@ def steer(control: Control, scratch: Scratch, played: Any, first: int, stop: int
         row, action, stream = b - first, played.actions[b, t], bits_at(control.streams[b], t)
         slot = -1
         if len(table.keys):
-            earlier = scratch.keys[row] if table.by_history and t else np.uint64(0)
-            key = key_of(earlier, features[b])
+            scratch.keys[row] = scratch.keys[row] if t else control.history_key
+            key = key_of(scratch.keys[row] if table.by_history else np.uint64(0), features[b])
             slot = slot_of(table.keys, key)
             if table.keys[slot] != key or uniform(bits_at(stream, -1)) < control.noise[b]:
                 slot = -1
-            scratch.keys[row] = key
         if slot >= 0:
             for d in range(len(action)):
                 action[d] = table.actions[slot, d]
@@ -89,8 +89,8 @@ def steer(control: Control, scratch: Scratch, played: Any, first: int, stop: int
             if t < control.actions.shape[1]:
                 action[d] += control.actions[control.members[b], t, d]
             action[d] = allowed(control.layout, d, action[d], masks[b])
-        if len(table.keys):
-            scratch.keys[row] = key_of(scratch.keys[row], action)
+        if table.by_history:
+            scratch.keys[row] = key_after(scratch.keys[row], features[b], action)
 
 
 @inline
@@ -182,8 +182,14 @@ def key_of(earlier: Any, numbers: np.ndarray) -> Any:
     return key | np.uint64(1 << 63)
 
 
+@kernel
+def key_after(earlier: np.uint64, features: np.ndarray, action: np.ndarray) -> np.uint64:
+    """Of a history with one more step. The steps' order makes no difference."""
+    return earlier + key_of(key_of(np.uint64(0), features), action)
+
+
 @inline
-def slot_of(keys: np.ndarray, key: Any) -> int:
+def slot_of(keys: np.ndarray, key: Any) -> Any:
     """The key's slot, or the empty one that it would get. One must be empty."""
     slot = np.int64(key & np.uint64(len(keys) - 1))
     while keys[slot] != 0 and keys[slot] != key:
