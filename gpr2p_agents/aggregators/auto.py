@@ -71,6 +71,7 @@ def _load() -> None:
     line = np.array([[0.0], [1.0]])
     statistics = RootStatistics(line, np.arange(2.0), np.ones(2, int), np.zeros(2, int))
     GPR2PAuto().predict(statistics, spaces.Box(0, 1, (1,)), line)
+    GPR2PAuto()(statistics, spaces.Box(0, 1, (1,)))
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Shares the budget out. Whoever has lately made the best candidates gets most; all get some."""
 
-import contextlib
 import copy
+import math
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -29,8 +29,10 @@ class AllocationSettings:
     """From which on the guide's value counts in comparisons."""
     smallest_slice: float = 0.1
     """Of a decision's budget. Smaller credits are saved up, since each slice has fixed costs."""
-    most_credit: float = 16.0
-    """In decisions' budgets."""
+    most_credit: tuple[float, float] = (16.0, 2.0)
+    """In decisions' budgets; the second under a deadline, where one slice keeps all others out."""
+    most_debt: float = 4.0
+    """Likewise, up to which a proposer that a deadline has interrupted goes on before all others."""
 
 
 SETTINGS = AllocationSettings()
@@ -41,29 +43,35 @@ class Account:
     """Of one proposer, or of the learner."""
 
     win_rate: float = 0.0
-    credit: float = 0.0  # in steps; below zero after a slice that was overdrawn
+    credit: float = 0.0  # in steps, or by the clock in seconds; below zero once overdrawn
     is_idle: bool = False  # whether it had nothing to do at its last turn
+    is_interrupted: bool = False  # whether a deadline ended that turn before it had anything
 
     def note(self, has_won: bool) -> None:
         self.win_rate += SETTINGS.learning_rate * (has_won - self.win_rate)
 
-    def work(
-        self, sim: Simulation, batches: Callable[[Simulation], Iterator[Any]], earned: float
-    ) -> Any:
+    def earn(self, amount: float, budget: Budget) -> None:
+        most = SETTINGS.most_credit[budget.is_by_clock] * budget.ordinary
+        self.credit = min(self.credit + amount, max(most, amount))
+
+    def work(self, sim: Simulation, batches: Callable[[Simulation], Iterator[Any]]) -> Any:
         """Run `batches` until the credit is spent. Gives the last thing that it yielded, if any."""
         budget, result = sim.budget, None
-        self.credit = min(self.credit + earned, max(SETTINGS.most_credit * budget.steps, earned))
-        if self.credit < SETTINGS.smallest_slice * min(budget.steps, budget.round_steps):
+        least = -SETTINGS.most_debt if self.is_interrupted else SETTINGS.smallest_slice
+        self.is_interrupted = False
+        if self.credit < least * budget.ordinary:
             return None
         began = paid = budget.spent
-        budget.slice_end = began + self.credit
-        with contextlib.suppress(OutOfBudgetError):
+        budget.slice_end = budget.used + self.credit
+        try:
             for result in batches(sim):  # noqa: B007
                 if budget.spent == paid or not budget.left:  # Without work, nothing will change.
                     break
                 paid = budget.spent
-        self.credit -= budget.spent - began
-        self.is_idle = result is None and budget.spent == began
+            self.is_idle = result is None and budget.spent == began
+        except OutOfBudgetError:
+            self.is_interrupted = bool(paid == began < budget.spent and budget.deadline < math.inf)
+        self.credit = budget.slice_end - budget.used
         return result
 
 
@@ -79,26 +87,41 @@ class Allocation:
     def trusts_guide(self) -> bool:
         return self._learner_account.win_rate > SETTINGS.trusted_win_rate
 
-    def share_out(self, sim: Simulation, steps: float, is_first: bool) -> dict[int, Candidate]:
-        """Give everyone a turn. Returns the candidates that came of it, by tree."""
-        sim.budget.round_steps = steps
-        if self.learner is not None:
-            # A guide is needed to react to noise, or to see beyond the horizon.
-            is_promising = is_first and (sim.noisy or sim.reach > sim.horizon)
-            low, high = SETTINGS.learner_shares
-            share = high if is_promising else low + (high - low) * self._learner_account.win_rate
-            self._learner_account.work(sim, self.learner.train, share * steps)
-            steps *= 1 - share
+    def share_out(self, sim: Simulation, amount: float, is_first: bool) -> dict[int, Candidate]:
+        """Give everyone a turn, in order of waiting. Returns the candidates that came, by tree."""
+        accounts, shares = [*self._accounts, self._learner_account], self._shares(sim, is_first)
+        # Under a deadline nobody can wait for a first turn.
+        advance = (
+            SETTINGS.smallest_slice
+            * sim.budget.ordinary
+            * (sim.budget.is_by_clock and not sim.time)
+        )
+        ranks = []
+        for account, share in zip(accounts, shares, strict=True):
+            ranks.append((not account.is_interrupted, -account.credit / (share or 1.0)))
+            account.earn(share * amount + advance, sim.budget)
+        candidates = {}
+        for tree in sorted(range(len(accounts)), key=ranks.__getitem__):
+            if tree < len(self._proposers):
+                proposer = self._proposers[tree]
+                if (candidate := accounts[tree].work(sim, proposer.propose)) is not None:
+                    candidates[tree] = sim.checked(candidate, f"The proposer {proposer.name}")
+            elif self.learner is not None:
+                accounts[tree].work(sim, self.learner.train)
+        return candidates
+
+    def _shares(self, sim: Simulation, is_first: bool) -> list[float]:
+        """Each proposer's, and then the learner's."""
+        # A guide is needed to react to noise, or to see beyond the horizon.
+        is_long = sim.reach > sim.horizon and not sim.budget.is_by_clock
+        is_promising = is_first and (sim.noisy or is_long)
+        low, high = SETTINGS.learner_shares
+        rate = 1.0 if is_promising else self._learner_account.win_rate
+        learners = 0.0 if self.learner is None else low + (high - low) * rate
         floor = SETTINGS.first_floor if is_first else SETTINGS.floor
         weights = floor + np.array([account.win_rate for account in self._accounts])
         total = weights[[not account.is_idle for account in self._accounts]].sum() or 1.0
-        candidates = {}
-        for tree in np.argsort(-weights, kind="stable").tolist():
-            proposer, earned = self._proposers[tree], steps * weights[tree] / total
-            candidate = self._accounts[tree].work(sim, proposer.propose, earned)
-            if candidate is not None:
-                candidates[tree] = sim.checked(candidate, f"The proposer {proposer.name}")
-        return candidates
+        return [*((1 - learners) * weights / total).tolist(), learners]
 
     def note_winners(self, trees: Collection[int], has_policy_won: bool) -> None:
         for tree, account in enumerate(self._accounts):
@@ -109,6 +132,6 @@ class Allocation:
         """The model has changed, so what proposers have saved is of no use. The guide adapts."""
         self._proposers = copy.deepcopy(self._prototypes)
         for account in self._accounts:
-            account.credit += SETTINGS.smallest_slice * budget.steps
+            account.credit += SETTINGS.smallest_slice * budget.ordinary
         if self.learner is not None:
             self.learner.forget_states()

@@ -18,7 +18,7 @@ STEP_BUDGET = 4000
 PYTHON_STEP_NANOSECONDS = 50_000.0
 _DECISION_NANOSECONDS = 12e6  # the default on a compiled model
 _BOOKKEEPING_NANOSECONDS = 15.0  # of a compiled step
-_PACES = 5  # batches, whose median time a step is taken to need
+_PACES = 9  # batches, whose median time a step is taken to need
 
 
 class OutOfBudgetError(Exception):
@@ -38,12 +38,13 @@ class Budget:
         self._price = max(price, _DECISION_NANOSECONDS / self.steps)
         self._paces = deque[float](maxlen=_PACES)
         self._n_trials = settings.n_trees * (settings.n_trials or math.inf)
+        self._seconds = settings.time_budget or 0.0
         self._is_counted = bool(settings.step_budget or settings.n_trials)
         self.start(None)
 
     def start(self, seconds: float | None) -> None:
         """Begin a decision."""
-        self.spent = self.slice_end = self.round_steps = 0.0
+        self.spent = self.slice_end = self.kept = 0.0
         self.limit = self.trials_left = math.inf
         self.expected = float(self.steps)  # by the decision's end
         self.deadline = math.inf if seconds is None else time.perf_counter() + seconds
@@ -59,7 +60,8 @@ class Budget:
         deadline, seconds = self.deadline, self.deadline - time.perf_counter()
         self.limit, self.trials_left = math.inf if self.is_by_clock else most, self._n_trials
         if deadline < math.inf:
-            self.deadline -= max(kept_share * seconds, min(kept_steps * self.pace, seconds / 2))
+            kept = max(kept_share * self._seconds, min(kept_steps * self.pace, seconds / 2))
+            self.deadline, self.kept = deadline - kept, kept / self.pace
         try:
             yield
         finally:
@@ -77,7 +79,18 @@ class Budget:
     @property
     def left(self) -> float:
         """The steps left in this slice. A proposer may overdraw them, and then waits longer."""
-        return max(min(self.slice_end - self.spent, self.most), 0.0)
+        left = (self.slice_end - self.used) / (self.pace if self.is_by_clock else 1)
+        return max(min(left, self.most), 0.0)
+
+    @property
+    def used(self) -> float:
+        """A meter for the accounts, which are kept in steps, or by the clock in seconds."""
+        return time.perf_counter() if self.is_by_clock else self.spent
+
+    @property
+    def ordinary(self) -> float:
+        """A decision's budget, on that meter."""
+        return self._seconds if self.is_by_clock else self.steps
 
     @property
     def most(self) -> float:

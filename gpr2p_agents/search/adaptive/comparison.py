@@ -150,7 +150,7 @@ def _play(
 ) -> tuple[list[Row], Standings]:
     budget, firsts = sim.budget, list[Trajectories]()
     cost = sum(sim.cost(candidate, depth) for _, candidate in entries)
-    if cost > (affordable := SETTINGS.time_share * budget.most):
+    if cost > (affordable := SETTINGS.time_share * max(budget.most, budget.kept)):
         depth = max(int(depth * affordable / cost), 1)
 
     def returns(alive: np.ndarray, scenarios: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ import numpy as np
 from gpr2p_agents.search.adaptive.blas import one_blas_thread
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.guides.guide import centre_of, reach_of
+from gpr2p_agents.search.adaptive.rollouts.control import key_after
 from gpr2p_agents.search.adaptive.simulation import Simulation
 from gpr2p_agents.search.layout import INTEGER, KIND
 from gpr2p_agents.search.protocols import RUNNING
@@ -52,6 +53,7 @@ class Forecast(NamedTuple):
     """What the last action was to lead to."""
 
     action: np.ndarray
+    history_key: np.uint64
     before: np.ndarray  # (F,)
     outcomes: np.ndarray  # (n, F) of the samples in which the episode went on
 
@@ -59,7 +61,8 @@ class Forecast(NamedTuple):
     def of(cls, sim: Simulation, action: np.ndarray) -> "Forecast":
         scenarios = sim.scenarios(SETTINGS.n_samples if sim.random else 1)
         played = sim.play(Candidate(action[None]), 1, scenarios, disturbed=False)
-        return cls(action, sim.features, played.last.features[played.ends == RUNNING])
+        key = np.uint64(key_after(sim.history_key, sim.features, action))
+        return cls(action, key, sim.features, played.last.features[played.ends == RUNNING])
 
     def allows(self, features: np.ndarray) -> bool:
         """Whether the env may have gone on, rather than been reset."""

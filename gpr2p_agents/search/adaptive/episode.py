@@ -15,12 +15,11 @@ from gpr2p_agents.search.adaptive.allocation import Allocation
 from gpr2p_agents.search.adaptive.budget import OutOfBudgetError
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.comparison import Comparison
-from gpr2p_agents.search.adaptive.disturbances import Disturbances
+from gpr2p_agents.search.adaptive.disturbances import Disturbances, Forecast
 from gpr2p_agents.search.adaptive.guides.guide import Guide
 from gpr2p_agents.search.adaptive.guides.learners import learner_for
 from gpr2p_agents.search.adaptive.lengths import Lengths
 from gpr2p_agents.search.adaptive.proposers import Proposer
-from gpr2p_agents.search.adaptive.rollouts.control import key_after
 from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
 
 
@@ -33,8 +32,10 @@ class EpisodeSettings:
     """That decision's limits, in ordinary decisions' budgets; the least in Python and compiled."""
     most_later: float = 40.0
     """Any other's."""
+    n_opening: int = 8
+    """Under a deadline, the decisions that share their time out as a first one does."""
     comparison_share: float = 0.15
-    """Of a decision's budget, at most, under noise."""
+    """Of a decision's budget, at most, under noise; and what a deadline keeps back for it."""
     risk_decay: float = 0.9
     """From one decision to the next."""
     n_probes: int = 4
@@ -64,16 +65,18 @@ class Episode:
         if self._invests and sim.is_faithful and sim.budget.deadline == math.inf:
             self._invest(sim)
         else:
-            self._round(sim, self._later_share * sim.budget.steps, is_first=False)
+            # A deadline spreads the first decision's work over several.
+            is_first = sim.budget.is_by_clock and self._learns and sim.time < SETTINGS.n_opening
+            self._round(sim, self._later_share * sim.budget.steps, is_first)
         # A user's model gets one step in which to show that it can be believed far ahead.
         self._invests &= not (sim.is_faithful or self.history)
         self._risk = sim.risk
         return self.comparison.statistics(sim)
 
-    def move_on(self, features: np.ndarray, action: np.ndarray) -> None:
-        """The env has taken this action, from a state with these features."""
-        self._history_key = np.uint64(key_after(self._history_key, features, action))
-        self.history.append(action)
+    def move_on(self, forecast: Forecast) -> None:
+        """The env has taken the forecast's action."""
+        self.history.append(forecast.action)
+        self._history_key = forecast.history_key
         self.comparison.move_on()
 
     def _resume(self, sim: Simulation, steps_left: int) -> None:
@@ -121,15 +124,16 @@ class Episode:
     def _propose(self, sim: Simulation, steps: float, is_first: bool) -> dict[int, Candidate]:
         """One turn for all; more for as long as time or a given number of trials is left."""
         budget, candidates = sim.budget, dict[int, Candidate]()
-        shortest = 4 * (max(sim.horizon, sim.best.length) + budget.nominal_steps(2 * CALL))
+        shortest = 4 * (
+            max(sim.horizon, sim.best.length, sim.depth) + budget.nominal_steps(2 * CALL)
+        )
         most = math.inf if is_first else SETTINGS.most_later * budget.steps
-        with budget.limited(
-            most, kept_steps=shortest, kept_share=SETTINGS.comparison_share * sim.noisy
-        ):
+        with budget.limited(most, kept_steps=shortest, kept_share=SETTINGS.comparison_share):
             idle_turns = 0
             while idle_turns < 8:  # Credits may have to be saved up first.
-                spent, steps = budget.spent, budget.most if budget.is_by_clock else steps
-                candidates |= self.allocation.share_out(sim, steps, is_first)
+                spent, amount = budget.spent, budget.deadline - budget.used
+                amount = amount if budget.is_by_clock else steps
+                candidates |= self.allocation.share_out(sim, amount, is_first)
                 idle_turns += budget.spent == spent
                 has_more = budget.is_by_clock or 0 < budget.trials_left < math.inf
                 if not has_more or budget.most <= 0:

@@ -69,6 +69,13 @@ class Frontier(NamedTuple):
         paths = self.actions[rows, len(taken) :], self.features[rows, len(taken) :]
         return Frontier(sim.time, self.states.take(rows), *paths, self.returns[rows], self.discount)
 
+    def following(self, sim: Simulation, actions: np.ndarray) -> "Frontier":
+        """Its best path with these actions (T, D) added, unless that ends the episode."""
+        if not len(actions):
+            return self
+        family, parents = Candidate(actions[None]), np.zeros(1, np.int64)
+        return self.grow(sim, parents, family, lambda _, rows, __: rows)[0] or self
+
     def grow(
         self,
         sim: Simulation,

@@ -125,7 +125,7 @@ class AdaptiveSearch:
         if question.motion is Motion.NONE and not question.is_repeat:
             return episode
         if forecast and (question.motion is Motion.ONWARD or forecast.allows(sim.features)):
-            episode.move_on(forecast.before, forecast.action)
+            episode.move_on(forecast)
             return episode
         # Surprise after surprise is a wrong model, not a new episode each time that could repay.
         has_ended = forecast is not None and not len(forecast.outcomes)

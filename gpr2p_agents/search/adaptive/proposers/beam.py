@@ -67,9 +67,7 @@ class Beam:
         self._levels, stride = [frontier], self.first_retreat // 2
         length = min(len(sim.plan), lead) - 2 * self.first_retreat
         for start in range(0, length if sim.history and not sim.noisy else 0, stride):
-            stretch = Candidate(sim.plan[None, start : start + stride])
-            grown, _ = frontier.grow(sim, np.zeros(1, np.int64), stretch, lambda _, rows, __: rows)
-            frontier = self._add(grown) if grown else frontier
+            frontier = self._add(frontier.following(sim, sim.plan[start : start + stride]))
         return frontier
 
     def _newest(self, sim: Simulation) -> Frontier | None:

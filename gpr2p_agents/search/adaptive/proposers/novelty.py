@@ -12,7 +12,7 @@ import numpy as np
 
 from gpr2p_agents.jit import kernel
 from gpr2p_agents.search.adaptive.candidates import Candidate
-from gpr2p_agents.search.adaptive.frontier import Frontier, Path, farthest_apart
+from gpr2p_agents.search.adaptive.frontier import Frontier, Path, Selection, farthest_apart
 from gpr2p_agents.search.adaptive.guides.guide import centre_of, reach_of
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
 from gpr2p_agents.search.adaptive.rollouts.control import key_of
@@ -39,15 +39,23 @@ class Novelty:
     def __post_init__(self) -> None:
         self._frontier: Frontier | None = None
         self._ending: Path | None = None
-        self._n_searches = 0
+        self._n_searches = self._head_start = 0
 
     def propose(self, sim: Simulation) -> Iterator[Candidate]:
         best: Path | None = None
         while True:
-            self._frontier = self._frontier and self._frontier.since(sim)
+            unfinished, self._frontier = (
+                self._frontier,
+                self._frontier and self._frontier.since(sim),
+            )
             self._ending = self._ending and self._ending.since(sim)
             if self._frontier is None:
+                # The env has left a search behind, so the next starts further along the plan.
+                self._head_start = 2 * self._head_start + 2 if unfinished else 0
+                self._n_searches -= bool(unfinished)
                 self._begin(sim)
+                root = Frontier.at_root(sim)
+                self._frontier = root.following(sim, sim.plan[: self._head_start])
             path = self._search(sim)
             if path and (best is None or path.value > best.value):
                 best = path
@@ -56,7 +64,7 @@ class Novelty:
             yield Candidate(best.actions)
 
     def _begin(self, sim: Simulation) -> None:
-        self._frontier, self._ending = Frontier.at_root(sim), None
+        self._ending = None
         self._hold = self.holds[self._n_searches % len(self.holds)]
         self._width = int(np.clip(sim.budget.steps / 80, *self.widths))
         self._seen = np.zeros(self.memory, np.uint64), np.zeros(self.memory)
@@ -98,7 +106,7 @@ class Novelty:
             actions[:, is_choice] = rng.integers(low, high + 1, (self._width, len(low)))
         return parents, actions
 
-    def _selection(self, sim: Simulation):  # type: ignore[no-untyped-def]
+    def _selection(self, sim: Simulation) -> Selection:
         def select(played: Trajectories, rows: np.ndarray, returns: np.ndarray) -> np.ndarray:
             features, count = played.last.features, self._width // self.n_children
             sim.budget.spent += sim.budget.steps_for(NUMBER * count * features.size)
