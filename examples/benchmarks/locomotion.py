@@ -1,5 +1,6 @@
 """The default agent on robots, each under a wrapper that hides it. An episode takes minutes."""
 
+from collections import Counter
 from typing import Any
 
 import gymnasium as gym
@@ -16,7 +17,7 @@ ROBOTS = "Hopper-v5", "Walker2d-v5", "HalfCheetah-v5", "Ant-v5", "BipedalWalker-
 def play(env: Any, seed: int, noise: float, **options: Any) -> None:
     """One episode. `noise` is added to each action, unknown to the agent, in half widths."""
     space, rng = env.action_space, np.random.default_rng(seed)
-    total, steps, seconds = 0.0, [], []
+    total, steps, seconds, winners = 0.0, [], [], Counter[str]()
     with RootParallelMCTSAgent(env, seed=seed, **options) as agent:
         observation, _ = env.reset(seed=seed)
         terminated = truncated = False
@@ -27,6 +28,7 @@ def play(env: Any, seed: int, noise: float, **options: Any) -> None:
             observation, reward, terminated, truncated, _ = env.step(action)
             total += reward
             steps.append(decision.n_steps)
+            winners[decision.proposer] += 1
             seconds.append(decision.search_time + decision.aggregation_time)
     row(
         env.spec.id,
@@ -34,22 +36,24 @@ def play(env: Any, seed: int, noise: float, **options: Any) -> None:
         f"{total:,.1f}",
         f"{len(steps)}, {'terminated' if terminated else 'truncated'}",
         f"{np.mean(steps):,.0f}",
-        f"{max(steps):,}",
+        f"{max(steps[1:], default=0):,}",
         f"{np.mean(seconds):.2f}",
         f"{max(seconds):.0f}",
+        ", ".join(f"{name} {n / len(steps):.0%}" for name, n in winners.most_common(2)),
     )
 
 
 def main(
     envs: tuple[str, ...] = ROBOTS,
-    seeds: tuple[int, ...] = (0, 1, 2),
+    seeds: tuple[int, ...] = (500,),
     noise: float = 0.0,
     steps: int | None = None,
     step_budget: int | None = None,
     backend: str = "auto",
 ) -> None:
     """An id may name its package, as in shimmy:dm_control/walker-walk-v0. `steps` cuts episodes."""
-    row("Env", "Seed", "Return", "Length", "Steps a decision", "Most", "s a decision", "Slowest")
+    costs = "Steps a decision", "Most after the first", "s a decision", "Slowest"
+    row("Env", "Seed", "Return", "Length", *costs, "Proposers")
     for env_id in envs:
         for seed in seeds:
             env = Hidden(gym.make(env_id, max_episode_steps=steps))

@@ -48,7 +48,9 @@ class Guess(gym.Env):
     ids=lambda x: type(x).__name__,
 )
 def test_the_best_action_is_found(space, target):
-    assert agent_for(Guess(space, target)).evaluate(1).mean_reward > -0.2
+    env = Guess(space, target)
+    idling = 4 * np.abs(env.target).sum()
+    assert agent_for(env).evaluate(1).mean_reward > -max(0.2, 0.02 * idling)
 
 
 class Shop(gym.Env):

@@ -31,8 +31,10 @@ class AllocationSettings:
     """Of a decision's budget. Smaller credits are saved up, since each slice has fixed costs."""
     most_credit: tuple[float, float] = (16.0, 2.0)
     """In decisions' budgets; the second under a deadline, where one slice keeps all others out."""
+    free_restarts: int = 4
+    """Of an episode, after which all get a turn at once, whatever they owe."""
     most_debt: float = 4.0
-    """Likewise, up to which a proposer that a deadline has interrupted goes on before all others."""
+    """In decisions' budgets, up to which a proposer that a deadline has cut off goes on first."""
 
 
 SETTINGS = AllocationSettings()
@@ -82,6 +84,7 @@ class Allocation:
         self._prototypes, self._proposers = proposers, copy.deepcopy(proposers)
         self._accounts, self._learner_account = [Account() for _ in proposers], Account()
         self.learner: Learner | None = None
+        self._n_restarts = 0
 
     @property
     def trusts_guide(self) -> bool:
@@ -131,7 +134,8 @@ class Allocation:
     def restart(self, budget: Budget) -> None:
         """The model has changed, so what proposers have saved is of no use. The guide adapts."""
         self._proposers = copy.deepcopy(self._prototypes)
-        for account in self._accounts:
-            account.credit += SETTINGS.smallest_slice * budget.ordinary
+        self._n_restarts += 1
+        for account in self._accounts if self._n_restarts <= SETTINGS.free_restarts else ():
+            account.credit = max(account.credit, 0.0) + SETTINGS.smallest_slice * budget.ordinary
         if self.learner is not None:
             self.learner.forget_states()

@@ -57,7 +57,7 @@ class Episode:
         self.disturbances, self._lengths = Disturbances(), Lengths()
         self._history_key = np.uint64(0)
         self.history: list[np.ndarray] = []
-        self.has_searched = False  # whether the last decision had time for more than comparing
+        self.idle_rounds = 0  # the last ones in a row in which no proposer played anything
         self._later_share, self._comparison_steps, self._risk = 1.0, 0.0, 0.0
 
     def decide(self, sim: Simulation, steps_left: int) -> RootStatistics:
@@ -112,7 +112,8 @@ class Episode:
         sim.trusts_guide = self.allocation.trusts_guide or self._guide is not None
         before = sim.trials
         candidates = self._propose(sim, max(steps - self._comparison_steps, steps / 4), is_first)
-        trials, spent, self.has_searched = sim.trials, budget.spent, sim.trials > before
+        trials, spent = sim.trials, budget.spent
+        self.idle_rounds = 0 if trials > before else self.idle_rounds + 1
         steps = budget.most if budget.is_by_clock else SETTINGS.comparison_share * steps
         comparison.compare(sim, candidates, steps)
         self._comparison_steps = budget.spent - spent

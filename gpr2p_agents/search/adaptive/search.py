@@ -86,9 +86,9 @@ class AdaptiveSearch:
         statistics = episode.decide(sim, question.steps_left or NO_LIMIT)
         self._episode, self._budget.deadline = episode, math.inf
         is_flat = sim.lowest_reward == sim.highest_reward and not sim.lengths.can_end_early
-        is_flat &= recipe.value is None and episode.has_searched and sim.trials > 4
+        is_flat &= recipe.value is None and episode.idle_rounds < 10 and sim.steps > 4
         probes = tuple(row.actions for row in episode.comparison.rows if row.has_ended)
-        warnings = (_NO_TIME,) * (question.seconds is not None and not episode.has_searched)
+        warnings = (_NO_TIME,) * (question.seconds is not None and episode.idle_rounds > 0)
         warnings += (disturbances.WARNING,) * episode.disturbances.are_present
         self._answer = Answer(
             statistics, sim.trials, sim.steps, sim.random, is_flat, probes, warnings

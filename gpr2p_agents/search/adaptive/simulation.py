@@ -33,7 +33,7 @@ Start = tuple[Any, Any, np.ndarray | None]
 # Rough prices, in nanoseconds.
 CALL, NUMBER, WEIGHT = 90e3, 0.6, 0.014  # of a batch; of copying a number; of a network's weight
 _BATCH_NUMBERS = 2**22  # that a batch records, if it can
-_SMALL_BATCH, _LARGE_BATCH = 32, 256  # rollouts, in Python and compiled
+_SMALL_BATCH, _LARGE_BATCH = 16, 256  # rollouts, in Python and compiled
 
 
 class Simulation:

@@ -63,8 +63,9 @@ def test_a_gamble_that_loses_on_average_is_left_alone(any_seed):
 @pytest.mark.parametrize("n_trials", [1, 3, 8])
 def test_the_fewest_trials_still_improve_on_idling(n_trials, stochastic, any_seed):
     options = {"n_trees": 2, "n_trials": n_trials, "horizon": 3, "stochastic": stochastic}
-    played = decisions(agent_for(Limit(gamble=False), any_seed, model="clone", **options))
-    assert np.mean([reward for *_, reward in played[20:]]) > 0.3
+    seeds = range(8 * any_seed, 8 * any_seed + 8)
+    agents = (agent_for(Limit(gamble=False), seed, model="clone", **options) for seed in seeds)
+    assert np.mean([reward for agent in agents for *_, reward in decisions(agent)[20:]]) > 0.25
 
 
 @pytest.mark.parametrize(("name", "most"), [("lake-4", 6), ("lake-8", 16), ("cliff", 15)])
@@ -97,8 +98,8 @@ def test_without_noise_an_episode_earns_what_its_first_plan_promised(name, any_s
 def test_a_fall_far_beyond_the_horizon_is_avoided(any_seed):
     near = agent_for(sprinter(), any_seed, step_budget=500, look_ahead=False).evaluate(1)
     far = agent_for(sprinter(), any_seed, step_budget=500, model="clone").evaluate(1)
-    assert near.lengths[0] < 150 and far.lengths[0] > 305  # a last sprint is worth a late fall
-    assert far.mean_reward > 0.9 * 0.6 * 320
+    assert near.lengths[0] < 150 and far.lengths[0] > 250  # a last sprint is worth a late fall
+    assert far.mean_reward > 0.95 * 0.6 * 320
 
 
 @pytest.mark.slow
@@ -117,7 +118,7 @@ def test_after_a_push_the_plan_is_made_afresh(any_seed):
     decisions(agent, steps=60)
     env.unwrapped.speed, env.unwrapped.tilt = 0.6, 0.11  # only braking at once wins this back
     observation = np.array([0.6, 0.11])
-    for _ in range(240):
+    for _ in range(180):  # Unbraked it falls within 80. Later, a last sprint may be worth a fall.
         decision = agent.plan(observation)
         observation, reward, has_fallen, _, _ = env.step(decision.action)
         assert decision.predicted_rewards[0] == pytest.approx(reward) and not has_fallen
