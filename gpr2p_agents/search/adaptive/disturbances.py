@@ -42,8 +42,8 @@ class DisturbanceSettings:
     """The change to an action that measures its effect, in half widths of the box."""
     negligible: float = 0.002
     """A spread, likewise."""
-    slip: float = 0.3
-    """The spread of a whole number. It then slips to a neighbour in one step of ten."""
+    slip: float = 0.5
+    """The spread of a whole number. It then slips to each neighbour in one step of six."""
 
 
 SETTINGS = DisturbanceSettings()

@@ -196,7 +196,7 @@ class PolicyIteration:
         return inputs, guide.duration(left, self._discount), _tamed(returns[b, t])
 
     def _branch(self, sim: Simulation, states: States) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Try several actions in each state. Gives its inputs, the actions, and their advantages."""
+        """Try several actions in each state. Gives its inputs, the actions and their advantages."""
         left, size = np.maximum(sim.lengths.limit - states.times, 1), len(states.times)
         inputs = guide.encoded(self._standardiser.scaling, states.features, left)
         count = SETTINGS.n_branches
