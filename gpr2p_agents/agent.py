@@ -45,8 +45,8 @@ class RootParallelMCTSAgent:
     Args:
         env: an env, an env id or an SB3 `VecEnv`.
         preset: "tuned" (our best settings) or "paper" (the paper's table, on plain UCT).
-        model: "auto" (compiled where one matches the env, else a clone), "clone", a `Model`, a
-            `BatchedModel` or a `CompiledModel`.
+        model: "auto" (compiled where one matches the env, else its trace or a clone), "clone", a
+            `Model`, a `BatchedModel` or a `CompiledModel`.
         rollout_policy: `observation -> action`, or an SB3 model.
         value_fn: `observation -> value` at the horizon, or an SB3 model.
         resample: `(env, rng) -> None`, which draws anew in a copy of the unwrapped env what the

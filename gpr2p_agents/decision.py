@@ -10,7 +10,7 @@ from gpr2p_agents.aggregators import RootStatistics
 
 @dataclass(frozen=True, eq=False)
 class Decision:
-    """An action with its evidence. Times are in seconds; counts are summed over the trees."""
+    """An action with its evidence. Times are in seconds; counts are of the whole search."""
 
     action: Any
     statistics: RootStatistics
@@ -21,7 +21,8 @@ class Decision:
     planned_actions: Any = field(default=(), kw_only=True)
     """The actions that the search expects to take, from `action` on."""
     predicted_return: float = field(default=np.nan, kw_only=True)
-    """Their discounted return; under noise, the mean over the scenarios that were played."""
+    """Their discounted return; under noise, the mean over the scenarios that were played.
+    The adaptive search adds its estimate of what follows them."""
     predicted_rewards: np.ndarray | None = field(default=None, kw_only=True)
     """One for each planned action, in a typical scenario. The tree search keeps none."""
     proposer: str = field(default="uct", kw_only=True)

@@ -12,7 +12,7 @@ from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.racing import Standings, successive_halving
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories, joined
 from gpr2p_agents.search.adaptive.simulation import Simulation
-from gpr2p_agents.search.protocols import RUNNING, TERMINATED
+from gpr2p_agents.search.protocols import RUNNING, TERMINATED, TRUNCATED
 
 
 @dataclass
@@ -23,6 +23,8 @@ class ComparisonSettings:
     """Under noise, unless a deadline leaves no time for them."""
     time_share: float = 0.7
     """Of what a deadline leaves, since the time of a step varies."""
+    lasting_margin: float = 0.01
+    """Of a paying episode's return, for lasting to its limit. A last dive would gain a little."""
     deepest_kept: int = 512
     kept_share: float = 1 / 16
     """The most depth that is kept up from one decision to the next: in steps, and of the budget."""
@@ -184,10 +186,13 @@ def _values(sim: Simulation, played: Trajectories, depth: int) -> np.ndarray:
     Beyond what that value sees, all that go on get one and the same: their usual reward, for as
     long as episodes last. That only weighs going on against ending.
     """
-    values, is_running = sim.trusted_values(played), played.ends == RUNNING
-    if not sim.settings.look_ahead or is_running.all() or not is_running.any():
+    values, lasts = sim.trusted_values(played), played.ends != TERMINATED
+    if not sim.settings.look_ahead or lasts.all() or not lasts.any():
         return values
-    usual = np.median(played.rewards[is_running, -max(depth // 4, 1) :].mean(axis=1))
+    length = played.lengths[lasts].min()
+    usual = np.median(played.rewards[lasts, length - max(length // 4, 1) : length].mean(axis=1))
     seen = depth + (1 / (1 - sim.guide.value.discount) if sim.guide and sim.trusts_guide else 0)
-    end = sim.expected_steps
-    return values + is_running * usual * (sim.gamma ** np.arange(min(seen, end), end)).sum()
+    later = sim.gamma ** np.arange(min(seen, sim.expected_steps), sim.expected_steps)
+    values += (played.ends == RUNNING) * usual * later.sum()
+    margin = SETTINGS.lasting_margin * (sim.time + length) * max(usual, 0.0)
+    return values + (played.ends == TRUNCATED) * margin

@@ -60,10 +60,8 @@ class AdaptiveSearch:
         self._budget.start(question.seconds)
         starts = [(state, question.observation, question.mask) for state in states]
         sim = Simulation(recipe, run, self._worker, starts, self._budget, question.seed)
-        sim.on_progress, sim.uses_gp = (
-            question.on_progress,
-            self._settings.aggregator == "gpr2p_auto",
-        )
+        sim.on_progress = question.on_progress
+        sim.uses_gp = self._settings.aggregator == "gpr2p_auto"
         earlier = self._sim if recipe.factory is self._factory else None
         self._factory = recipe.factory
         self._sim, self._question, self._repeats = sim, question, False
@@ -73,14 +71,8 @@ class AdaptiveSearch:
         if question.motion is not Motion.NONE:
             self._last = None
         episode = self._episode_of(question, sim)
-        has_moved = question.motion is not Motion.NONE and bool(episode.history)
-        if has_moved and earlier and self._forecast and len(states) == 1:
-            with self._budget.unhurried():
-                before = earlier.steps
-                episode.disturbances.note(earlier, self._forecast, sim.features)
-                sim.steps += earlier.steps - before
-        if question.is_edited and has_moved:  # as by a push, or a goal that has been moved
-            episode.allocation.restart(self._budget)
+        if question.motion is not Motion.NONE and episode.history:
+            self._judge_last_step(episode, earlier if len(states) == 1 else None, sim)
         sim.is_faithful = question.is_copy or episode.disturbances.has_predicted(sim.random)
         self._episode = None  # an error leaves no half-made state
         statistics = episode.decide(sim, question.steps_left or NO_LIMIT)
@@ -109,6 +101,17 @@ class AdaptiveSearch:
             seeds = sim.scenarios(1)
             self._last = self._answer, outlook, seeds, self._glimpse(sim, outlook, seeds)
         return outlook
+
+    def _judge_last_step(
+        self, episode: Episode, earlier: Simulation | None, sim: Simulation
+    ) -> None:
+        if earlier and self._forecast:
+            with self._budget.unhurried():
+                before = earlier.steps
+                episode.disturbances.note(earlier, self._forecast, sim.features)
+                sim.steps += earlier.steps - before
+        if self._question.is_edited:  # as by a push, or a goal that has been moved
+            episode.allocation.restart(self._budget)
 
     def _use(self, recipe: Recipe, state: Any) -> None:
         is_other_model = self._recipe is not None and recipe.factory is not self._recipe.factory

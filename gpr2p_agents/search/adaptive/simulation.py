@@ -67,23 +67,24 @@ class Simulation:
         self.features = self.roots.features[0]
         self.random = recipe.random  # whether the model has been seen to draw random numbers
         self.steps = self.trials = 0
-        self.risk = 0.0  # the worst that noise has been seen to do to one action against another
-        self.guide: Guide | None = None
-        self.trusts_guide = False  # whether the guide's policy has lately been the best
+        self.lowest_reward, self.highest_reward = math.inf, -math.inf  # kept until they differ
+        self.observe: Callable[[Trajectories], None] | None = None  # is told of recorded batches
+        self.on_progress: Callable[[int, float], None] | None = None
+        self.uses_gp = False  # whether the aggregator is the default one
+
+        # What the episode knows. It fills these in.
+        self.history: list[np.ndarray] = []
+        self.history_key = np.uint64(0)  # a hash of its observations and actions
         self.plan = np.zeros((0, self.layout.shape[1]))
         self.best = Candidate(self.plan)
         self.ends_well = False  # whether the best candidate reaches a goal
-        self.observe: Callable[[Trajectories], None] | None = None  # is told of recorded batches
-        self.on_progress: Callable[[int, float], None] | None = None
-        self.uses_gp = False
         self.depth = 0  # that the next comparison has at least
+        self.risk = 0.0  # the worst that noise has been seen to do to one action against another
+        self.guide: Guide | None = None
+        self.trusts_guide = False  # whether the guide's policy has lately been the best
         self.is_faithful = True  # whether the model can be believed far ahead
-        self.disturbance = np.zeros(
-            (2, self.layout.shape[1])
-        )  # the mean and spread added to actions
-        self.lowest_reward, self.highest_reward = math.inf, -math.inf
-        self.history_key = np.uint64(0)  # a hash of the episode's observations and actions
-        self.history: list[np.ndarray] = []
+        self.disturbance = np.zeros((2, self.layout.shape[1]))  # of actions: mean and spread
+
         self._idle = Policy.idle(self.layout)
         self._no_table = Table(np.zeros(0, np.uint64), self.plan, False)
         self._only_seed = self.rng.integers(2**63) if self.settings.stochastic is False else None
