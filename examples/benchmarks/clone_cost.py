@@ -1,4 +1,4 @@
-"""Print the cost tables of docs/clones.md. All times are CPU times from one run.
+"""Print what cloning costs, env by env. All times are CPU times from one run.
 
     python examples/benchmarks/clone_cost.py [NAME ...] [--decisions N] [--step-budget N]
 

@@ -1,4 +1,4 @@
-"""Print the tables of docs/speed.md. Name sections to run only those; keep the machine idle."""
+"""Print timings for docs/speed.md. Name sections to run only those; keep the machine idle."""
 
 import subprocess
 import sys

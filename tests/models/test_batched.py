@@ -94,10 +94,12 @@ def test_rewards_that_a_drifting_model_sees_far_ahead_are_not_chased():
 
 def test_a_model_that_predicts_the_real_step_is_believed_far_ahead():
     env = gym.Wrapper(gym.make("Pendulum-v1"))
-    lengths = {}
+    steps, lengths = {}, {}
     for leak in (0.0, 1.5e-3):
-        agent = RootParallelMCTSAgent(env, model=pendulum(leak), seed=0)
+        agent = RootParallelMCTSAgent(env, model=pendulum(leak), step_budget=400, seed=0)
         observation, _ = env.reset(seed=1001)
         observation, *_ = env.step(agent.predict(observation)[0])
-        lengths[leak] = len(agent.plan(observation).planned_actions)
-    assert lengths[0.0] > 100 > lengths[1.5e-3]
+        decision = agent.plan(observation)
+        steps[leak], lengths[leak] = decision.n_steps, len(decision.planned_actions)
+    assert steps[0.0] > 50 * 400 > steps[1.5e-3]  # only the exact one gets a long first search
+    assert 4 / 3 * agent.settings.horizon >= lengths[1.5e-3]

@@ -135,7 +135,8 @@ class Simulation:
 
     def batch_size(self, depth: int) -> int:
         """How many rollouts of this depth to play at once in this slice; at least one."""
-        usual = _LARGE_BATCH if self.compiled else _SMALL_BATCH
+        # Given few trials, a search gains more from many small batches.
+        usual = _LARGE_BATCH if self.compiled and not self.settings.n_trials else _SMALL_BATCH
         steps = min(depth, self.reach)
         sizes = (
             math.inf if self._recipe.batched else usual,

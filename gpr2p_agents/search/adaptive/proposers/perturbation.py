@@ -7,6 +7,7 @@ their size follow those that succeed, so the bounds of the action space matter l
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,13 +33,19 @@ class Perturbation:
 
     def __post_init__(self) -> None:
         self._size, self._successes, self._risk = 1.0, np.zeros(N_KINDS), 0.0
+        self._latest: tuple[Any, Any] = None, None
 
     def depth(self, sim: Simulation) -> int:
         return min(sim.horizon, sim.reach)
 
     def propose(self, sim: Simulation) -> Iterator[Candidate]:
-        if depth := self.depth(sim):
-            yield from self.improve(sim, _form_of(sim), depth)
+        if not (depth := self.depth(sim)):
+            return
+        # Until a comparison gives a new plan, a second slice goes on from the first.
+        carried, form = self._latest
+        for candidate in self.improve(sim, form if carried is sim.plan else _form_of(sim), depth):
+            self._latest = sim.plan, candidate
+            yield candidate
 
     def improve(self, sim: Simulation, form: Candidate, depth: int) -> Iterator[Candidate]:
         """Vary the actions of `form`, and keep its feedback."""
