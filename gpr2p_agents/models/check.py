@@ -17,14 +17,9 @@ from gpr2p_agents.models.clone.engines.base import caveat_of
 from gpr2p_agents.models.clone.first_masks import mask_after_reset
 from gpr2p_agents.models.clone.generators import GlobalGenerators, Slot
 from gpr2p_agents.models.clone.loans import Lender
-from gpr2p_agents.models.clone.masks import (
-    allowed,
-    count_flags,
-    flat_mask,
-    reported_mask,
-    sample_actions,
-)
+from gpr2p_agents.models.clone.masks import allowed, count_flags, sample_actions
 from gpr2p_agents.models.clone.simulator import CloneSimulator, State
+from gpr2p_agents.models.copies import shown_mask
 from gpr2p_agents.models.making import make_env
 from gpr2p_agents.models.resolve import resolve_model
 
@@ -92,7 +87,7 @@ def _check(env: Any, n_steps: int, seed: int, ours: bool) -> ModelReport:
         # A bare env shows that it was reset only by having a generator.
         if not ours and not (layers.was_reset(subject) and subject.unwrapped._np_random):
             before_reset = Capture(subject, before_reset=True)
-            subject, ours, shared = _copy_of(before_reset), True, before_reset.shared
+            subject, ours, shared = before_reset.new_env(seed=0), True, before_reset.shared
         if ours:
             mask = _mask_of(subject, *subject.reset(seed=seed))
         else:
@@ -139,19 +134,8 @@ def _check(env: Any, n_steps: int, seed: int, ours: bool) -> ModelReport:
     )
 
 
-def _copy_of(capture: Capture) -> gym.Env:
-    simulator = capture.blueprint()
-    simulator.restore(capture.state, 0)
-    simulator.release()
-    return simulator.layers[0]
-
-
 def _mask_of(env: gym.Env, observation: Any, info: dict[str, Any]) -> Any:
-    chain = layers.chain(env)
-    if (place := layers.mask_layer(chain)) is None:
-        return reported_mask(observation, info, count_flags(env.action_space))
-    masks = chain[place].action_masks
-    return flat_mask(masks() if callable(masks) else masks)
+    return shown_mask(env, observation, info, count_flags(env.action_space))
 
 
 def _error_against(clone: CloneModel, actions: list[Any], seed: int) -> float:
@@ -196,7 +180,7 @@ def _costs(simulator: CloneSimulator, root: State, actions: list[Any]) -> list[f
             start = time.perf_counter()
             simulator.restore(state, 0)
             restored = time.perf_counter()
-            action = allowed(action, simulator.layers[0].action_space, simulator.action_mask(), 0)
+            action = simulator.allowed(action, 0)
             chosen = time.perf_counter()
             ended = action is None or any(simulator.step(action)[2:])
             stepped = time.perf_counter()

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -11,13 +11,6 @@ from gpr2p_agents.models.clone import layers, vec_envs
 from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.masks import flat_mask, reported_mask
 from gpr2p_agents.models.surroundings import Surroundings
-
-
-class Sight(NamedTuple):
-    """All that an agent is shown of one state."""
-
-    observation: Any
-    mask: np.ndarray | None
 
 
 class PrivateCopy:
@@ -46,11 +39,16 @@ def first_env(env: Any) -> gym.Env:
     return vec_envs.unwrap(env)[0].envs[0] if vec_envs.is_vec_env(env) else env
 
 
-def reset(env: gym.Env, seed: int | None, n_flags: int) -> Sight:
-    """`n_flags` is the length of a mask for its action space."""
+def reset(env: gym.Env, seed: int | None, n_flags: int) -> tuple[Any, np.ndarray | None]:
+    """Gives the first observation and mask. `n_flags` is the length of a mask for this env."""
     observation, info = env.reset(seed=seed)
+    return copy.deepcopy(observation), shown_mask(env, observation, info, n_flags)
+
+
+def shown_mask(env: gym.Env, observation: Any, info: Any, n_flags: int) -> np.ndarray | None:
+    """From the outermost `action_masks`, or else the info, or else the observation."""
     chain = layers.chain(env)
     if (place := layers.mask_layer(chain)) is None:
-        return Sight(copy.deepcopy(observation), reported_mask(observation, info, n_flags))
+        return reported_mask(observation, info, n_flags)
     masks = chain[place].action_masks
-    return Sight(copy.deepcopy(observation), flat_mask(masks() if callable(masks) else masks))
+    return flat_mask(masks() if callable(masks) else masks)

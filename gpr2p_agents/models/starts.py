@@ -1,6 +1,6 @@
 """Fresh start states for episodes of the agent's own, from a private copy of the env."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -25,12 +25,6 @@ class Start(NamedTuple):
     mask: np.ndarray | None
     factory: Callable[[], Simulator]  # the same object for as long as resets build the env alike
     step_limit: int | None  # of the env's TimeLimit
-
-
-def fresh_starts(model: SimulatedModel, env: Any, seeds: Iterable[int]) -> list[Start]:
-    """One start for each seed. To ask more than once, keep a `Starts`, which traces only once."""
-    starts = Starts(model, env)
-    return [starts.draw(seed) for seed in seeds]
 
 
 class Starts:

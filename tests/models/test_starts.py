@@ -8,9 +8,13 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 
 from gpr2p_agents.models.resolve import resolve_model
-from gpr2p_agents.models.starts import fresh_starts
+from gpr2p_agents.models.starts import Starts
 from gpr2p_agents.models.unknowns.model import ResampledModel
 from gpr2p_agents.search.protocols import CompiledSimulators
+
+
+def fresh_starts(model, env, seeds):
+    return list(map(Starts(model, env).draw, seeds))
 
 
 class Still:

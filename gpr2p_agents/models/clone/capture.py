@@ -2,7 +2,6 @@
 
 import dataclasses
 import pickle
-import sys
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,6 +12,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import EzPickle
 
 from gpr2p_agents.models.clone import layers, own_pickling, references, tables
+from gpr2p_agents.models.clone.classes import loaded_class
 from gpr2p_agents.models.clone.constructing import Constructor
 from gpr2p_agents.models.clone.differences import Difference, differences
 from gpr2p_agents.models.clone.engines import engine_for
@@ -124,6 +124,13 @@ class Capture:
         shares_memory = self.shared.code.exempt or self.shared.code.scratch or self._uncopyable
         return not shares_memory and all(engine.thread_safe for engine in self.engines)
 
+    def new_env(self, seed: int) -> gym.Env:
+        """A copy in the captured state, to be used like any env."""
+        simulator = self.blueprint()
+        simulator.restore(self.state, seed)
+        simulator.release()
+        return simulator.layers[0]
+
     def caveats(self) -> Iterator[str]:
         """Warnings of what no check can vouch for."""
         classes = self.shared.code.layers
@@ -182,13 +189,13 @@ class Capture:
             self.engines.append(engine := kind(obj, self.layers[-1]))
             self._natives.append(obj)
             self.add(engine)
-        if (
-            isinstance(obj, gym.Space | EnvSpec)
-            or _is(obj, "mujoco", "MjModel")
-            or _is(obj, "torch.nn", "Module")
-            or _is(obj, "dm_control.mjcf.base", "Element")  # the source of a compiled model
-            or any(engine.reduce(obj) for engine in self.engines)
-        ):
+        built_once = (
+            gym.Space | EnvSpec,
+            loaded_class("mujoco", "MjModel"),
+            loaded_class("torch.nn", "Module"),
+            loaded_class("dm_control.mjcf.base", "Element"),  # the source of a compiled model
+        )
+        if isinstance(obj, built_once) or any(engine.reduce(obj) for engine in self.engines):
             return self.add(obj)
         return None
 
@@ -444,11 +451,6 @@ class _PartsPacker(Packer):
         if type(obj) in references.KINDS:  # A proxy would pass for its target.
             return references.recipe(obj)
         return self._capture.reduce_part(obj) or super().reducer_override(obj)
-
-
-def _is(obj: Any, module: str, name: str) -> bool:
-    """`isinstance` without importing: if the module is not loaded, nothing is of its classes."""
-    return isinstance(obj, getattr(sys.modules.get(module), name, ()))
 
 
 def _overwrite_all(lent: list[tuple[Any, dict[Any, Any]]]) -> None:

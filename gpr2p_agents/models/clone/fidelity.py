@@ -11,8 +11,6 @@ import numpy as np
 from gpr2p_agents.errors import Gpr2pError
 from gpr2p_agents.models.clone.engines.base import Engine, blind_spots, caveat_of
 from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
-from gpr2p_agents.models.clone.masks import allowed
-from gpr2p_agents.models.clone.masks import sample_actions as sample_actions
 from gpr2p_agents.models.clone.simulator import CloneSimulator, State
 
 
@@ -60,9 +58,7 @@ def replay(simulator: CloneSimulator, root: State, actions: list[Any]) -> Replay
                 simulator.restore(state := root, seed)
             else:
                 simulator.reseed(seed)
-            action = allowed(
-                action, simulator.layers[0].action_space, simulator.action_mask(), seed
-            )
+            action = simulator.allowed(action, seed)
             if ended := action is None:
                 continue
             outcome = copy.deepcopy(simulator.step(action))

@@ -27,23 +27,37 @@ class Verdict:
     unreadable: tuple[Any, ...] = ()
 
 
+class Checkpoint:
+    """The real env at a decision, with the states of its generators.
+
+    Those would tell a plan the future, so they serve only to repeat a step that the env has taken.
+    """
+
+    def __init__(self, capture: Capture, simulator: CloneSimulator, state: State) -> None:
+        self.state = state
+        self.generators = {Slot.of(x, i): save(x) for i, x in enumerate(capture.generators)}
+        draws_globally = simulator.blueprint.global_random
+        self.global_generators = GlobalGenerators.save() if draws_globally else None
+
+    def restore(self, simulator: CloneSimulator) -> None:
+        simulator.restore(self.state, 0)
+        for slot, saved in self.generators.items():
+            load(simulator.generators[slot], saved)
+        if self.global_generators:
+            GlobalGenerators.load(self.global_generators)
+
+
 class Forecast:
     """Where a decision started from. `action` is set once it has been made."""
 
     def __init__(self, capture: Capture, simulator: CloneSimulator, state: State) -> None:
         self.action: Any = None
-        self._simulator, self._state = simulator, state
-        self._generators = {Slot.of(x, i): save(x) for i, x in enumerate(capture.generators)}
-        self._globals = GlobalGenerators.save() if simulator.blueprint.global_random else None
+        self._simulator, self._start = simulator, Checkpoint(capture, simulator, state)
 
     def judge(self, capture: Capture, observation: Any) -> Verdict:
         simulator = self._simulator
         try:
-            simulator.restore(self._state, 0)
-            for slot, saved in self._generators.items():
-                load(simulator.generators[slot], saved)
-            if self._globals:
-                GlobalGenerators.load(self._globals)
+            self._start.restore(simulator)
             simulator.mark()
             predicted, _, terminated, truncated = simulator.step(self.action)
             drew = simulator.drew()

@@ -29,11 +29,8 @@ class _Spawner(ISpawnableSeedSequence):
         return np.random.SeedSequence(self.entropy).generate_state(n_words, dtype)
 
     def spawn(self, n_children: int) -> list[Any]:
-        first, self.n_children_spawned = (
-            self.n_children_spawned,
-            self.n_children_spawned + n_children,
-        )
-        keys = range(first, self.n_children_spawned)
+        keys = range(self.n_children_spawned, self.n_children_spawned + n_children)
+        self.n_children_spawned += n_children
         return [np.random.SeedSequence(self.entropy, spawn_key=(key,)) for key in keys]
 
 

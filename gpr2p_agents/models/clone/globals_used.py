@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from gpr2p_agents.models.clone.classes import per_class
 from gpr2p_agents.models.clone.generators import is_global
-from gpr2p_agents.models.clone.per_class import per_class
 
 NOT_IN_A_STEP = {"__init__", "reset", "reset_model", "render", "close", "seed"}
 _LIBRARIES = {"gymnasium", "gpr2p_envs", "gpr2p_agents", "numpy", "scipy", "pandas", "torch"}
@@ -102,10 +102,8 @@ def global_values(functions: Iterable[types.FunctionType]) -> Iterator[tuple[str
                 name += "." + rest.pop(0)
             if isinstance(value, np.ufunc) and rest[:1] == ["at"]:
                 value = value.at
-            is_helper = type(value) is types.FunctionType and package_of(value) == package_of(
-                function
-            )
-            if is_helper and value not in seen:
+            is_new_function = type(value) is types.FunctionType and value not in seen
+            if is_new_function and package_of(value) == package_of(function):
                 seen.add(value)
                 waiting.append(value)
             yield name, value

@@ -5,7 +5,6 @@ import decimal
 import enum
 import fractions
 import pathlib
-import sys
 import types
 import uuid
 from collections import deque
@@ -15,10 +14,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from gpr2p_agents.models.clone.classes import loaded_class, per_class
 from gpr2p_agents.models.clone.engines import engine_for
 from gpr2p_agents.models.clone.engines.base import Shared
 from gpr2p_agents.models.clone.generators import is_generator
-from gpr2p_agents.models.clone.per_class import per_class
 
 ATOMS = frozenset({type(None), bool, int, float, complex, str})
 CONTAINERS = frozenset({list, tuple, dict, set})
@@ -119,7 +118,7 @@ def mutables_in(value: Any) -> dict[int, Any] | None:
             waiting.append(item.base)
         elif cls is dict:
             waiting += [*item, *item.values()]
-        elif cls in CONTAINERS or cls is frozenset or _is_named_tuple(item):
+        elif cls in CONTAINERS or cls is frozenset or is_named_tuple(item):
             waiting += item
         elif _is_record(cls):
             waiting += fields_of(item).values()
@@ -158,13 +157,13 @@ def _slots_of(cls: type) -> tuple[str, ...]:
     return tuple(name for name, x in members if isinstance(x, types.MemberDescriptorType))
 
 
-def _is_named_tuple(value: Any) -> bool:
+def is_named_tuple(value: Any) -> bool:
     return isinstance(value, tuple) and hasattr(value, "_fields")
 
 
 @per_class
 def _is_immutable(cls: type) -> bool:
-    period = getattr(sys.modules.get("pandas"), "Period", ())
+    period = loaded_class("pandas", "Period")
     return role_of(cls) is Role.SHARED or issubclass(cls, (*_VALUES, period))
 
 

@@ -69,9 +69,8 @@ class CloneModel:
                 "a SyncVectorEnv or a Stable-Baselines3 DummyVecEnv."
             )
         self.env = env
-        self._rows = [
-            _EnvRecord() for _ in (vec_envs.unwrap(env)[0].envs if self._batched else [env])
-        ]
+        envs = vec_envs.unwrap(env)[0].envs if self._batched else [env]
+        self._rows = [_EnvRecord() for _ in envs]
         self._blueprint: Blueprint | None = None
         self._global_random = False
         self._thread_safe = True
@@ -250,11 +249,8 @@ class CloneModel:
 
         (simulator, replay), drew = _detecting_global_draws(attempt)
         # A single draw could be a constructor's or another thread's, so try twice more.
-        if (
-            drew
-            and not self._global_random
-            and all(_detecting_global_draws(attempt)[1] for _ in "12")
-        ):
+        is_news = drew and not self._global_random
+        if is_news and all(_detecting_global_draws(attempt)[1] for _ in range(2)):
             self._global_random = True
             simulator, replay = attempt()
         self.stochastic |= replay.stochastic

@@ -19,7 +19,6 @@ from gymnasium.vector.utils import concatenate
 
 from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.fidelity import Replay, difference
-from gpr2p_agents.models.clone.masks import allowed
 from gpr2p_agents.models.clone.simulator import CloneSimulator, State
 
 Reader = Callable[[Any], Any]
@@ -75,10 +74,7 @@ def varies_in_place(simulator: CloneSimulator, state: State, actions: list[Any],
         for seed, action in enumerate(actions):
             simulator.restore(state, seed)
             before = simulator.snapshot().values.fingerprint()
-            action = allowed(
-                action, simulator.layers[0].action_space, simulator.action_mask(), seed
-            )
-            if action is None:
+            if (action := simulator.allowed(action, seed)) is None:
                 break
             observation = simulator.step(action)[0]
             if (

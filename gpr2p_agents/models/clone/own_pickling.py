@@ -14,10 +14,10 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+from gpr2p_agents.models.clone.classes import per_class
 from gpr2p_agents.models.clone.differences import differs
 from gpr2p_agents.models.clone.engines.base import Recipe
 from gpr2p_agents.models.clone.members import is_only_attributes, is_python, picklers_of
-from gpr2p_agents.models.clone.per_class import per_class
 
 _FAITHFUL = frozenset(
     {*sys.stdlib_module_names, "numpy", "scipy", "pandas", "torch", "gpr2p_agents"}
@@ -160,10 +160,7 @@ def _blank_without_finalizer(cls: type) -> Any:
 
 @per_class
 def _without_finalizer(cls: type) -> type:
-    namespace: dict[str, Any] = {
-        "__del__": lambda _: None,
-        "__module__": cls.__module__,
-    }
+    namespace: dict[str, Any] = {"__del__": lambda _: None, "__module__": cls.__module__}
     namespace["_class_with_finalizer"] = cls
     # Not through its metaclass, which may register the class or add to it.
     return type.__new__(type(cls), cls.__name__, (cls,), namespace)

@@ -20,6 +20,7 @@ import gymnasium as gym
 import numpy as np
 
 from gpr2p_agents.models.clone import own_pickling, references, rows, sets, tables
+from gpr2p_agents.models.clone.classes import loaded_class, per_class
 from gpr2p_agents.models.clone.engines.base import Engine, Recipe, Shared
 from gpr2p_agents.models.clone.generators import UNBORN, Generators, Slot
 from gpr2p_agents.models.clone.globals_used import global_reads, is_library
@@ -27,7 +28,6 @@ from gpr2p_agents.models.clone.layers import attributes
 from gpr2p_agents.models.clone.loans import Lender, Loan
 from gpr2p_agents.models.clone.members import ATOMS, CONTAINERS, Role, is_frozen, role_of
 from gpr2p_agents.models.clone.own_pickling import blank, fill
-from gpr2p_agents.models.clone.per_class import per_class
 
 _COLLECTIONS = CONTAINERS | {frozenset, *rows.STAND_INS}
 # These pickle well, but the copy is the same connection or memory as the original.
@@ -265,7 +265,7 @@ class Packer(pickle.Pickler):
 
 @per_class
 def _is_handle(cls: type) -> bool:
-    return any(issubclass(cls, getattr(sys.modules.get(m), name, ())) for m, name in _HANDLES)
+    return any(issubclass(cls, loaded_class(*name)) for name in _HANDLES)
 
 
 def is_importable(function: types.FunctionType) -> bool:

@@ -26,7 +26,6 @@ from gpr2p_agents.models.clone.engines.base import Engine, blind_spots, caveat_o
 from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
 from gpr2p_agents.models.clone.fidelity import difference, unfaithful
 from gpr2p_agents.models.clone.generators import UNBORN, GlobalGenerators, Slot, is_global
-from gpr2p_agents.models.clone.masks import allowed
 from gpr2p_agents.models.clone.observers import is_stock
 from gpr2p_agents.models.clone.shared import Saved
 from gpr2p_agents.models.clone.simulator import CloneSimulator, State
@@ -183,8 +182,7 @@ def _play(simulator: CloneSimulator, state: State, actions: list[Any]) -> _Run:
         simulator.restore(state, _SEED)
         start = GlobalGenerators.position()
         for number, action in enumerate(actions):
-            space, mask = simulator.layers[0].action_space, simulator.action_mask()
-            if (action := allowed(action, space, mask, number)) is None:
+            if (action := simulator.allowed(action, number)) is None:
                 break
             run.actions.append(action)
             # With hooks, a clone has a simulator of its own to reach.

@@ -27,6 +27,7 @@ import gymnasium as gym
 import numpy as np
 
 from gpr2p_agents.models.clone import generators, outside
+from gpr2p_agents.models.clone.classes import loaded_class
 from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
 from gpr2p_agents.models.clone.globals_used import (
     COMPARES_IDENTITY,
@@ -441,7 +442,7 @@ def _arrays_of(value: Any) -> list[np.ndarray]:
         found = [np.asarray(value)]
     elif package_of(type(value)) == "pandas" and hasattr(value, "_mgr"):
         found = [block.values for block in value._mgr.blocks]
-    elif issubclass(type(value), getattr(sys.modules.get("torch"), "Tensor", ())):
+    elif issubclass(type(value), loaded_class("torch", "Tensor")):
         found = []
         with contextlib.suppress(TypeError):  # on another device, or of a type that NumPy lacks
             found = [value.detach().numpy()]

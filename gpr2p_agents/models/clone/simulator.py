@@ -21,7 +21,7 @@ from gpr2p_agents.models.clone.generators import (
     reseed,
 )
 from gpr2p_agents.models.clone.loans import Loan
-from gpr2p_agents.models.clone.masks import count_flags, flat_mask, reported_mask
+from gpr2p_agents.models.clone.masks import allowed, count_flags, flat_mask, reported_mask
 from gpr2p_agents.models.clone.packing import Packed, Packer
 from gpr2p_agents.models.clone.shared import Code, SharedState, constructing, refreshed
 from gpr2p_agents.models.clone.tables import Table
@@ -129,10 +129,13 @@ class CloneSimulator:
     def action_mask(self) -> np.ndarray | None:
         """The flat mask of the current state, or None if it has none."""
         if self._asks_for_mask():
-            return (
-                self._retry_with_copies(self._ask_for_mask) if self._loans else self._ask_for_mask()
-            )
+            ask = self._ask_for_mask
+            return self._retry_with_copies(ask) if self._loans else ask()
         return reported_mask(self._observation, self._info, self._n_flags)
+
+    def allowed(self, action: Any, seed: int) -> Any:
+        """`action`, or another if the current mask forbids it. None if the mask leaves none."""
+        return allowed(action, self._outer.action_space, self.action_mask(), seed)
 
     def mark(self) -> None:
         """Count draws from here on."""
@@ -172,10 +175,8 @@ class CloneSimulator:
         self._info = None if state.mask is None else _RestoredInfo(action_mask=state.mask)
         self._advance = self._outer.step
         if state.last_outcome is not None:
-            self._advance, self._info = (
-                partial(_repeat_outcome, state.last_outcome),
-                _RestoredInfo(),
-            )
+            self._advance = partial(_repeat_outcome, state.last_outcome)
+            self._info = _RestoredInfo()
         self._reseed(seed)
 
     def _set_engines(self, physics: list[Any]) -> None:

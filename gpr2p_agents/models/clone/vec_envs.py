@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
 
+from gpr2p_agents.models.clone.classes import loaded_class
 from gpr2p_agents.models.clone.errors import CloneError
 
 _PASSIVE = ("VecMonitor", "VecCheckNan", "VecVideoRecorder")
@@ -81,7 +82,7 @@ class FrameStack(gym.Wrapper):
 
 
 def is_vec_env(env: Any) -> bool:
-    sb3 = getattr(sys.modules.get("stable_baselines3.common.vec_env"), "VecEnv", ())
+    sb3 = loaded_class("stable_baselines3.common.vec_env", "VecEnv")
     return isinstance(env, (VectorEnv, sb3))
 
 

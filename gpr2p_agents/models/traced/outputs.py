@@ -74,13 +74,10 @@ def _action(machine: Machine, space: Any, rows: Iterator[int]) -> Any:
 def _observed(machine: Machine, observation: Any) -> list[Node]:
     numbers = _numbers_in(machine, observation)
     if type(numbers) is Choice:  # such as a window on a table, which is shorter at its end
-        numbers = _longest(machine, numbers)
+        size = max(len(items) for _, items in numbers.options)
+        padded = [(when, items + (0.0,) * (size - len(items))) for when, items in numbers.options]
+        numbers = merge_all(padded)
     return [node_of(machine, item) for item in numbers]
-
-
-def _longest(machine: Machine, numbers: Choice) -> tuple[Any, ...]:
-    size = max(len(items) for _, items in numbers.options)
-    return merge_all([(when, (*x, *[0.0] * (size - len(x)))) for when, x in numbers.options])
 
 
 def _numbers_in(machine: Machine, value: Any) -> Any:

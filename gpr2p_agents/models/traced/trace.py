@@ -20,9 +20,8 @@ from gpr2p_agents.models.traced.factory import TracedFactory
 from gpr2p_agents.models.traced.graph.nodes import Graph
 from gpr2p_agents.models.traced.graph.program import ParamLayout, Program, program_of
 from gpr2p_agents.models.traced.inputs import state
-from gpr2p_agents.models.traced.inputs.findings import Findings
 from gpr2p_agents.models.traced.inputs.forms import Form
-from gpr2p_agents.models.traced.inputs.mirror import Mirror
+from gpr2p_agents.models.traced.inputs.mirror import Findings, Mirror
 from gpr2p_agents.models.traced.inputs.reader import Contents, Reader, Reading
 from gpr2p_agents.models.traced.outputs import Outcome, run_step
 from gpr2p_agents.models.traced.python.interpreter import Budget, Interpreter

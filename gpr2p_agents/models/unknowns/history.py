@@ -8,8 +8,9 @@ import gymnasium as gym
 import numpy as np
 
 from gpr2p_agents.models.clone.capture import Capture
-from gpr2p_agents.models.clone.generators import GlobalGenerators, Slot, load, save
-from gpr2p_agents.models.clone.simulator import CloneSimulator, State
+from gpr2p_agents.models.clone.forecasts import Checkpoint
+from gpr2p_agents.models.clone.generators import save
+from gpr2p_agents.models.clone.simulator import CloneSimulator
 from gpr2p_agents.models.unknowns.worlds import sight_key
 
 _MOST_CHOICES = 64  # of a Discrete space, that are tried when the agent's action was not taken
@@ -23,11 +24,9 @@ class Move(NamedTuple):
 class _Moment(NamedTuple):
     """The env at a decision. It serves only to tell a step from a reset, and no plan sees it."""
 
-    state: State
+    checkpoint: Checkpoint
     seen: bytes
     clock: int | None
-    generators: dict[Slot, Any]
-    global_generators: Any
 
 
 class History:
@@ -49,15 +48,7 @@ class History:
         self, capture: Capture, simulator: CloneSimulator, observation: Any, clock: int | None
     ) -> None:
         """Hear of a decision. `clock` counts the episode's steps, where they are known."""
-        now = _Moment(
-            state=capture.state,
-            seen=sight_key(observation),
-            clock=clock,
-            generators={Slot.of(x, i): save(x) for i, x in enumerate(capture.generators)},
-            global_generators=GlobalGenerators.save()
-            if simulator.blueprint.global_random
-            else None,
-        )
+        now = _Moment(Checkpoint(capture, simulator, capture.state), sight_key(observation), clock)
         last, self._last = self._last, now
         if last is None or clock == 0:
             self._begin(now)
@@ -67,7 +58,7 @@ class History:
                 self._append(self._action if taken is None else taken, now)
             elif clock != last.clock or now.seen != last.seen:
                 self._begin(now)
-        elif _is_unmoved(last, now) and _same_state(last, now):
+        elif _is_unmoved(last, now) and _same_state(last.checkpoint, now.checkpoint):
             pass
         elif (taken := self._explanation(last, now, simulator)) is not None:
             self._append(taken, now)
@@ -103,10 +94,10 @@ def _equal(a: Any, b: Any) -> bool:
 
 
 def _is_unmoved(last: _Moment, now: _Moment) -> bool:
-    return last.seen == now.seen and _equal(last.generators, now.generators)
+    return last.seen == now.seen and _equal(last.checkpoint.generators, now.checkpoint.generators)
 
 
-def _same_state(last: _Moment, now: _Moment) -> bool:
+def _same_state(last: Checkpoint, now: Checkpoint) -> bool:
     is_global_same = _equal(last.global_generators, now.global_generators)
     return is_global_same and last.state.values.fingerprint() == now.state.values.fingerprint()
 
@@ -114,16 +105,12 @@ def _same_state(last: _Moment, now: _Moment) -> bool:
 def _leads_to(last: _Moment, action: Any, now: _Moment, simulator: CloneSimulator) -> bool:
     """In hindsight, with the random numbers that the real step has used up by now."""
     try:
-        simulator.restore(last.state, 0)
-        for slot, saved in last.generators.items():
-            load(simulator.generators[slot], saved)
-        if last.global_generators:
-            GlobalGenerators.load(last.global_generators)
+        last.checkpoint.restore(simulator)
         observation, _, terminated, truncated = simulator.step(action)
-        generators = {slot: save(simulator.generators[slot]) for slot in last.generators}
+        generators = {slot: save(simulator.generators[slot]) for slot in last.checkpoint.generators}
     except Exception:  # an action that the env forbids
         return False
     finally:
         simulator.release()
-    is_same = sight_key(observation) == now.seen and _equal(generators, now.generators)
+    is_same = sight_key(observation) == now.seen and _equal(generators, now.checkpoint.generators)
     return is_same and not (terminated or truncated)

@@ -1,7 +1,7 @@
 """The model whose root is a belief: the env's state, with the unknown drawn anew many times."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -44,6 +44,8 @@ class ResampledModel:
     ) -> None:
         self._clone, self._seed, self._known = CloneModel(env), seed, known
         self._roots, self.traces = Roots(self._clone, traces), traces
+        # Plans are checked against the clone from drawn states, and never from the true one.
+        self.confirm, self.fall_back = self._roots.confirm, self._roots.fall_back
         self.hook = None if isinstance(resample, str) else layers_hook(resample)
         self.histories: dict[int, History] = defaultdict(History)
         self._filters: dict[int, ResetFilter] = {}
@@ -96,15 +98,6 @@ class ResampledModel:
 
     def protected(self, index: int, seed: int, has_hooks: bool) -> AbstractContextManager[None]:
         return nullcontext() if self._roots.trace else self._clone.protected(index, seed, has_hooks)
-
-    def confirm(
-        self, plans: Sequence[np.ndarray], index: int, is_new_episode: bool, seconds: float = np.inf
-    ) -> bool:
-        """Plans are held to the clone from drawn states, and never from the true one."""
-        return self._roots.confirm(plans, index, is_new_episode, seconds)
-
-    def fall_back(self) -> bool:
-        return self._roots.fall_back()
 
     def root(self, observation: Any, index: int = 0) -> Belief:
         vetted = self._clone.root(observation, index)

@@ -60,6 +60,8 @@ class ResetFilter:
         self._n_indexed = 0
         self._draws_globally: bool | None = None
         self._survivors: _Survivors | None = None
+        self._simulator: CloneSimulator  # both of the running call of `states`
+        self._surroundings: Surroundings
 
     def states(
         self,
@@ -73,9 +75,10 @@ class ResetFilter:
             raise _refusal("cannot reset a native simulator often enough")
         if not history.is_whole:
             raise _refusal("needs every step of the episode, and the agent was not asked at some")
+        self._simulator, self._surroundings = simulator, surroundings
         with surroundings.borrowed():
             try:
-                found = self._update(simulator, surroundings, present, history, n)
+                found = self._update(present, history, n)
             finally:
                 simulator.release()
         if len(found) < min(_LIMITS.fewest, n):
@@ -86,15 +89,8 @@ class ResetFilter:
             )
         return found
 
-    def _update(
-        self,
-        simulator: CloneSimulator,
-        surroundings: Surroundings,
-        present: State,
-        history: History,
-        n: int,
-    ) -> list[State]:
-        kept = self._survivors
+    def _update(self, present: State, history: History, n: int) -> list[State]:
+        simulator, kept = self._simulator, self._survivors
         is_outdated = kept is None or kept.start.blueprint != present.blueprint
         if kept is None or is_outdated or kept.episode != history.n_episodes:
             simulator.restore(present, 0)
@@ -103,31 +99,24 @@ class ResetFilter:
                 for layer in simulator.layers
             ]
             kept = self._survivors = _Survivors(history.n_episodes, present, known)
-        kept.states = self._follow(simulator, kept.states, history, kept.n_moves, n)
+        kept.states = self._follow(kept.states, history, kept.n_moves, n)
         kept.n_moves = len(history.moves)
         while len(kept.states) < min(_LIMITS.plenty, n):
-            if not (fresh := self._fresh(simulator, surroundings, kept, history.first, n)):
+            if not (fresh := self._fresh(kept, history.first, n)):
                 break
-            kept.states += self._follow(simulator, fresh, history, 0, n, batch=kept.n_seeds)
+            kept.states += self._follow(fresh, history, 0, n, batch=kept.n_seeds)
         return kept.states[:n]
 
-    def _fresh(
-        self,
-        simulator: CloneSimulator,
-        surroundings: Surroundings,
-        kept: _Survivors,
-        first: bytes,
-        n: int,
-    ) -> list[State]:
+    def _fresh(self, kept: _Survivors, first: bytes, n: int) -> list[State]:
         """The next resets that give the first observation."""
         for _ in range(2):
-            numbers = self._numbers(simulator, surroundings, kept, _digest(first), n)
+            numbers = self._numbers(kept, _digest(first), n)
             states = []
             for number in numbers:
-                if self._reset(simulator, surroundings, kept, number) == first:
-                    for layer, values in zip(simulator.layers, kept.known, strict=True):
+                if self._reset(kept, number) == first:
+                    for layer, values in zip(self._simulator.layers, kept.known, strict=True):
                         vars(layer).update(copy.deepcopy(values))
-                    states.append(simulator.snapshot())
+                    states.append(self._simulator.snapshot())
             if len(states) == len(numbers) or kept.n_seeds:
                 break
             self._index.clear()  # The env has been changed since its seeds were indexed.
@@ -135,14 +124,7 @@ class ResetFilter:
         kept.n_seeds += len(numbers)
         return states
 
-    def _numbers(
-        self,
-        simulator: CloneSimulator,
-        surroundings: Surroundings,
-        kept: _Survivors,
-        digest: bytes,
-        n: int,
-    ) -> list[int]:
+    def _numbers(self, kept: _Survivors, digest: bytes, n: int) -> list[int]:
         """Those of the next `n` resets that match, or of as many as the limits allow."""
         matching = self._index[digest]
         while len(matching) < kept.n_seeds + n:
@@ -150,15 +132,14 @@ class ResetFilter:
             never_repeats = len(self._index) > self._n_indexed >= _LIMITS.all_different
             if self._n_indexed >= limit or never_repeats:
                 break
-            seen = self._reset(simulator, surroundings, kept, self._n_indexed)
+            seen = self._reset(kept, self._n_indexed)
             self._index[_digest(seen)].append(self._n_indexed)
             self._n_indexed += 1
         usual = [number for number in matching if number < _LIMITS.resets]
         return max(usual, matching[: _LIMITS.plenty], key=len)[kept.n_seeds : kept.n_seeds + n]
 
-    def _reset(
-        self, simulator: CloneSimulator, surroundings: Surroundings, kept: _Survivors, number: int
-    ) -> bytes:
+    def _reset(self, kept: _Survivors, number: int) -> bytes:
+        simulator, surroundings = self._simulator, self._surroundings
         seed = self._first_seed + number
         simulator.restore(kept.start, seed)
         if self._draws_globally is not False:  # Seeding them takes as long as a reset.
@@ -170,17 +151,12 @@ class ResetFilter:
         return sight_key(observation)
 
     def _follow(
-        self,
-        simulator: CloneSimulator,
-        states: list[State],
-        history: History,
-        n_done: int,
-        n: int,
-        batch: int = 0,
+        self, states: list[State], history: History, n_done: int, n: int, batch: int = 0
     ) -> list[State]:
+        """Filter the states through the episode's moves after the first `n_done`."""
         for number, move in enumerate(history.moves[n_done:], n_done):
             rng = np.random.default_rng([self._seed, number, batch])
-            states = _after(simulator, states, move, rng, n)
+            states = _after(self._simulator, states, move, rng, n)
         return states
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from gpr2p_agents import BatchedModel, RootParallelMCTSAgent
-from gpr2p_agents.models.starts import fresh_starts
+from gpr2p_agents.models.starts import Starts
 from gpr2p_agents.models.unknowns.model import ResampledModel
 from gpr2p_agents.search.protocols import Belief
 
@@ -244,7 +244,7 @@ def test_resets_leave_alone_what_they_share_with_the_real_env():
     model = ResampledModel(env, "reset", seed=1, traces=False)
     before = DEALER.bit_generator.state, SharedTiger.n_resets
     assert np.mean(cloned(model, model.root(observation), "tiger")) == pytest.approx(0.5, abs=0.12)
-    starts = fresh_starts(model, env, range(20))
+    starts = list(map(Starts(model, env).draw, range(20)))
     assert set(cloned(starts[0], Belief([start.state for start in starts]), "tiger")) == {0, 1}
     assert (DEALER.bit_generator.state, SharedTiger.n_resets) == before
 

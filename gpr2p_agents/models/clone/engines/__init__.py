@@ -1,10 +1,9 @@
 """One file for each simulator whose state lies outside Python."""
 
 import importlib
-import sys
 
+from gpr2p_agents.models.clone.classes import loaded_class, per_class
 from gpr2p_agents.models.clone.engines.base import Engine
-from gpr2p_agents.models.clone.per_class import per_class
 
 # The module and class by which a simulator is recognised, and our module and class for it.
 _ENGINES = (
@@ -21,6 +20,6 @@ _ENGINES = (
 def engine_for(cls: type) -> type[Engine] | None:
     """The engine for objects of this class. No simulator is imported to find out."""
     for package, native, module, engine in _ENGINES:
-        if issubclass(cls, getattr(sys.modules.get(package), native, ())):
+        if issubclass(cls, loaded_class(package, native)):
             return getattr(importlib.import_module(f"{__name__}.{module}"), engine)
     return None

@@ -2,12 +2,12 @@
 
 import ctypes
 import pickle
-import sys
 from dataclasses import dataclass
 from typing import Any
 
 import Box2D
 
+from gpr2p_agents.models.clone.classes import loaded_class
 from gpr2p_agents.models.clone.engines import box2d_memory as memory
 from gpr2p_agents.models.clone.engines.base import Engine, Shared
 from gpr2p_agents.models.clone.engines.box2d_memory import address, walk, write
@@ -22,10 +22,7 @@ _MODULES = {
 
 
 def supported(env: Any) -> bool:
-    return any(
-        isinstance(env, getattr(sys.modules.get(module), name, ()))
-        for name, module in _MODULES.items()
-    )
+    return any(isinstance(env, loaded_class(module, name)) for name, module in _MODULES.items())
 
 
 @dataclass(slots=True)

@@ -16,11 +16,11 @@ from typing import Any, ClassVar
 import mujoco
 import numpy as np
 
+from gpr2p_agents.models.clone.classes import per_class
 from gpr2p_agents.models.clone.engines.base import Engine, Recipe, Shared
 from gpr2p_agents.models.clone.engines.mujoco_memory import free_textures, memory_of
 from gpr2p_agents.models.clone.globals_used import step_methods
 from gpr2p_agents.models.clone.packing import view
-from gpr2p_agents.models.clone.per_class import per_class
 
 _CALLBACKS = {
     name: (getattr(mujoco, f"get_mjcb_{name}"), getattr(mujoco, f"set_mjcb_{name}"))

@@ -164,10 +164,8 @@ class BulletEngine(Engine):
     def readings(self) -> dict[str, Any]:
         client, found = self.client, {}
         for body in self._bodies:
-            pose, velocity = (
-                client.getBasePositionAndOrientation(body),
-                client.getBaseVelocity(body),
-            )
+            pose = client.getBasePositionAndOrientation(body)
+            velocity = client.getBaseVelocity(body)
             joints = client.getJointStates(body, range(client.getNumJoints(body))) or ()
             found[f"PyBullet body {body}"] = pose, velocity, [joint[:2] for joint in joints]
         return found

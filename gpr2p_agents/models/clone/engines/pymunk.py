@@ -10,10 +10,10 @@ import pymunk
 from pymunk._chipmunk_cffi import lib
 from pymunk._pickle import PickleMixin
 
+from gpr2p_agents.models.clone.classes import per_class
 from gpr2p_agents.models.clone.engines import pymunk_memory as memory
 from gpr2p_agents.models.clone.engines.base import Engine, Recipe
 from gpr2p_agents.models.clone.own_pickling import blank
-from gpr2p_agents.models.clone.per_class import per_class
 
 _HANDLER = getattr(pymunk, "CollisionHandler", ())
 

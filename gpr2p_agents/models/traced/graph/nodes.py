@@ -1,6 +1,6 @@
 """A graph of arithmetic, in which equal expressions are one node."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -198,6 +198,18 @@ class Graph:
         if if_true.is_condition and if_false.is_condition:
             return (condition & if_true) | (~condition & if_false)
         return None
+
+
+def ancestors(
+    outputs: Iterable[Node], arguments_of: Callable[[Node], Iterable[Node]]
+) -> list[Node]:
+    """The outputs and all that they are computed from, with arguments before their users."""
+    found, pending = set(), list(outputs)
+    while pending:
+        if (node := pending.pop()) not in found:
+            found.add(node)
+            pending += arguments_of(node)
+    return sorted(found, key=lambda node: node.number)
 
 
 def clamped(index: float, size: int) -> int:

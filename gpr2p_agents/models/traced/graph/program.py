@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpr2p_agents.models.traced.graph.nodes import Node, clamped
+from gpr2p_agents.models.traced.graph.nodes import Node, ancestors, clamped
 from gpr2p_agents.models.traced.graph.operations import OPERATIONS
 from gpr2p_agents.search.protocols import WIDTH
 from gpr2p_agents.search.streams import bits_at, normal, uniform
@@ -137,14 +137,9 @@ def program_of(outputs: Sequence[Node], layout: ParamLayout, draws: Sequence[Nod
             return (draw if draws else formula,)
         return node.arguments
 
-    needed, pending = set(), [*outputs, *draws]
-    while pending:
-        if (node := pending.pop()) not in needed:
-            needed.add(node)
-            pending += arguments_of(node)
     places: dict[Node, int] = {}
     instructions: list[Instruction] = []
-    for node in sorted(needed, key=lambda node: node.number):
+    for node in ancestors([*outputs, *draws], arguments_of):
         arguments, detail = tuple(places[x] for x in arguments_of(node)), node.detail
         if node.operation == "drawn" and not draws:
             places[node] = arguments[0]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from gpr2p_agents.models.clone.members import fields_of
+from gpr2p_agents.models.clone.members import fields_of, is_named_tuple
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.symbolic.values import LARGEST_WHOLE, NUMBER_KINDS, is_constant
 
@@ -164,7 +164,7 @@ def fits_float(value: Any) -> bool:
 
 
 def is_plain_tuple(value: Any) -> bool:
-    return type(value) is tuple or (isinstance(value, tuple) and hasattr(value, "_fields"))
+    return type(value) is tuple or is_named_tuple(value)
 
 
 def is_record(cls: type) -> bool:

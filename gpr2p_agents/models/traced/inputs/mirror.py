@@ -8,6 +8,7 @@ import math
 import random
 import types
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +18,7 @@ from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Graph
 from gpr2p_agents.models.traced.inputs import access, state
 from gpr2p_agents.models.traced.inputs.data import DataMirror, Origin
-from gpr2p_agents.models.traced.inputs.findings import Findings
-from gpr2p_agents.models.traced.inputs.forms import is_plain_class
+from gpr2p_agents.models.traced.inputs.forms import Form, is_plain_class
 from gpr2p_agents.models.traced.inputs.reader import Reading
 from gpr2p_agents.models.traced.rules import PURE, RULES
 from gpr2p_agents.models.traced.rules.draws import method_of
@@ -49,6 +49,18 @@ _LIBRARY_TYPES = (
 )
 _SINGLE_DISPATCH = functools.singledispatch(print).__code__  # type: ignore[attr-defined]
 _SHARED = Origin(Role.SHARED, None)
+
+
+@dataclass
+class Findings:
+    """What one pass over a step leaves to the next."""
+
+    allows_logs: bool
+    varying: frozenset[str]  # attributes whose numbers have changed between decisions
+    forms: dict[Location, Form] = field(default_factory=dict)  # of the attributes that are state
+    logs: set[Location] = field(default_factory=set)  # lists that are only appended to
+    tails: dict[Location, int] = field(default_factory=dict)  # how many last items are state
+    mask_size: int = 0
 
 
 class Mirror(DataMirror):

@@ -14,6 +14,7 @@ from gpr2p_agents.models.traced.errors import UntraceableError
 
 Definition = ast.FunctionDef | ast.Lambda
 _SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda, ast.ClassDef)
+_NAME_FIELDS: dict[type, str] = {ast.Attribute: "attr", ast.Name: "id", ast.arg: "arg"}
 
 
 @functools.lru_cache(maxsize=1024)
@@ -106,18 +107,12 @@ def _definitions(text: str) -> list[Definition]:
             owner = node.name.lstrip("_")
         elif isinstance(node, Definition):
             found.append(node)
-        elif isinstance(node, ast.Attribute) and _is_private(node.attr) and owner:
-            node.attr = f"_{owner}{node.attr}"  # as Python renames `self.__x`
-        elif isinstance(node, ast.Name) and _is_private(node.id) and owner:
-            node.id = f"_{owner}{node.id}"
-        elif isinstance(node, ast.arg) and _is_private(node.arg) and owner:
-            node.arg = f"_{owner}{node.arg}"
+        elif owner and (field := _NAME_FIELDS.get(type(node))):
+            name = getattr(node, field)
+            if name.startswith("__") and not name.endswith("__"):  # Python mangles `self.__x`.
+                setattr(node, field, f"_{owner}{name}")
         pending += [(child, owner) for child in ast.iter_child_nodes(node)]
     return found
-
-
-def _is_private(name: str) -> bool:
-    return name.startswith("__") and not name.endswith("__")
 
 
 def _first_line(node: Definition) -> int:

@@ -22,12 +22,10 @@ from gpr2p_agents.models.traced.symbolic.grids import (
     store,
 )
 from gpr2p_agents.models.traced.symbolic.machine import Machine
-from gpr2p_agents.models.traced.symbolic.merging import merge_all
-from gpr2p_agents.models.traced.symbolic.scalars import family, native
+from gpr2p_agents.models.traced.symbolic.scalars import family, for_each_kind, native
 from gpr2p_agents.models.traced.symbolic.sequences import iterate
 from gpr2p_agents.models.traced.symbolic.values import (
     Array,
-    as_number,
     is_constant,
     is_number,
     new_list,
@@ -101,7 +99,6 @@ def _take(machine: Machine, a: Any, indices: Any) -> Any:
 
 def _view(function: Any, machine: Machine, a: Any, *arguments: Any, **keywords: Any) -> Any:
     options = {name: known(machine, value) for name, value in keywords.items()}
-
     given = known(machine, arguments)
     if {"K", "A"} & {x.upper() for x in (*given, *options.values()) if type(x) is str}:
         raise UntraceableError("The order of elements in memory is asked for", "Use order='C'")
@@ -183,10 +180,7 @@ def _item(machine: Machine, value: Any) -> Any:
     item = scalar_of(machine, value)
     if is_constant(item):
         return item.item()
-    kinds = as_number(machine.graph, item).kinds
-    wanted = {kind: _PYTHON_KIND[family(kind)] for kind in kinds}
-    node = as_number(machine.graph, item).node
-    return merge_all([(when, number(node, wanted[kind])) for kind, when in kinds.items()])
+    return for_each_kind(machine, item, lambda node, kind: number(node, _PYTHON_KIND[family(kind)]))
 
 
 @rule(np.ndarray.tolist)

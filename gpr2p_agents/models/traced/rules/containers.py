@@ -42,6 +42,7 @@ from gpr2p_agents.models.traced.symbolic.values import (
 _EDITS = "appendleft clear extend extendleft insert pop popleft reverse rotate"
 
 rule(list.copy, deque.copy, dict.copy)(shallow_copy)
+rule(dict.keys)(keys_of)
 rule(list)(lambda machine, items=(): new_list(iterate(machine, items)))
 rule(tuple)(lambda machine, items=(): tuple(iterate(machine, items)))
 rule(slice)(lambda machine, *ends: slice(*ends))
@@ -192,15 +193,10 @@ def _set_default(machine: Machine, mapping: Dict, key: Any, default: Any = None)
     return value
 
 
-@rule(dict.keys)
-def _keys(machine: Machine, mapping: Dict) -> tuple[Any, ...]:
-    return keys_of(machine, mapping)
-
-
 @rule(dict.items)
 def _items(machine: Machine, mapping: Dict) -> Stream:
     def pairs() -> Any:
-        for key in _keys(machine, mapping):
+        for key in keys_of(machine, mapping):
             yield key, present(machine, look_up(machine, mapping, key))
 
     return Stream(pairs())

@@ -22,7 +22,7 @@ def noise(machine: Machine, operation: str = "uniform") -> Node:
     return machine.graph.node(operation, detail=machine.noise_size - 1)
 
 
-def whole_between(machine: Machine, low: Node, high: Node) -> Node:
+def integer(machine: Machine, low: Node, high: Node) -> Node:
     machine.fail_if(~(low < high))
     return low + (noise(machine) * (high - low)).apply("floor")
 

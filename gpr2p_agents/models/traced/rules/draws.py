@@ -15,14 +15,8 @@ import numpy as np
 
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Node
-from gpr2p_agents.models.traced.rules.distributions import (
-    DISTRIBUTIONS,
-    dirichlet,
-    multinomial,
-    noise,
-    permutation,
-    whole_between,
-)
+from gpr2p_agents.models.traced.rules import distributions
+from gpr2p_agents.models.traced.rules.distributions import DISTRIBUTIONS, noise
 from gpr2p_agents.models.traced.symbolic.grids import (
     converted,
     data_of,
@@ -79,15 +73,16 @@ def _record(
     call: Callable[..., Any],
     parameters: list[np.ndarray],
     formulas: np.ndarray,
+    kind: type,
 ) -> np.ndarray:
-    """Gives the grid of the drawn numbers, as floats."""
+    """Record one call of a generator's method. Gives the grid of the drawn numbers."""
     graph = machine.graph
     numbers = [node_of(machine, item) for grid in parameters for item in grid.flat]
     node = graph.node("draw", [machine.path, *numbers], detail=len(machine.draws))
     shapes = [grid.shape for grid in parameters]
     machine.draws.append(Draw(node, generator.place, shapes, call, formulas.size))
     drawn = [graph.node("drawn", [x, node], detail=k) for k, x in enumerate(formulas.flat)]
-    return objects(drawn, formulas.shape)
+    return objects([number(x, kind) for x in drawn], formulas.shape)
 
 
 def _sample(
@@ -109,9 +104,8 @@ def _sample(
         np.empty(shape),
         *spread,
     )
-    nodes = _record(machine, generator, call, grids, formulas)
     exact_kind = float if np.dtype(kind).kind == "f" else int
-    grid = mapped(lambda node: number(node, exact_kind), nodes)
+    grid = _record(machine, generator, call, grids, formulas, exact_kind)
     if size is None and not shape:
         return cast(machine, grid[()], kind)
     return converted(machine, grid, kind)
@@ -155,7 +149,7 @@ def _integers(
         return method(low.astype(int), high.astype(int) + extra, size, kind)
 
     def formula(machine: Machine, low: Node, high: Node) -> Node:
-        return whole_between(machine, low.apply("trunc"), high.apply("trunc") + extra)
+        return distributions.integer(machine, low.apply("trunc"), high.apply("trunc") + extra)
 
     ends = (0, low) if high is None else (low, high)
     return _sample(machine, generator, call, formula, ends, size=size, kind=kind)
@@ -201,8 +195,7 @@ def _weighted_index(machine: Machine, generator: Random, count: int, size: Any, 
         return real.choice(count, size, p=weights / weights.sum())
 
     formulas = mapped(formula, np.empty(() if size is None else size))
-    nodes = _record(machine, generator, call, [p], formulas)
-    return pack(machine, mapped(lambda node: number(node, int), nodes))
+    return pack(machine, _record(machine, generator, call, [p], formulas, int))
 
 
 def _multivariate_normal(
@@ -230,10 +223,10 @@ def _vector(
     call: Callable[..., Any],
     parameters: list[np.ndarray],
     formulas: list[Node],
-    kind: type,
+    kind: type = np.int64,
 ) -> Any:
-    nodes = _record(machine, generator, call, parameters, objects(formulas))
-    return converted(machine, mapped(lambda node: number(node, kind), nodes), kind)
+    drawn = _record(machine, generator, call, parameters, objects(formulas), kind)
+    return converted(machine, drawn, kind)
 
 
 def _dirichlet(machine: Machine, generator: Random, alpha: Any) -> Any:
@@ -241,7 +234,7 @@ def _dirichlet(machine: Machine, generator: Random, alpha: Any) -> Any:
         return real.dirichlet(alpha)
 
     grid = data_of(machine, alpha)
-    formulas = dirichlet(machine, [node_of(machine, item) for item in grid])
+    formulas = distributions.dirichlet(machine, [node_of(machine, item) for item in grid])
     return _vector(machine, generator, call, [grid], formulas, np.float64)
 
 
@@ -250,21 +243,22 @@ def _multinomial(machine: Machine, generator: Random, n: Any, pvals: Any) -> Any
         return real.multinomial(int(n), chances)
 
     grids = [data_of(machine, n), data_of(machine, pvals)]
-    formulas = multinomial(machine, node_of(machine, n), [node_of(machine, x) for x in grids[1]])
-    return _vector(machine, generator, call, grids, formulas, np.int64)
+    chances = [node_of(machine, item) for item in grids[1]]
+    formulas = distributions.multinomial(machine, node_of(machine, n), chances)
+    return _vector(machine, generator, call, grids, formulas)
 
 
 def _distinct(machine: Machine, generator: Random, count: int, size: int) -> Any:
     if not 0 <= size <= count:
         machine.fail()
     call = methodcaller("choice", count, size, replace=False)
-    return _vector(machine, generator, call, [], permutation(machine, count)[:size], np.int64)
+    return _vector(machine, generator, call, [], distributions.permutation(machine, count)[:size])
 
 
 def _permutation(machine: Machine, generator: Random, x: Any) -> Any:
     count = known(machine, x if is_number(x) else length(machine, x))
     call = methodcaller("permutation", count)
-    order = _vector(machine, generator, call, [], permutation(machine, count), np.int64)
+    order = _vector(machine, generator, call, [], distributions.permutation(machine, count))
     return order if is_number(x) else get_item(machine, machine.call(np.asarray, x), order)
 
 
@@ -293,7 +287,7 @@ def _python_whole(extra: int, machine: Machine, generator: Random, *ends: Any) -
         return real.randrange(int(low), int(high) + extra)
 
     def formula(machine: Machine, low: Node, high: Node) -> Node:
-        return whole_between(machine, low, high + extra)
+        return distributions.integer(machine, low, high + extra)
 
     return _sample(machine, generator, call, formula, ends if ends[1:] else (0, *ends), kind=int)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.graph.nodes import Node
 from gpr2p_agents.models.traced.rules.registry import numpy_rule, rule
 from gpr2p_agents.models.traced.symbolic.formulas import FORMULAS
 from gpr2p_agents.models.traced.symbolic.grids import (
@@ -20,7 +21,7 @@ from gpr2p_agents.models.traced.symbolic.grids import (
 from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.merging import merge, merge_all
 from gpr2p_agents.models.traced.symbolic.operators import assign
-from gpr2p_agents.models.traced.symbolic.scalars import cast, native, node_of
+from gpr2p_agents.models.traced.symbolic.scalars import cast, for_each_kind, native, node_of
 from gpr2p_agents.models.traced.symbolic.sequences import truth
 from gpr2p_agents.models.traced.symbolic.values import Array, as_number, number
 
@@ -108,18 +109,15 @@ def _array_equal(machine: Machine, a1: Any, a2: Any) -> Any:
 def _nan_to_num(
     machine: Machine, x: Any, *, nan: Any = 0.0, posinf: Any = None, neginf: Any = None
 ) -> Any:
-    def replace(item: Any) -> Any:
-        cases, node = [], node_of(machine, item)
-        for kind, when in as_number(machine.graph, item).kinds.items():
-            specials: Any = np.array([np.nan, np.inf, -np.inf]).astype(kind)
-            instead = np.nan_to_num(specials, True, *known(machine, (nan, posinf, neginf))).tolist()
-            result = node.equals(np.inf).select(
-                instead[1], node.equals(-np.inf).select(instead[2], node)
-            )
-            cases.append((when, number(node.is_nan().select(instead[0], result), kind)))
-        return merge_all(cases)
+    def replace(node: Node, kind: type) -> Any:
+        specials: Any = np.array([np.nan, np.inf, -np.inf]).astype(kind)
+        given = known(machine, (nan, posinf, neginf))
+        for_nan, highest, lowest = np.nan_to_num(specials, True, *given).tolist()
+        finite = node.equals(np.inf).select(highest, node.equals(-np.inf).select(lowest, node))
+        return number(node.is_nan().select(for_nan, finite), kind)
 
-    return pack(machine, mapped(replace, data_of(machine, x)))
+    grid = mapped(lambda item: for_each_kind(machine, item, replace), data_of(machine, x))
+    return pack(machine, grid)
 
 
 @rule(np.interp)

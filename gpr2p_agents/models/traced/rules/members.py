@@ -1,15 +1,17 @@
 """The attributes of arrays, numbers, containers and generators."""
 
 import enum
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.graph.nodes import Node
 from gpr2p_agents.models.traced.rules import draws
 from gpr2p_agents.models.traced.symbolic.attributes import class_member
 from gpr2p_agents.models.traced.symbolic.machine import Machine
-from gpr2p_agents.models.traced.symbolic.merging import merge_all
+from gpr2p_agents.models.traced.symbolic.scalars import for_each_kind
 from gpr2p_agents.models.traced.symbolic.sequences import iterate
 from gpr2p_agents.models.traced.symbolic.values import (
     ABSENT,
@@ -21,7 +23,6 @@ from gpr2p_agents.models.traced.symbolic.values import (
     Random,
     Rule,
     Stream,
-    as_number,
     describe,
     is_number,
     number,
@@ -35,12 +36,7 @@ def library_attribute(machine: Machine, value: Any, name: str) -> Any:
     if type(value) is Log and name == "append":
         return Rule(lambda machine, _: machine.note_change(value.cell))
     if is_number(value):
-        scalar = as_number(machine.graph, value)
-        cases = [
-            (when, _of_scalar(machine, number(scalar.node, kind), kind, name))
-            for kind, when in scalar.kinds.items()
-        ]
-        return merge_all(cases)
+        return for_each_kind(machine, value, partial(_of_scalar, machine, name))
     if type(value) is Array:
         return _of_array(machine, value, value.dtype, name)
     if isinstance(value, tuple) and name == "_replace":
@@ -57,10 +53,10 @@ def library_attribute(machine: Machine, value: Any, name: str) -> Any:
     raise UntraceableError(f"{describe(value)} is asked for its `{name}`")
 
 
-def _of_scalar(machine: Machine, value: Any, kind: type, name: str) -> Any:
+def _of_scalar(machine: Machine, name: str, node: Node, kind: type) -> Any:
     if not hasattr(kind, name):
         return ABSENT
-    return _of_array(machine, value, np.dtype(kind), name)
+    return _of_array(machine, number(node, kind), np.dtype(kind), name)
 
 
 def _of_array(machine: Machine, value: Any, dtype: np.dtype, name: str) -> Any:

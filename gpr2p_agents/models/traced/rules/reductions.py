@@ -13,10 +13,16 @@ from gpr2p_agents.models.traced.rules.builtin import sort
 from gpr2p_agents.models.traced.rules.registry import numpy_rule, rule
 from gpr2p_agents.models.traced.symbolic.grids import data_of, known, objects, pack, store
 from gpr2p_agents.models.traced.symbolic.machine import Machine
-from gpr2p_agents.models.traced.symbolic.merging import merge, merge_all
-from gpr2p_agents.models.traced.symbolic.scalars import cast, compute, native, node_of
+from gpr2p_agents.models.traced.symbolic.merging import merge
+from gpr2p_agents.models.traced.symbolic.scalars import (
+    cast,
+    compute,
+    for_each_kind,
+    native,
+    node_of,
+)
 from gpr2p_agents.models.traced.symbolic.sequences import truth
-from gpr2p_agents.models.traced.symbolic.values import Array, Rule, as_number, number
+from gpr2p_agents.models.traced.symbolic.values import Array, Rule, number
 
 Fold = Callable[[Machine, list[Any]], Any]
 
@@ -43,13 +49,10 @@ def _reduce(
 
 def _widened(machine: Machine, item: Any, whole: type | None = None) -> Any:
     """NumPy adds up booleans and small integers in a wider type."""
-    scalar = as_number(machine.graph, item)
     wider = {"b": whole or np.int64, "i": whole or np.int64, "u": whole or np.uint64}
-    cases = [
-        (when, number(scalar.node, wider.get(np.dtype(kind).kind, kind)))
-        for kind, when in scalar.kinds.items()
-    ]
-    return merge_all(cases)
+    return for_each_kind(
+        machine, item, lambda node, kind: number(node, wider.get(np.dtype(kind).kind, kind))
+    )
 
 
 def _total(ufunc: Any, machine: Machine, row: list[Any]) -> Any:

@@ -24,6 +24,7 @@ from gpr2p_agents.models.traced.symbolic.values import (
     describe,
 )
 
+_METHODS = (Function, types.FunctionType, types.WrapperDescriptorType, types.MethodDescriptorType)
 _PLAIN = (np.dtype, np.finfo, np.iinfo, range, slice)
 _PLAIN_LOOKUPS = (object.__getattribute__, types.SimpleNamespace.__getattribute__)
 
@@ -128,12 +129,7 @@ def _bound(machine: Machine, member: Any, instance: Any, cls: type) -> Any:
         if member.cls is staticmethod:
             return member.function
         return member if instance is None else machine.call(member.function, instance)
-    is_method = type(member) in (
-        Function,
-        types.FunctionType,
-        types.WrapperDescriptorType,
-        types.MethodDescriptorType,
-    )
+    is_method = type(member) in _METHODS
     return Bound(member, (instance,)) if is_method and instance is not None else member
 
 

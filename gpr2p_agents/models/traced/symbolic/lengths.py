@@ -6,14 +6,15 @@ shows that. A tag is a row of the state that says which length a list has.
 
 from collections.abc import Sequence
 
-from gpr2p_agents.models.traced.graph.nodes import Node
+from gpr2p_agents.models.traced.graph.nodes import Node, ancestors
 from gpr2p_agents.models.traced.graph.operations import OPERATIONS
 from gpr2p_agents.models.traced.symbolic.machine import Machine
 
 
 def can_hold(machine: Machine, conditions: Sequence[Node]) -> list[bool]:
     """False for each condition that is false for all the values of some tag."""
-    nodes, possible = _ancestors(conditions), [True] * len(conditions)
+    nodes = ancestors(conditions, lambda node: node.arguments if node.value is None else ())
+    possible = [True] * len(conditions)
     for tag in (node for node in nodes if node in machine.graph.length_tags):
         used: dict[Node, None] = {}
         cases = [_values(nodes, tag, k, used) for k in range(machine.graph.length_tags[tag])]
@@ -23,15 +24,6 @@ def can_hold(machine: Machine, conditions: Sequence[Node]) -> list[bool]:
                 for node in used:
                     machine.pin(node)
     return possible
-
-
-def _ancestors(outputs: Sequence[Node]) -> list[Node]:
-    found, pending = set(), list(outputs)
-    while pending:
-        if (node := pending.pop()) not in found:
-            found.add(node)
-            pending += node.arguments if node.value is None else ()
-    return sorted(found, key=lambda node: node.number)
 
 
 def _values(

@@ -133,12 +133,7 @@ class Machine:
     def fork(self, cases: Iterable[tuple[Node, Callable[[], Any]]]) -> Any:
         """Follow each of some cases, of which exactly one holds, and merge what they give."""
         self.spend(0)
-        possible = []
-        for condition, run in cases:
-            if known := self.decide(condition):
-                return run()
-            if known is None:
-                possible.append((condition, run))
+        possible = self._possible(cases)
         if len(possible) == 1:
             return possible[0][1]()
         path, contents = self.path, self.contents
@@ -211,17 +206,22 @@ class Machine:
 
     def _narrowed(self, choice: Choice) -> Any:
         """Without the options that this path rules out."""
-        possible = []
-        for condition, option in choice.options:
-            if known := self.decide(condition):
-                return option
-            if known is None:
-                possible.append((condition, option))
+        possible = self._possible(choice.options)
         if not possible:
             self.fail()
         if len(possible) == len(choice.options):
             return choice
         return Choice(possible) if len(possible) > 1 else possible[0][1]
+
+    def _possible(self, cases: Iterable[tuple[Node, Any]]) -> list[tuple[Node, Any]]:
+        """The cases that this path does not rule out; only one, if that is sure to hold."""
+        possible = []
+        for condition, case in cases:
+            if holds := self.decide(condition):
+                return [(condition, case)]
+            if holds is None:
+                possible.append((condition, case))
+        return possible
 
     def _parts(self, condition: Node) -> frozenset[Node]:
         """The conditions that all hold if this one does."""

@@ -76,7 +76,7 @@ def operate_in_place(machine: Machine, operation: Operator, target: Any, value: 
         machine.settle([value], lambda items: _append_each(machine, append, items))
         return target
     if type(target) is List and operation.ufunc is np.add and target.cls is list:
-        machine.settle([target, value], partial(_extend, machine))
+        machine.call(list.extend, target, value)
         return target
     if is_item_of_log(target):
         raise UntraceableError(f"{describe(target)} has an item changed", KEEP_BOUNDED)
@@ -131,10 +131,6 @@ def contains(machine: Machine, container: Any, item: Any) -> Any:
     else:
         matches = [equal(machine, member, item) for member in iterate(machine, container)]
     return number(graph.any(matches), bool)
-
-
-def _extend(machine: Machine, target: List, items: Any) -> None:
-    machine.write(target.cell, (*contents_of(machine, target), *iterate(machine, items)))
 
 
 def may_be_log(value: Any) -> bool:

@@ -82,6 +82,12 @@ def node_of(machine: Machine, value: Any) -> Node:
     return as_number(machine.graph, value).node
 
 
+def for_each_kind(machine: Machine, value: Any, use: Callable[[Node, type], Any]) -> Any:
+    """`use(node, kind)` for each type that a scalar may have, merged into one result."""
+    scalar = as_number(machine.graph, value)
+    return merge_all([(when, use(scalar.node, kind)) for kind, when in scalar.kinds.items()])
+
+
 def index_node(machine: Machine, value: Any) -> Node:
     """The node of a scalar that must be an integer."""
     scalar = as_number(machine.graph, value)
