@@ -105,7 +105,7 @@ def _check(env: Any, n_steps: int, seed: int, ours: bool) -> ModelReport:
             step, restore, snapshot = _costs(simulator, root, actions)
         error = max(replay.error, finding.error)
         # The env can be given the clone's random numbers only where it is known how it draws them.
-        is_known = observers.is_stock(simulator) or not replay.stochastic
+        is_known = observers.is_library_env(simulator) or not replay.stochastic
         if ours and is_known and clone.thread_safe and not finding.caveat:
             error = max(error, _error_against(clone, actions, seed))
     except CloneError as refusal:
@@ -117,7 +117,7 @@ def _check(env: Any, n_steps: int, seed: int, ours: bool) -> ModelReport:
     problem = caveat = None
     if replay.error > 0 or error > ROUNDING:
         caveat = replay.caveat if replay.error else finding.caveat or caveat_of(simulator.engines)
-        problem = caveat or str(fidelity.unfaithful(error, simulator.engines))
+        problem = caveat or str(fidelity.replay_error(error, simulator.engines))
     model = clone.name if model == "clone" else model
     return ModelReport(
         name,

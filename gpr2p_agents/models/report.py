@@ -88,7 +88,7 @@ def _clone_and_trace(env: Any, n_steps: int, seed: int) -> ModelReport:
 
 
 def _traced_operations(env: Any, report: ModelReport, seed: int) -> int:
-    from gpr2p_agents.models.traced.library import Library  # the tracer is slow to import
+    from gpr2p_agents.models.traced.cache import TraceCache  # the tracer is slow to import
 
     subject, _ = CloneModel(env).row(0)
     is_running = layers.was_reset(subject) and subject.unwrapped._np_random is not None
@@ -98,6 +98,6 @@ def _traced_operations(env: Any, report: ModelReport, seed: int) -> int:
         copy = capture.new_env(seed)
         copy.reset(seed=seed)
         capture = Capture(copy)
-    library = Library(subject.action_space, first_check=report.n_steps)
-    trace, _ = library.root(capture.blueprint(), capture.state)
+    cache = TraceCache(subject.action_space, first_check=report.n_steps)
+    trace, _ = cache.root(capture.blueprint(), capture.state)
     return len(trace.factory.program.instructions)

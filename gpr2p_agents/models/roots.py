@@ -16,7 +16,7 @@ from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.search.protocols import Simulator
 
 if TYPE_CHECKING:
-    from gpr2p_agents.models.traced.library import Library
+    from gpr2p_agents.models.traced.cache import TraceCache
     from gpr2p_agents.models.traced.trace import Trace
 
 _PLAIN_CLONES = ("clone (attributes)", "clone (get_state/set_state)")
@@ -38,7 +38,7 @@ class Roots:
         self._pairs: list[tuple[State, Any]] = []  # of the last `convert`: cloned and traced
         self._n_confirmed = 0
         self._built_for: tuple[bytes, bool, Code] | None = None
-        self._library: Library | None = None
+        self._cache: TraceCache | None = None
 
     @property
     def factory(self) -> Callable[[], Simulator]:
@@ -46,16 +46,16 @@ class Roots:
         return self.trace.factory if self.trace else self.simulator.blueprint
 
     def capture(self, index: int) -> Capture:
-        """Read the env, which the clone has vetted, and make `simulator` one for its states.
+        """Read the env, which the clone has checked, and make `simulator` one for its states.
 
         They borrow nothing from the env, so they last.
         """
         capture = self._clone.capture(index, lend=False)
-        vetted = self._clone.factory
-        assert isinstance(vetted, Blueprint)
-        needed = capture.fingerprint, vetted.global_random, capture.blueprint.code
+        checked = self._clone.factory
+        assert isinstance(checked, Blueprint)
+        needed = capture.fingerprint, checked.global_random, capture.blueprint.code
         if needed != self._built_for:
-            blueprint = dataclasses.replace(capture.blueprint, global_random=vetted.global_random)
+            blueprint = dataclasses.replace(capture.blueprint, global_random=checked.global_random)
             self.surroundings = Surroundings(blueprint.code)
             with self.surroundings.borrowed():
                 self.simulator, self._built_for = blueprint(), needed
@@ -100,14 +100,14 @@ class Roots:
         If not, the next `convert` is for the clone or a better trace, and the search must start
         anew. What cannot be replayed within `seconds` is left to later calls.
         """
-        if self.trace is None or self._library is None:
+        if self.trace is None or self._cache is None:
             return self._clone.confirm(plans, index, is_new_episode)
         self._n_confirmed += 1
         cloned, traced = self._pairs[self._n_confirmed % len(self._pairs)]
         try:
             with self._protected(index):
                 root = self.simulator, cloned, traced
-                return self._library.confirm(*root, plans, is_new_episode, seconds)
+                return self._cache.confirm(*root, plans, is_new_episode, seconds)
         except UntraceableError as refusal:
             self.trace, self.refusal = None, str(refusal)
             return False
@@ -119,9 +119,9 @@ class Roots:
         any loop further, or else is for the clone, which raises the env's own exception or copes
         with what the trace could not.
         """
-        if self.trace is None or self._library is None:
+        if self.trace is None or self._cache is None:
             return False
-        if not self._library.unroll_further():
+        if not self._cache.unroll_further():
             self.trace, self.refusal = None, "A traced step failed in a plan."
         return True
 
@@ -130,16 +130,16 @@ class Roots:
         return self._clone.shared(index).protected(guards_files=False)
 
     def _traced(self, states: Sequence[State], index: int) -> tuple["Trace", tuple[Any, ...]]:
-        from gpr2p_agents.models.traced.library import Library  # the tracer is slow to import
+        from gpr2p_agents.models.traced.cache import TraceCache  # the tracer is slow to import
 
         simulator = self.simulator
         refuse_native(self._clone.name, simulator.blueprint)
         space = self._clone.row(index)[0].action_space
-        if self._library is None or not self._library.serves(space):
-            self._library = Library(space)
+        if self._cache is None or not self._cache.serves(space):
+            self._cache = TraceCache(space)
         example = states[0]
         for _ in range(_RETRACES):
-            trace, (numbers, params) = self._library.root(simulator, example)
+            trace, (numbers, params) = self._cache.root(simulator, example)
             if len(states) == 1:
                 return trace, ((numbers, params),)
             mask_rows = slice(len(numbers) - trace.factory.mask_size, None)

@@ -54,7 +54,7 @@ class Starts:
                 self._env = _made_anew(env, refusal)
         self._clone = CloneModel(self._env)
         traces = getattr(model, "traces", not isinstance(model, CloneModel))
-        self._roots, self._is_vetted = Roots(self._clone, traces), False
+        self._roots, self._is_checked = Roots(self._clone, traces), False
 
     def draw(self, seed: int) -> Start:
         """The start that `env.reset(seed=seed)` would give."""
@@ -93,19 +93,19 @@ class Starts:
         return self._roots.surroundings.protected(seed) if is_clone else nullcontext()
 
     def protected(self) -> AbstractContextManager[Any]:
-        """Around steps from these starts: they meet the copy's surroundings, not the real env's."""
+        """Around steps from these starts: undoes their changes to what the real env shares."""
         return self._surroundings.borrowed()
 
     def _state(self, observation: Any, mask: np.ndarray | None, seed: int) -> Any:
-        is_first = not self._is_vetted
+        is_first = not self._is_checked
         if is_first:
             self._clone.allow(mask)
             self._clone.root(observation)
         state = self._roots.capture(0).state
         if self._hook is not None:
             rng = np.random.default_rng([seed, 1])  # The reset has used the stream of `seed`.
-            (state,) = draw(self._roots, state, self._hook, rng, 1, vet=is_first)
-        self._is_vetted = True
+            (state,) = draw(self._roots, state, self._hook, rng, 1, check_hook=is_first)
+        self._is_checked = True
         return self._roots.convert([state._replace(mask=mask)], 0)[0]
 
 

@@ -44,10 +44,10 @@ class Capture:
     """The env as it is now.
 
     Args:
-        before_reset: the copy is then good only for resetting.
-        lender: lends large values, and the state then holds only until the env changes.
-        own: attributes of the innermost env that each clone constructs for itself.
-        shared: that of an earlier capture, which is kept if it still holds.
+        before_reset: the env need not have been reset, and the copy must be reset before a step.
+        lender: lends large values. The state is then valid only until the env changes.
+        handles: attributes of the innermost env that each clone constructs for itself.
+        shared: an earlier capture's, which is reused if nothing in it has changed.
         scratch: shared arrays that a step is known to use as working memory only.
     """
 
@@ -57,24 +57,24 @@ class Capture:
         *,
         before_reset: bool = False,
         lender: Lender | None = None,
-        own: frozenset[str] = frozenset(),
+        handles: frozenset[str] = frozenset(),
         shared: SharedState | None = None,
         scratch: frozenset[str] = frozenset(),
     ) -> None:
         self._chain = layers.chain(env)
-        self.layers = layers.taking_part(self._chain)
+        self.layers = layers.stepped_layers(self._chain)
         base = self.layers[-1]
         self._lender = lender
-        self._rows = [layers.attributes(layer) for layer in self.layers]
-        self._handles: list[frozenset[str]] = [frozenset()] * (len(self.layers) - 1) + [own]
-        self._rows[-1] = {name: x for name, x in self._rows[-1].items() if name not in own}
-        natives = (engine_for(type(value)) for value in self._rows[-1].values())
+        self._attributes = [layers.attributes(layer) for layer in self.layers]
+        self._handles: list[frozenset[str]] = [frozenset()] * (len(self.layers) - 1) + [handles]
+        self._attributes[-1] = {k: x for k, x in self._attributes[-1].items() if k not in handles}
+        natives = (engine_for(type(value)) for value in self._attributes[-1].values())
         starts_anew = before_reset and any(engine and engine.optional for engine in natives)
         self._constructible = layers.has_hooks(base) or starts_anew
         self._hooks = self._constructible and not before_reset
-        self._own = base.get_state() if self._hooks else None
+        self._hook_state = base.get_state() if self._hooks else None
         self.engines: list[Engine] = []
-        self._natives: list[Any] = []  # by which each engine was found
+        self._natives: list[Any] = []  # for each engine, the object by which it was found
         # Shared objects that clones refer to, since the env's code could tell a copy from them.
         self._identities = shared.identities if shared else {}
         self._list_parts()
@@ -86,6 +86,7 @@ class Capture:
         parts_packer, parts = self._pack_parts()
         self.shared = refreshed(shared, self._code(packer, scratch))
         global_random, can_lend = self._read_globals(packer)
+        # Packing finds the env's code, and that code may call for packing in another way.
         stops_lending = lender is not None and lender.lends_arrays and not can_lend
         if stops_lending or self._identities.keys() != self.shared.identities.keys():
             if lender and stops_lending:
@@ -110,7 +111,7 @@ class Capture:
             mask_layer=mask_layer,
             code=self.shared.code,
         )
-        self.state = State(checksum, [tuple(row) for row in self._rows], values)
+        self.state = State(checksum, [tuple(row) for row in self._attributes], values)
 
     @property
     def method(self) -> str:
@@ -132,7 +133,7 @@ class Capture:
         return simulator.layers[0]
 
     def caveats(self) -> Iterator[str]:
-        """Warnings of what no check can vouch for."""
+        """Warnings about what no check covers."""
         classes = self.shared.code.layers
         for name in dict.fromkeys(self.shared.unwatched):
             yield (
@@ -162,18 +163,19 @@ class Capture:
 
     def differences(self, simulator: CloneSimulator) -> list[Difference]:
         """Where the env, as it was captured, differs from this clone."""
-        real = _named_values(self.layers, self._rows, self.engines)
+        real = _named_values(self.layers, self._attributes, self.engines)
         clone = _named_values(self.layers, map(vars, simulator.layers), simulator.engines)
         if self._hooks:
             name = f"{type(self.layers[-1]).__name__}.get_state()"
-            real[name], clone[name] = self._own, simulator.layers[-1].get_state()
-        return list(differences(real, clone, skip=self._is_not_attributes))
+            real[name], clone[name] = self._hook_state, simulator.layers[-1].get_state()
+        return list(differences(real, clone, skip=self._is_part_or_native))
 
-    def _is_not_attributes(self, obj: Any) -> bool:
+    def _is_part_or_native(self, obj: Any) -> bool:
         is_native = engine_for(type(obj)) is not None
         return id(obj) in self._index or is_native or any(x.owns(obj) for x in self.engines)
 
     def add(self, part: Any) -> int:
+        """Make it a part, and give its index."""
         if id(part) not in self._index:
             self._index[id(part)] = len(self._parts)
             self._parts.append(part)
@@ -229,7 +231,7 @@ class Capture:
             self._index[id(layer)] = number
         for part in (*self.engines, *self._identities.values()):
             self.add(part)
-        for layer, row in zip(self.layers, self._rows, strict=True):
+        for layer, row in zip(self.layers, self._attributes, strict=True):
             for name, value in row.items():
                 if engine_for(type(value)):  # early, so that its handles are recognised
                     self._adopt_native(layer, name)
@@ -237,9 +239,10 @@ class Capture:
         if type(base).__module__.startswith("gymnasium.envs.toy_text"):
             constants.append("P")  # the transition table, of up to 3,000 lists
         for engine in self.engines:
-            self._rows[-1].update({name: [] for name in engine.omitted if name in self._rows[-1]})
+            for name in self._attributes[-1].keys() & engine.omitted:
+                self._attributes[-1][name] = []
             constants += engine.constants
-        for layer, row in zip(self.layers, self._rows, strict=True):
+        for layer, row in zip(self.layers, self._attributes, strict=True):
             names = [
                 *layers.declared_attributes(layer, "plan_constants"),
                 *constants * (layer is base),
@@ -264,7 +267,7 @@ class Capture:
         except CloneError:
             raise
         except Exception:
-            self._set_handles_aside(self._own)
+            self._set_handles_aside(self._hook_state)
             try:
                 packer, values = self._pack()
             except Exception as error:
@@ -272,7 +275,7 @@ class Capture:
                     f"A callback of the env's simulator cannot be copied ({error}). Make it a "
                     "Python function or method, or call it from the env's `step`."
                 ) from error
-        # An engine that was found late may have memory, or an inner engine, that came before it.
+        # An engine found late may own arrays or another engine that were packed before it.
         if len(self.engines) > known and (
             self._drop_inner_engines() or packer.copied_foreign_memory
         ):
@@ -281,6 +284,7 @@ class Capture:
         return packer, values
 
     def _pack_parts(self) -> tuple[Packer, Packed]:
+        """Constants that cannot be copied are shared with the real env instead."""
         try:
             return (packer := _PartsPacker(self)), packer.pack((self._parts, self.engines))
         except CloneError:
@@ -288,7 +292,7 @@ class Capture:
         except Exception as error:
             failing = {
                 f"{type(layer).__name__}.{name}": row[name]
-                for layer, row in zip(self.layers, self._rows, strict=True)
+                for layer, row in zip(self.layers, self._attributes, strict=True)
                 for name in layers.declared(layer, "plan_constants")
                 if name in row and self._failure(row[name], _PartsPacker)
             }
@@ -324,19 +328,19 @@ class Capture:
             packer.lender = None  # A row of a lent list is not lent in turn.
             return _overwrite_all, ([(source, loan.aliased(ids)) for source, loan in lent],)
 
-        attributes = [list(row.values()) for row in self._rows]
+        attributes = [list(row.values()) for row in self._attributes]
         return packer, packer.pack(
-            (attributes, self._own, _Deferred(physics), _Deferred(aliased_rows))
+            (attributes, self._hook_state, _Deferred(physics), _Deferred(aliased_rows))
         )
 
-    def _set_handles_aside(self, own: Any) -> None:
-        """Leave what cannot be copied to the layers that can make it anew, or refuse."""
-        if error := self._failure(own):
+    def _set_handles_aside(self, hook_state: Any) -> None:
+        """Make handles of the attributes that cannot be copied, or else refuse the env."""
+        if error := self._failure(hook_state):
             raise CloneError(
                 f"What {type(self.layers[-1]).__name__}.get_state() returns cannot be copied "
                 f"({error}). Return plain data: numbers, arrays, lists and dicts."
             )
-        for number, (layer, row) in enumerate(zip(self.layers, self._rows, strict=True)):
+        for number, (layer, row) in enumerate(zip(self.layers, self._attributes, strict=True)):
             failures = {name: error for name in row if (error := self._failure(row[name]))}
             if not failures:
                 continue
@@ -354,7 +358,7 @@ class Capture:
         return None
 
     def _refusal(self, layer: Any, failures: dict[str, Exception]) -> CloneError:
-        """Names the first culprit, and a remedy for all of them."""
+        """Names the innermost object that fails in the first attribute, and remedies for all."""
         name, error = next(iter(failures.items()))
         path, value, seen = f"{type(layer).__name__}.{name}", vars(layer)[name], set()
         while id(value) not in seen:
@@ -426,7 +430,7 @@ class _StatePacker(Packer):
     def adopt(self, obj: Any) -> int | None:
         return self._capture.adopt(obj)
 
-    def _another(self) -> Packer:
+    def _new_packer(self) -> Packer:
         return _StatePacker(self._capture)
 
 

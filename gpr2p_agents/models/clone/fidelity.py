@@ -19,7 +19,7 @@ class Replay:
     error: float  # the largest difference in an observation, a reward or an end flag
     stochastic: bool
     visited: list[tuple[State, Any]]  # each step's state, with its observation
-    caveat: str | None  # an engine's known reason for all of the error
+    caveat: str | None  # an engine's known limit, if that explains every difference
 
 
 def difference(a: Any, b: Any) -> float:
@@ -89,7 +89,7 @@ def replay(simulator: CloneSimulator, root: State, actions: list[Any]) -> Replay
     return Replay(error, stochastic, visited, caveats[0] if caveats and all(caveats) else None)
 
 
-def unfaithful(error: float, engines: list[Engine]) -> CloneError:
+def replay_error(error: float, engines: list[Engine]) -> CloneError:
     return CloneError(
         "The env cannot be cloned faithfully: the same step from the same restored state differs "
         f"by {error:.3g}. It depends on something outside its attributes, such as a global or "

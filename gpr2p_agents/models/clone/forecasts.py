@@ -1,4 +1,4 @@
-"""Holds a clone to what really came of the agent's last action.
+"""Checks a clone's prediction for the agent's last action against what the real env did.
 
 The prediction is made in hindsight, at the next decision, with the random numbers that the real
 step has used up by then. So it is exact in a noisy env too, and no plan sees the future.
@@ -15,13 +15,13 @@ from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.generators import GlobalGenerators, Slot, load, save
 from gpr2p_agents.models.clone.simulator import CloneSimulator, State
 
-_LASTING = 3  # mismatches in a row
+_LASTING = 3  # This many mismatches in a row count as lasting.
 
 
 @dataclass(frozen=True)
-class Verdict:
+class ForecastResult:
     wrong: list[str]  # where the env is not what was predicted
-    ended: bool = False  # the predicted episode, so that a reset was to be expected
+    ended: bool = False  # whether the predicted step ends the episode, so that a reset follows
     drew: bool = False
     mask: np.ndarray | None = None
     unreadable: tuple[Any, ...] = ()
@@ -54,7 +54,7 @@ class Forecast:
         self.action: Any = None
         self._simulator, self._start = simulator, Checkpoint(capture, simulator, state)
 
-    def judge(self, capture: Capture, observation: Any) -> Verdict:
+    def check(self, capture: Capture, observation: Any) -> ForecastResult:
         simulator = self._simulator
         try:
             self._start.restore(simulator)
@@ -65,7 +65,7 @@ class Forecast:
             if not wrong and not observers.matches(observation, predicted):
                 wrong.append("the observation")
             is_from_info = simulator.blueprint.mask_layer is None
-            return Verdict(
+            return ForecastResult(
                 wrong=wrong,
                 ended=terminated or truncated,
                 drew=drew,
@@ -73,7 +73,7 @@ class Forecast:
                 unreadable=tuple(engine.unreadable() for engine in simulator.engines),
             )
         except Exception as error:  # The user may well have taken another action.
-            return Verdict(wrong=[f"a step that raised {error!r}"])
+            return ForecastResult(wrong=[f"a step that raised {error!r}"])
         finally:
             simulator.release()
 
@@ -95,11 +95,11 @@ class Mismatches:
     def is_lasting(self) -> bool:
         return self.in_a_row >= _LASTING
 
-    def calls_for_rehearsal(self, verdict: Verdict, trusted: bool) -> bool:
-        """`trusted` envs are library code, in which a single mismatch is the user's doing."""
-        if verdict.ended:
+    def calls_for_rehearsal(self, result: ForecastResult, trusted: bool) -> bool:
+        """Count this result. In `trusted` library code, a single mismatch is the user's doing."""
+        if result.ended:
             return False
-        wrong = set(verdict.wrong)
+        wrong = set(result.wrong)
         self.lasting = self.lasting & wrong if self.in_a_row else wrong
         self.in_a_row = self.in_a_row + 1 if wrong else 0
         kinds = {re.sub(r"\[.*?\]", "", name) for name in wrong}

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random.bit_generator import ISpawnableSeedSequence
 
 # Stands in for a generator that Gymnasium would create from entropy at its first use.
-UNBORN = np.random.default_rng(0)
+UNSEEDED = np.random.default_rng(0)
 
 _MT19937_BYTES = 625 * 4  # its key and its position
 
@@ -21,8 +21,8 @@ _MT19937_BYTES = 625 * 4  # its key and its position
 class _Spawner(ISpawnableSeedSequence):
     """What `Generator.spawn` draws on. Unlike a `SeedSequence`, it takes no time to reseed."""
 
-    def __init__(self, unborn: bool = False) -> None:
-        self.unborn = unborn  # whether its generator stands for UNBORN
+    def __init__(self, unseeded: bool = False) -> None:
+        self.unseeded = unseeded  # whether its generator stands for UNSEEDED
         self.entropy = self.n_children_spawned = 0
 
     def generate_state(self, n_words: int, dtype: Any = np.uint32) -> np.ndarray:
@@ -49,7 +49,7 @@ def is_generator(cls: type) -> bool:
 
 
 class Slot(NamedTuple):
-    """A generator's place in a state: how to make one like it, but none of its numbers."""
+    """Stands for a generator in a state: it says how to make one, and holds no random state."""
 
     number: int
     cls: type
@@ -58,8 +58,9 @@ class Slot(NamedTuple):
     @classmethod
     def of(cls, generator: Any, number: int) -> "Slot":
         if isinstance(generator, np.random.Generator):
-            if generator is UNBORN or getattr(generator.bit_generator.seed_seq, "unborn", False):
-                return UNBORN_SLOT
+            seeds = generator.bit_generator.seed_seq
+            if generator is UNSEEDED or getattr(seeds, "unseeded", False):
+                return UNSEEDED_SLOT
             return cls(number, np.random.Generator, type(generator.bit_generator))
         if isinstance(generator, random.SystemRandom):
             return cls(number, random.Random, None)
@@ -69,14 +70,15 @@ class Slot(NamedTuple):
         reseed(generator, seed, f"{self.number}{self.cls.__name__}")
 
 
-UNBORN_SLOT = Slot(-1, np.random.Generator, np.random.PCG64)
+UNSEEDED_SLOT = Slot(-1, np.random.Generator, np.random.PCG64)
 
 
 class Generators(dict[Slot, Any]):
     """One simulator's generators, made when a state first names them."""
 
     def __missing__(self, slot: Slot) -> Any:
-        self[slot] = slot.cls(slot.bits(_Spawner(slot == UNBORN_SLOT))) if slot.bits else slot.cls()
+        is_unseeded = slot == UNSEEDED_SLOT
+        self[slot] = slot.cls(slot.bits(_Spawner(is_unseeded))) if slot.bits else slot.cls()
         return self[slot]
 
     def reseed(self, seed: int) -> None:
@@ -125,7 +127,7 @@ def position(generator: Any) -> Any:
 
 
 def save(generator: Any) -> Any:
-    """For `load`. It is for checking the past only, and never goes into a state."""
+    """For `load`. It must never go into a state, from which a plan would see the future."""
     bits = getattr(generator, "bit_generator", generator)
     if isinstance(bits, np.random.BitGenerator):
         return bits.state

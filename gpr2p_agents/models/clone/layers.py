@@ -8,7 +8,7 @@ import gymnasium as gym
 from gymnasium import wrappers
 
 from gpr2p_agents.models.clone.errors import CloneError
-from gpr2p_agents.models.clone.generators import UNBORN
+from gpr2p_agents.models.clone.generators import UNSEEDED
 from gpr2p_agents.models.clone.globals_used import names_used_by
 
 # A plan never steps past the end of an episode, so Autoreset has nothing to do in one.
@@ -31,7 +31,7 @@ def chain(env: gym.Env) -> list[Any]:
 
 
 def was_reset(env: gym.Env) -> bool:
-    """False if it certainly was not."""
+    """False only if the env has certainly never been reset."""
     for layer in chain(env):
         if isinstance(layer, wrappers.OrderEnforcing) and not layer.has_reset:
             return False
@@ -53,8 +53,8 @@ def mask_layer(layers: list[Any]) -> int | None:
     return next(found, None)
 
 
-def taking_part(layers: list[Any]) -> list[Any]:
-    """Those of a chain that a plan steps."""
+def stepped_layers(layers: list[Any]) -> list[Any]:
+    """The layers that a plan steps: all but the wrappers that only check, record or show."""
     kept: list[Any] = []
     for layer in layers:
         if _affects_steps(layer) or _is_read_by(kept, layer):
@@ -116,7 +116,7 @@ def attributes(layer: gym.Env) -> dict[str, Any]:
     if "render_mode" in found or layer.render_mode is not None:
         found["render_mode"] = None
     if found.get("_np_random") is None:
-        found["_np_random"] = UNBORN
+        found["_np_random"] = UNSEEDED
     found["_np_random_seed"] = 0
     for name in ("action_space", "observation_space"):
         # A space that the class holds has a generator, which clones must not share.

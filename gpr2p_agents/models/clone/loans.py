@@ -25,10 +25,10 @@ class Lender:
     def table(self, array: np.ndarray) -> Table | None:
         if (table := self._record(array)) is None:
             table = Table(array)
-            # Texts, as in a data frame. Other objects could be changed through a read-only view.
+            # A read-only view does not protect the objects in it, so those must be immutable.
             table.withdrawn = array.dtype.hasobject and not ATOMS.issuperset(map(type, array.flat))
         self._now[id(array)] = array, table
-        can_be_viewed = np.asarray(table).dtype == array.dtype  # not so a record with padding
+        can_be_viewed = np.asarray(table).dtype == array.dtype  # false for a padded record type
         return table if self.lends_arrays and can_be_viewed and not table.withdrawn else None
 
     def rows(self, source: Any) -> Rows | None:

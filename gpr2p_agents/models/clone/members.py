@@ -28,8 +28,8 @@ _VALUES = (  # immutable too, and common in the rows of a log
 )
 _DISPLAYS = ("pygame", "matplotlib", "glfw", "gymnasium.envs.mujoco.mujoco_rendering")
 _PICKLING = ("__reduce_ex__", "__reduce__", "__getstate__", "__setstate__", "__getnewargs__")
-_HEAP_TYPE = 1 << 9  # the flag of a class that is not built in
-_MOST_FROZEN = 256
+_HEAP_TYPE = 1 << 9  # Py_TPFLAGS_HEAPTYPE: the class is not built in
+_MAX_FROZEN = 256
 _frozen: dict[int, Any] = {}  # by id, so that each is looked through once
 
 
@@ -133,14 +133,14 @@ def is_frozen(collection: Any) -> bool:
         return True
     if type(collection) not in (tuple, frozenset) or mutables_in(tuple(collection)) != {}:
         return False
-    if len(_frozen) >= _MOST_FROZEN:
+    if len(_frozen) >= _MAX_FROZEN:
         _frozen.clear()
     _frozen[id(collection)] = collection
     return True
 
 
 def same(obj: Any) -> Any:
-    """Lets a pickle's recipe stand for another object."""
+    """The identity, with which `__reduce__` can unpickle as another object."""
     return obj
 
 

@@ -17,7 +17,7 @@ from gpr2p_agents.models.clone import fidelity, layers, masks, observers, rehear
 from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.errors import CloneError, WrongObservationError
 from gpr2p_agents.models.clone.first_masks import mask_after_reset
-from gpr2p_agents.models.clone.forecasts import Forecast, Mismatches, Verdict
+from gpr2p_agents.models.clone.forecasts import Forecast, ForecastResult, Mismatches
 from gpr2p_agents.models.clone.generators import GlobalGenerators, divert_global_generators
 from gpr2p_agents.models.clone.loans import Lender, Loan
 from gpr2p_agents.models.clone.shared import SharedState, saved_array
@@ -29,7 +29,7 @@ T = TypeVar("T")
 
 # Steps checked before the first decision, and before a later one whose forecast was wrong.
 _FIRST_CHECK, _LATER_CHECK = 16, 3
-_MOST_BYTES_COMPARED = 8 << 20  # of lent arrays, around each search
+_MAX_BYTES_COMPARED = 8 << 20  # of lent arrays, around each search
 
 
 @dataclass
@@ -38,7 +38,7 @@ class _EnvRecord:
 
     lender: Lender = field(default_factory=Lender)
     mismatches: Mismatches = field(default_factory=Mismatches)
-    own: frozenset[str] = frozenset()  # attributes that each clone constructs for itself
+    handles: frozenset[str] = frozenset()  # attributes that each clone constructs for itself
     fingerprint: bytes = b""  # of the blueprint
     simulator: CloneSimulator | None = None
     classes: tuple[type, ...] = ()
@@ -53,7 +53,7 @@ class _EnvRecord:
     contents: list[Any] | None = None  # of the env at the last decision
     observation: Any = None
     forecast: Forecast | None = None
-    verdict: Verdict | None = None  # on the step that led to the last decision
+    result: ForecastResult | None = None  # of the step that led to the last decision
     given_mask: np.ndarray | None = None  # by the caller
     observed_mask: np.ndarray | None = None  # in the observation
 
@@ -70,7 +70,7 @@ class CloneModel:
             )
         self.env = env
         envs = vec_envs.unwrap(env)[0].envs if self._batched else [env]
-        self._rows = [_EnvRecord() for _ in envs]
+        self._records = [_EnvRecord() for _ in envs]
         self._blueprint: Blueprint | None = None
         self._global_random = False
         self._thread_safe = True
@@ -93,33 +93,33 @@ class CloneModel:
 
     def allow(self, mask: Any, index: int = 0) -> None:
         """Make this the mask of the following roots. With None, the env's own holds."""
-        self._row(index).given_mask = masks.flat_mask(mask)
+        self._record(index).given_mask = masks.flat_mask(mask)
 
     def note_action(self, action: Any, index: int = 0) -> None:
-        if forecast := self._row(index).forecast:
+        if forecast := self._record(index).forecast:
             forecast.action = copy.deepcopy(action)
 
     def is_newly_edited(self, index: int = 0) -> bool:
-        """Whether the env is other than forecast after its last step, and was not before."""
-        row = self._row(index)
-        return bool(row.verdict and row.verdict.wrong) and row.mismatches.in_a_row == 1
+        """Whether the last forecast was wrong and the one before it was not."""
+        record = self._record(index)
+        return bool(record.result and record.result.wrong) and record.mismatches.in_a_row == 1
 
     def fingerprint(self, index: int = 0) -> Hashable:
-        row = self._row(index)
-        return (row.contents[0], row.n_edits) if row.contents else None
+        record = self._record(index)
+        return (record.contents[0], record.n_edits) if record.contents else None
 
     def shared(self, index: int) -> SharedState:
         """What clones share with the env, as it was at the last `root`."""
-        shared = self._row(index).shared
+        shared = self._record(index).shared
         assert shared is not None
         return shared
 
     def look_for_edits(self, index: int = 0) -> None:
         """Make `fingerprint` tell of any change to lent or shared values since the last look."""
-        row = self._row(index)
-        checksums = [row.shared, *(loan.checksum() for loan in row.loans)]
-        row.n_edits += row.checksums not in (None, checksums)
-        row.checksums = checksums
+        record = self._record(index)
+        checksums = [record.shared, *(loan.checksum() for loan in record.loans)]
+        record.n_edits += record.checksums not in (None, checksums)
+        record.checksums = checksums
 
     @contextlib.contextmanager
     def protected(self, index: int, seed: int, has_hooks: bool) -> Iterator[None]:
@@ -128,9 +128,9 @@ class CloneModel:
         Raises a `CloneError` if a step has changed shared state. `has_hooks` says whether code of
         the user's runs besides the env's, which may also draw from the global generators.
         """
-        row = self._row(index)
-        lent = [table.array for table in row.tables if not table.withdrawn]
-        is_small = sum(array.nbytes for array in lent) <= _MOST_BYTES_COMPARED
+        record = self._record(index)
+        lent = [table.array for table in record.tables if not table.withdrawn]
+        is_small = sum(array.nbytes for array in lent) <= _MAX_BYTES_COMPARED
         arrays = [saved_array("", array) for array in lent if is_small and array.flags.writeable]
         try:
             with divert_global_generators(seed), self.shared(index).protected():
@@ -141,116 +141,120 @@ class CloneModel:
             written = [saved for saved in arrays if not saved.is_intact()]
             for saved in written:
                 saved.put_back()
-            row.search_wrote = bool(written)
-            row.lender.lends_arrays &= not written
+            record.search_wrote = bool(written)
+            record.lender.lends_arrays &= not written
 
     def confirm(
         self, plans: Sequence[np.ndarray], index: int, is_new_episode: bool, seconds: float = np.inf
     ) -> bool:
         """Whether the last search can be acted on. If not, the next root is for a better model."""
-        return not self._row(index).search_wrote
+        return not self._record(index).search_wrote
 
     def root(self, observation: Any, index: int = 0) -> State:
-        row, member = self._row(index), self._member(index)
-        if not layers.was_reset(member.env):
+        """Capture the env, run the checks that are due, and give the state to plan from."""
+        record, sub_env = self._record(index), self._sub_env(index)
+        if not layers.was_reset(sub_env.env):
             raise WrongObservationError("that env has never been reset")
-        if self._batched and not observers.matches(observation, member.observation):
+        if self._batched and not observers.matches(observation, sub_env.observation):
             raise WrongObservationError(f"row {index} of that vector env last gave another")
         capture = first_capture = self.capture(index)
-        if member.awaits_reset:
-            row.forecast = row.verdict = None
-            row.contents, row.observation = self._contents(capture), copy.deepcopy(observation)
-            self._publish(capture, row)
+        if sub_env.awaits_reset:
+            record.forecast = record.result = None
+            record.contents = self._contents(capture)
+            record.observation = copy.deepcopy(observation)
+            self._publish(capture, record)
             return capture.state._replace(last_outcome=(observation, 0.0, True, False))
 
-        row.observed_mask = None
+        record.observed_mask = None
         if isinstance(observation, Mapping) and capture.blueprint.mask_layer is None:
             n_flags = masks.count_flags(capture.layers[0].action_space)
-            row.observed_mask = masks.reported_mask(observation, None, n_flags)
+            record.observed_mask = masks.reported_mask(observation, None, n_flags)
         classes = tuple(map(type, capture.layers))
         contents = self._contents(capture)
-        is_first, has_moved = classes != row.classes, contents != row.contents
-        row.classes = ()  # After a refusal, the next call starts from the first check.
+        is_first, has_moved = classes != record.classes, contents != record.contents
+        record.classes = ()  # After a refusal, the next call starts from the first check.
         if is_first:
-            row.verdict = self._after_reset(capture)
+            record.result = self._after_reset(capture)
             capture, replay = self._first_check(capture, index)
         elif has_moved:
             capture = self._later_check(capture, index, observation)
-        simulator = self._simulator(capture, row)
-        is_foreseen = has_moved and not is_first and row.verdict and not row.verdict.wrong
-        if not self._batched and not (is_foreseen and row.observation is not None):
+        simulator = self._simulator(capture, record)
+        was_predicted = has_moved and not is_first and record.result and not record.result.wrong
+        # A correct forecast has compared the observation already.
+        if not self._batched and not (was_predicted and record.observation is not None):
             # This may call `reset` in a clone, whose changes are undone without a refusal.
             try:
                 with divert_global_generators(0):
                     if is_first:
-                        row.reader, row.observation = observers.find_reader(simulator, replay), None
-                    state = self._root_state(capture, row)
-                    self._check_observation(observation, row, state, has_moved)
+                        record.reader = observers.find_reader(simulator, replay)
+                        record.observation = None
+                    state = self._root_state(capture, record)
+                    self._check_observation(observation, record, state, has_moved)
             finally:
                 capture.shared.undo()
         if any(loan.withdrawn for loan in capture.state.values.loans.values()):
             capture = self.capture(index)
         is_current = capture is first_capture and not is_first
-        row.contents = contents if is_current else self._contents(capture)
+        record.contents = contents if is_current else self._contents(capture)
         for caveat in capture.caveats():
             self._warn(caveat)
-        row.classes, row.observation = classes, copy.deepcopy(observation)
-        state = self._root_state(capture, row)
-        row.forecast = Forecast(capture, self._publish(capture, row), state)
+        record.classes, record.observation = classes, copy.deepcopy(observation)
+        state = self._root_state(capture, record)
+        record.forecast = Forecast(capture, self._publish(capture, record), state)
         return state
 
     def row(self, index: int) -> tuple[gym.Env, Any]:
         """One env and, if it is a row of a vector env, its last observation."""
-        self._row(index)
-        member = self._member(index)
-        return member.env, member.observation
+        self._record(index)
+        sub_env = self._sub_env(index)
+        return sub_env.env, sub_env.observation
 
     def capture(self, index: int, lend: bool = True) -> Capture:
         """One env as it is now, read with all that has been learned about it."""
-        row = self._row(index)
+        record = self._record(index)
         capture = Capture(
-            self._member(index).env,
-            lender=row.lender if lend else None,
-            own=row.own,
-            shared=row.shared,
-            scratch=row.scratch,
+            self._sub_env(index).env,
+            lender=record.lender if lend else None,
+            handles=record.handles,
+            shared=record.shared,
+            scratch=record.scratch,
         )
-        row.shared, row.loans = capture.shared, list(capture.state.values.loans.values())
+        record.shared, record.loans = capture.shared, list(capture.state.values.loans.values())
         return capture
 
     def rehearse(
         self, capture: Capture, index: int, n: int, first_action: Any = None
     ) -> tuple[Capture, rehearsal.Finding]:
-        """Hold a clone to the real env. What that teaches may call for a new capture."""
-        row = self._rows[index]
+        """Rehearse, and capture again for as long as that shows a better way to copy the env."""
+        record = self._records[index]
         actions = self._sampled_actions(capture, n)
         if first_action is not None:
             actions = [first_action] * _LATER_CHECK + actions
         while True:
-            finding = rehearsal.rehearse(capture, self._root_state(capture, row), actions)
-            if not (finding.own or finding.scratch or finding.writes_to_tables):
+            finding = rehearsal.rehearse(capture, self._root_state(capture, record), actions)
+            if not (finding.handles or finding.scratch or finding.writes_to_tables):
                 return capture, finding
-            row.own |= finding.own
-            row.scratch |= finding.scratch
-            row.lender.lends_arrays &= not finding.writes_to_tables
+            record.handles |= finding.handles
+            record.scratch |= finding.scratch
+            record.lender.lends_arrays &= not finding.writes_to_tables
             capture = self.capture(index)
 
     def replay(
         self, capture: Capture, index: int, n: int
     ) -> tuple[CloneSimulator, fidelity.Replay]:
         """Replay `n` steps in a clone, and learn from them which random numbers the env uses."""
-        row, actions = self._rows[index], self._sampled_actions(capture, n)
+        record, actions = self._records[index], self._sampled_actions(capture, n)
 
         def attempt() -> tuple[CloneSimulator, fidelity.Replay]:
-            simulator = self._simulator(capture, row)
+            simulator = self._simulator(capture, record)
             with capture.shared.protected():
-                state = self._root_state(capture, row)
+                state = self._root_state(capture, record)
                 return simulator, fidelity.replay(simulator, state, actions)
 
         (simulator, replay), drew = _detecting_global_draws(attempt)
         # A single draw could be a constructor's or another thread's, so try twice more.
-        is_news = drew and not self._global_random
-        if is_news and all(_detecting_global_draws(attempt)[1] for _ in range(2)):
+        is_first_draw = drew and not self._global_random
+        if is_first_draw and all(_detecting_global_draws(attempt)[1] for _ in range(2)):
             self._global_random = True
             simulator, replay = attempt()
         self.stochastic |= replay.stochastic
@@ -258,28 +262,28 @@ class CloneModel:
         self._thread_safe = capture.thread_safe
         return simulator, replay
 
-    def _row(self, index: int) -> _EnvRecord:
-        if not 0 <= index < len(self._rows):
+    def _record(self, index: int) -> _EnvRecord:
+        if not 0 <= index < len(self._records):
             raise WrongObservationError(
-                f"it is row {index} of a batch, and the agent has {len(self._rows)} env(s)"
+                f"it is row {index} of a batch, and the agent has {len(self._records)} env(s)"
             )
-        return self._rows[index]
+        return self._records[index]
 
-    def _member(self, index: int) -> vec_envs.Member:
+    def _sub_env(self, index: int) -> vec_envs.SubEnv:
         if self._batched:
             return vec_envs.row(self.env, index)
-        return vec_envs.Member(self.env, None, layers.awaits_reset(self.env))
+        return vec_envs.SubEnv(self.env, None, layers.awaits_reset(self.env))
 
     def _contents(self, capture: Capture) -> list[Any]:
         self._global_random |= capture.blueprint.global_random
         contents = capture.contents()
         return [*contents, GlobalGenerators.position()] if self._global_random else contents
 
-    def _root_state(self, capture: Capture, row: _EnvRecord) -> State:
-        verdict = row.verdict or Verdict(wrong=[])
-        by_precedence = row.given_mask, verdict.mask, row.observed_mask
+    def _root_state(self, capture: Capture, record: _EnvRecord) -> State:
+        result = record.result or ForecastResult(wrong=[])
+        by_precedence = record.given_mask, result.mask, record.observed_mask
         mask = next((mask for mask in by_precedence if mask is not None), None)
-        return capture.state._replace(mask=mask, unreadable=verdict.unreadable)
+        return capture.state._replace(mask=mask, unreadable=result.unreadable)
 
     def _sampled_actions(self, capture: Capture, n: int) -> list[Any]:
         space = capture.layers[0].action_space
@@ -288,35 +292,37 @@ class CloneModel:
             self._actions = masks.sample_actions(space, max(n, _FIRST_CHECK))
         return self._actions[:n]
 
-    def _after_reset(self, capture: Capture) -> Verdict | None:
+    def _after_reset(self, capture: Capture) -> ForecastResult | None:
         mask = mask_after_reset(capture)
-        return None if mask is None else Verdict(wrong=[], mask=mask)
+        return None if mask is None else ForecastResult(wrong=[], mask=mask)
 
     def _first_check(self, capture: Capture, index: int) -> tuple[Capture, fidelity.Replay]:
         if not rehearsal.is_trusted(capture):
             capture, finding = self.rehearse(capture, index, _FIRST_CHECK)
-            self._act_on(finding, self._rows[index].mismatches)
+            self._act_on(finding, self._records[index].mismatches)
         return capture, self._replay_or_refuse(capture, index, _FIRST_CHECK)
 
     def _later_check(self, capture: Capture, index: int, observation: Any) -> Capture:
-        row = self._rows[index]
-        forecast, row.verdict = row.forecast, None
+        """Check the last forecast. If it was wrong or there is none, check the clone again."""
+        record = self._records[index]
+        forecast, record.result = record.forecast, None
         if forecast is not None and forecast.action is not None:
             with capture.shared.protected():
-                judge = partial(forecast.judge, capture, observation)
-                verdict, drew_globally = _detecting_global_draws(judge)
-            row.verdict = verdict
-            self.stochastic |= verdict.drew
-            is_suspect = row.mismatches.calls_for_rehearsal(verdict, rehearsal.is_trusted(capture))
-            if not verdict.wrong and not drew_globally:
+                check = partial(forecast.check, capture, observation)
+                result, drew_globally = _detecting_global_draws(check)
+            record.result = result
+            self.stochastic |= result.drew
+            is_trusted = rehearsal.is_trusted(capture)
+            is_suspect = record.mismatches.calls_for_rehearsal(result, is_trusted)
+            if not result.wrong and not drew_globally:
                 return capture
-            if verdict.wrong:
-                row.verdict = self._after_reset(capture) or verdict
+            if result.wrong:
+                record.result = self._after_reset(capture) or result
             if is_suspect:
                 capture, finding = self.rehearse(capture, index, _FIRST_CHECK, forecast.action)
-                self._act_on(finding, row.mismatches)
+                self._act_on(finding, record.mismatches)
         else:
-            row.verdict = self._after_reset(capture)
+            record.result = self._after_reset(capture)
         self._replay_or_refuse(capture, index, _LATER_CHECK)
         return capture
 
@@ -325,7 +331,7 @@ class CloneModel:
         if replay.caveat:
             self._warn(replay.caveat)
         elif replay.error > 0:
-            raise fidelity.unfaithful(replay.error, capture.engines)
+            raise fidelity.replay_error(replay.error, capture.engines)
         return replay
 
     def _act_on(self, finding: rehearsal.Finding, mismatches: Mismatches) -> None:
@@ -333,7 +339,7 @@ class CloneModel:
         if finding.refusal:
             raise finding.refusal
         if differing := [name for name in finding.differing if name in lasting]:
-            raise rehearsal.departs(differing[:3])
+            raise rehearsal.mismatch_error(differing[:3])
         if finding.warning:
             self._warn(finding.warning)
         if finding.caveat:
@@ -349,10 +355,10 @@ class CloneModel:
             self._warned.add(message)
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
-    def _simulator(self, capture: Capture, row: _EnvRecord) -> CloneSimulator:
+    def _simulator(self, capture: Capture, record: _EnvRecord) -> CloneSimulator:
         """A simulator for the checks. While the blueprint is equal, it stays the same object."""
         self._global_random |= capture.blueprint.global_random
-        for known in (row, *self._rows):
+        for known in (record, *self._records):
             simulator = known.simulator
             if (
                 simulator is not None
@@ -364,18 +370,18 @@ class CloneModel:
                 break
         else:
             simulator = dataclasses.replace(capture.blueprint, global_random=self._global_random)()
-        row.fingerprint, row.simulator = capture.fingerprint, simulator
+        record.fingerprint, record.simulator = capture.fingerprint, simulator
         return simulator
 
-    def _publish(self, capture: Capture, row: _EnvRecord) -> CloneSimulator:
+    def _publish(self, capture: Capture, record: _EnvRecord) -> CloneSimulator:
         """Set the factory. It is a new one if other processes need tables that they lack."""
-        simulator = self._simulator(capture, row)
+        simulator = self._simulator(capture, record)
         tables = [x for x in capture.state.values.loans.values() if isinstance(x, Table)]
-        row.tables, earlier = tables, row.tables
+        record.tables, earlier = tables, record.tables
         is_new = bool(tables) and not (earlier and simulator.blueprint.tables)
         if is_new or any(table.missed_by_blueprint and table in earlier for table in tables):
-            everyones = [table for other in self._rows for table in other.tables]
-            simulator.blueprint = dataclasses.replace(simulator.blueprint, tables=everyones)
+            all_tables = [table for other in self._records for table in other.tables]
+            simulator.blueprint = dataclasses.replace(simulator.blueprint, tables=all_tables)
         for table in tables:
             table.begin_decision(in_blueprint=table in simulator.blueprint.tables)
         self._blueprint = simulator.blueprint
@@ -383,19 +389,19 @@ class CloneModel:
         return simulator
 
     def _check_observation(
-        self, observation: Any, row: _EnvRecord, state: State, has_moved: bool
+        self, observation: Any, record: _EnvRecord, state: State, has_moved: bool
     ) -> None:
-        simulator, last = row.simulator, row.observation
+        simulator, last = record.simulator, record.observation
         assert simulator is not None
-        stock = observers.is_stock(simulator)
+        is_library_code = observers.is_library_env(simulator)
         # The reader is a guess. In the user's own code it may be wrong for states that no replay
         # has met, so there it counts at the first decision only.
-        if row.reader and (stock or last is None):
-            expected = observers.observe(simulator, state, row.reader)
+        if record.reader and (is_library_code or last is None):
+            expected = observers.observe(simulator, state, record.reader)
             if (
                 expected is not None
                 and not observers.matches(observation, expected)
-                and (stock or observers.holds_at_reset(simulator, state, row.reader))
+                and (is_library_code or observers.holds_at_reset(simulator, state, record.reader))
             ):
                 raise WrongObservationError("that env is in a state that gives another observation")
         if (

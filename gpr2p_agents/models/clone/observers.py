@@ -39,7 +39,7 @@ def matches(given: Any, expected: Any) -> bool:
     return error == 0 or (error < np.inf and bool(np.allclose(given, expected, 1e-5, 1e-6, True)))
 
 
-def is_stock(simulator: CloneSimulator | Capture) -> bool:
+def is_library_env(simulator: CloneSimulator | Capture) -> bool:
     """Whether the env and all its wrappers are Gymnasium's or this project's own."""
     return all(type(layer).__module__.startswith(_LIBRARIES) for layer in simulator.layers)
 
@@ -49,7 +49,7 @@ def find_reader(simulator: CloneSimulator, replay: Replay) -> Reader | None:
     if all(difference(observation, visited[0][1]) == 0 for _, observation in visited):
         return None  # Anything constant would pass.
     # In a stochastic env, the attribute may be the true state behind a sensor that seldom errs.
-    for reader in _guesses(base, attributes=is_stock(simulator) or not replay.stochastic):
+    for reader in _guesses(base, attributes=is_library_env(simulator) or not replay.stochastic):
         if all(matches(seen, observe(simulator, state, reader)) for state, seen in visited):
             return reader
     return None

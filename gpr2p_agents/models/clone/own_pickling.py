@@ -22,7 +22,7 @@ from gpr2p_agents.models.clone.members import is_only_attributes, is_python, pic
 _FAITHFUL = frozenset(
     {*sys.stdlib_module_names, "numpy", "scipy", "pandas", "torch", "gpr2p_agents"}
 )
-_REMEMBERED = 4096
+_MAX_REMEMBERED = 4096
 
 Copier = Callable[[Any], Any]
 
@@ -84,7 +84,7 @@ def _find_own(obj: Any, copier: Copier) -> frozenset[str] | None:
         if cls in _under_examination:
             return None
         if kind not in _own_attributes:
-            if len(_own_attributes) > _REMEMBERED:
+            if len(_own_attributes) > _MAX_REMEMBERED:
                 _own_attributes.clear()
             _under_examination.add(cls)
             try:
@@ -95,6 +95,7 @@ def _find_own(obj: Any, copier: Copier) -> frozenset[str] | None:
 
 
 def _examine(obj: Any, copier: Copier) -> frozenset[str] | None:
+    """The attributes that only the class's own pickling can rebuild, found by trial copies."""
     try:
         first, second = copier(obj), copier(obj)
     except Exception:
@@ -103,7 +104,7 @@ def _examine(obj: Any, copier: Copier) -> frozenset[str] | None:
         return None
     own = set()
     for name, value in vars(obj).items():
-        # What differs between two copies is made for each, as the number of a connection is.
+        # What differs between two copies is made anew for each, such as a connection's id.
         if differs(vars(first).get(name), vars(second).get(name)):
             own.add(name)
             continue

@@ -22,7 +22,7 @@ import numpy as np
 from gpr2p_agents.models.clone import own_pickling, references, rows, sets, tables
 from gpr2p_agents.models.clone.classes import loaded_class, per_class
 from gpr2p_agents.models.clone.engines.base import Engine, Recipe, Shared
-from gpr2p_agents.models.clone.generators import UNBORN, Generators, Slot
+from gpr2p_agents.models.clone.generators import UNSEEDED, Generators, Slot
 from gpr2p_agents.models.clone.globals_used import global_reads, is_library
 from gpr2p_agents.models.clone.layers import attributes
 from gpr2p_agents.models.clone.loans import Lender, Loan
@@ -52,7 +52,7 @@ class Packed(NamedTuple):
     stream: bytes
     out_of_band: list[Any]  # what bypasses the stream, last first: the stream counts from the end
     loans: dict[int, Loan]  # those among it, by index
-    has_sets: bool  # whose orders then follow in the stream
+    has_sets: bool  # If so, their orders follow as a second pickle in the stream.
 
     def unpack(self, parts: list[Any], generators: Generators) -> Any:
         table = parts + [
@@ -113,7 +113,7 @@ class Packer(pickle.Pickler):
     def pack(self, obj: Any) -> Packed:
         self.dump(obj)
         if self._sets:
-            self.lender = None  # of the lists of members
+            self.lender = None  # The lists of their members must not be lent.
             self.dump([(original, *sets.order_of(original)) for original in self._sets.values()])
         return Packed(self._file.getvalue(), self._out_of_band[::-1], self._loans, bool(self._sets))
 
@@ -136,6 +136,7 @@ class Packer(pickle.Pickler):
         return {*self.memo.copy(), *self._index} - tables_lent
 
     def persistent_id(self, obj: Any) -> int | None:
+        """An index for an object that bypasses the stream: from 0 for a part, else negative."""
         cls: Any = type(obj)
         if cls in ATOMS:
             return None
@@ -199,7 +200,7 @@ class Packer(pickle.Pickler):
             return obj.recipe()
         if isinstance(obj, gym.Space):
             self.spaces.append(obj)
-            return blank, (cls,), {**vars(obj), "_np_random": UNBORN}
+            return blank, (cls,), {**vars(obj), "_np_random": UNSEEDED}
         self.classes[cls] = None
         if isinstance(obj, set | frozenset):
             self._sets[id(obj)] = obj
@@ -218,10 +219,10 @@ class Packer(pickle.Pickler):
 
     def _trial_copy(self, obj: Any) -> Any:
         """A copy to look at, in which the parts are None."""
-        packed = self._another().pack(obj)
+        packed = self._new_packer().pack(obj)
         return packed.unpack([None] * (max(self._parts.values(), default=0) + 1), Generators())
 
-    def _another(self) -> "Packer":
+    def _new_packer(self) -> "Packer":
         return Packer(self._parts, self.engines)
 
     def _uncopied(self, collection: Any) -> Any:

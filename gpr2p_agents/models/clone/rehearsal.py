@@ -1,8 +1,7 @@
-"""Holds a clone to the real env, by stepping both in a fork of this process.
+"""Checks a clone against the real env, by stepping both in a fork of this process.
 
-It is the only check with the real env as its judge and with actions of its own choice. So it finds
-what the copy has lost, whatever the cause, and what the copy shares with the real env, before the
-real env can come to harm.
+No other check can try actions of its own on the real env. So this one finds what the copy has lost,
+whatever the cause, and what it shares with the real env, before that can come to harm.
 """
 
 import contextlib
@@ -18,15 +17,15 @@ from typing import Any
 import numpy as np
 
 from gpr2p_agents.errors import Gpr2pError
-from gpr2p_agents.models.clone import outside, sandbox
+from gpr2p_agents.models.clone import file_guard, sandbox
 from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.constructing import Constructor
 from gpr2p_agents.models.clone.differences import ROUNDING, Difference, differs
 from gpr2p_agents.models.clone.engines.base import Engine, blind_spots, caveat_of
 from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
-from gpr2p_agents.models.clone.fidelity import difference, unfaithful
-from gpr2p_agents.models.clone.generators import UNBORN, GlobalGenerators, Slot, is_global
-from gpr2p_agents.models.clone.observers import is_stock
+from gpr2p_agents.models.clone.fidelity import difference, replay_error
+from gpr2p_agents.models.clone.generators import UNSEEDED, GlobalGenerators, Slot, is_global
+from gpr2p_agents.models.clone.observers import is_library_env
 from gpr2p_agents.models.clone.shared import Saved
 from gpr2p_agents.models.clone.simulator import CloneSimulator, State
 from gpr2p_agents.models.clone.tables import Table
@@ -46,7 +45,7 @@ class Finding:
     error: float = 0.0  # the largest difference in an observation, a reward or an end flag
     caveat: str | None = None  # an engine's known reason for that difference
     differing: tuple[str, ...] = ()  # numbers that differ, though no observation or reward did
-    own: frozenset[str] = frozenset()  # attributes that each clone must construct for itself
+    handles: frozenset[str] = frozenset()  # attributes that each clone must construct for itself
     scratch: frozenset[str] = frozenset()  # shared arrays that each step fills before it reads them
     writes_to_tables: bool = False
     failed_on: list[Any] = field(default_factory=list)  # actions that only the clone could take
@@ -67,7 +66,7 @@ def rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
     except sandbox.ForkError as failure:
         return _could_not_run(capture, str(failure))
     if finding.failed_on:
-        # Unless the env fails in any fork, the clone has broken it.
+        # The real env raised after the clone ran. If it runs well alone, the clone broke it.
         try:
             sandbox.result_of_fork(partial(_steps_alone, capture, finding.failed_on))
         except sandbox.ForkError as failure:
@@ -92,8 +91,8 @@ def _could_not_run(capture: Capture, reason: str) -> Finding:
 
 
 def is_trusted(capture: Capture) -> bool:
-    """Whether it runs only library code, which the tests hold to the real env."""
-    return is_stock(capture) and not capture.functions and capture.thread_safe
+    """Whether it runs only library code, whose clones our tests compare with the real env."""
+    return is_library_env(capture) and not capture.functions and capture.thread_safe
 
 
 def _rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
@@ -132,7 +131,7 @@ def _rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
             return Finding(scratch=frozenset(saved.name for saved in changes))
         return Finding(refusal=refusal_to_share, error=gap)
     if gap:
-        return Finding(refusal=unfaithful(gap, capture.engines), error=gap)
+        return Finding(refusal=replay_error(gap, capture.engines), error=gap)
 
     has_unknown_noise = hooks or any(capture.blueprint.handles)
     if hooks and hasattr(base, "reseed"):
@@ -142,7 +141,8 @@ def _rehearse(capture: Capture, state: State, actions: list[Any]) -> Finding:
     splits_stream = run.drew_globally and any(map(is_global, capture.generators))
     if (drew and has_unknown_noise) or hides_noise or splits_stream:
         return Finding(not_compared="a clone cannot be given the env's own random numbers")
-    if not capture.engines:  # A copy may free something when it ends. Engines take long to build.
+    # Collecting a clone may free something of the real env's. Engines are too slow to rebuild.
+    if not capture.engines:
         del simulator
         gc.collect()
         simulator = build()
@@ -227,7 +227,7 @@ def _against_real(capture: Capture, simulator: CloneSimulator, state: State, run
         failed_on = [] if clone_failed_too else run.actions[: n_steps + 1]
         return Finding(not_compared=f"its step raises {failure!r}", failed_on=failed_on)
 
-    moved = Capture(real, own=capture.blueprint.handles[-1])
+    moved = Capture(real, handles=capture.blueprint.handles[-1])
     found = _repeatable_differences(moved, simulator, state, run.actions[:n_steps])
     readings = tuple(name for engine in capture.engines for name in engine.readings())
     is_in_physics = any(x.path.startswith(readings) for x in found) if found else bool(wrong)
@@ -235,7 +235,7 @@ def _against_real(capture: Capture, simulator: CloneSimulator, state: State, run
         return Finding(error=error, caveat=caveat)
     if wrong:
         names = [x.path for x in found[:3]] + wrong
-        return Finding(refusal=departs(names, capture.engines), error=error)
+        return Finding(refusal=mismatch_error(names, capture.engines), error=error)
     return Finding(error=error, differing=tuple(x.path for x in found if x.in_numbers))
 
 
@@ -244,10 +244,10 @@ def _repeatable_differences(
 ) -> list[Difference]:
     """Differences from the real env in which two runs of the clone agree, as clocks would not."""
     _play(simulator, state, taken)
-    first = Capture(simulator.layers[0], own=simulator.blueprint.handles[-1])
+    first = Capture(simulator.layers[0], handles=simulator.blueprint.handles[-1])
     _play(simulator, state, taken)
-    unsteady = set(first.differences(simulator))
-    return [found for found in moved.differences(simulator) if found not in unsteady]
+    unrepeatable = set(first.differences(simulator))
+    return [found for found in moved.differences(simulator) if found not in unrepeatable]
 
 
 def _seeded_like_a_clone(capture: Capture) -> Any:
@@ -255,15 +255,15 @@ def _seeded_like_a_clone(capture: Capture) -> Any:
     for outer, inner in pairwise(capture.layers):
         outer.env = inner
     base = capture.layers[-1]
-    vars(base).update({"_np_random": base._np_random or UNBORN, "_np_random_seed": _SEED})
+    vars(base).update({"_np_random": base._np_random or UNSEEDED, "_np_random_seed": _SEED})
     if base.render_mode == "human":
         vars(base)["render_mode"] = None
     for space in capture.spaces:
-        space._np_random = UNBORN
-    numbered = list(enumerate([*capture.generators, UNBORN]))
+        space._np_random = UNSEEDED
+    numbered = list(enumerate([*capture.generators, UNSEEDED]))
     # Seed sequences come last, since reseeding a generator also reseeds the one that it came from.
     numbered.sort(key=lambda pair: isinstance(pair[1], np.random.SeedSequence))
-    GlobalGenerators().reseed(_SEED)  # first, since the env may hold one, as SciPy's laws do
+    GlobalGenerators().reseed(_SEED)  # first, since the env may hold one, as `scipy.stats` does
     for number, generator in numbered:
         Slot.of(generator, number).reseed(generator, _SEED)
     return capture.layers[0]
@@ -289,9 +289,9 @@ def _simulator_attributes(capture: Capture) -> Finding:
     except CloneError as error:
         return Finding(refusal=error)
     first, second = map(vars, envs)
-    own = frozenset(name for name in first if differs(first[name], second.get(name)))
-    if own - capture.blueprint.handles[-1]:
-        return Finding(own=own)
+    handles = frozenset(name for name in first if differs(first[name], second.get(name)))
+    if handles - capture.blueprint.handles[-1]:
+        return Finding(handles=handles)
     refusal = CloneError(
         f"Stepping a copy of {constructor.cls.__name__} changes what the real env's "
         "`get_state()` returns, so the two share a simulator. Let the constructor start one for "
@@ -301,12 +301,12 @@ def _simulator_attributes(capture: Capture) -> Finding:
 
 
 def _shared(capture: Capture, what: str) -> Finding:
-    return Finding(refusal=outside.refusal(type(capture.layers[-1]), what))
+    return Finding(refusal=file_guard.refusal(type(capture.layers[-1]), what))
 
 
 def _only_the_clone_fails(render_mode: str | None, failure: Exception | None) -> CloneError:
     if render_mode is None:
-        return departs([f"that its step raises {failure!r}"])
+        return mismatch_error([f"that its step raises {failure!r}"])
     return CloneError(
         f"A clone's step raises {failure!r}, and the env's own does not. A clone has "
         f"`render_mode=None` where the env has {render_mode!r}, so it cannot observe rendered "
@@ -314,7 +314,7 @@ def _only_the_clone_fails(render_mode: str | None, failure: Exception | None) ->
     )
 
 
-def departs(names: list[str], engines: Iterable[Engine] = ()) -> CloneError:
+def mismatch_error(names: list[str], engines: Iterable[Engine] = ()) -> CloneError:
     return CloneError(
         "The env cannot be cloned faithfully: after the same actions, a clone differs from it in "
         f"{', '.join(names)}. Something that its step uses is lost in copying, or still belongs to "

@@ -22,7 +22,7 @@ from gpr2p_agents.models.clone.tables import MIN_BYTES
 
 MIN_ROWS = 64
 _NEWEST = 4  # rows of a history that a step is likely to read
-_TRIAL_RESTORES = 8
+_TRIAL_RESTORES = 8  # Copied rows are averaged over at least this many restores.
 _serials = itertools.count()
 
 
@@ -30,7 +30,7 @@ class RowIndex:
     """Tracks aliases among one collection's rows across decisions, scanning each row once."""
 
     def __init__(self) -> None:
-        self.withdrawn = False  # whether clones get full copies from now on
+        self.withdrawn = False  # whether lending has stopped, so that clones get full copies
         self.n_restores = self.n_rows_copied = 0
         self._start()
 
@@ -66,12 +66,12 @@ class RowIndex:
             self.withdrawn = True
         for number in range(known, len(rows)):
             if type(rows[number]) not in ATOMS and not self.withdrawn:
-                self._look_through(keys[number] if is_dict else number, rows[number])
+                self._scan_row(keys[number] if is_dict else number, rows[number])
         # A dict of large arrays is no history. Each is lent as a table, which a read does not copy.
         if is_dict and any(map(_is_large_array, rows[known:])):
             self.withdrawn = True
 
-    def _look_through(self, key: Any, row: Any) -> None:
+    def _scan_row(self, key: Any, row: Any) -> None:
         found = mutables_in(row)
         self.withdrawn |= found is None
         for identity, mutable in (found or {}).items():
@@ -90,7 +90,7 @@ def _is_large_array(row: Any) -> bool:
 def _begins_with(items: list[Any], start: list[Any]) -> bool:
     try:
         return items[: len(start)] == start  # quick where they are the same objects
-    except ValueError:  # arrays that are not
+    except ValueError:  # Comparing two different arrays raises.
         return False
 
 
@@ -124,7 +124,7 @@ class Rows:
         return b"%d:%d" % (self._serial, len(self.rows))
 
     def checksum(self) -> int:
-        """Unlike the fingerprint, it reads the rows through."""
+        """Of all the rows, so unlike the fingerprint it shows an edit inside one."""
         return zlib.crc32(self._pickle() or repr(self.rows).encode())
 
     def lend(self) -> Any:
@@ -138,7 +138,7 @@ class Rows:
         return STAND_INS[type(self.rows)](self)
 
     def aliased(self, ids: Iterable[int]) -> dict[Any, Any]:
-        """The rows that must be copied with the rest of the state, whose objects have these ids."""
+        """The rows that share an object with the rest of the state, and must be copied with it."""
         holders = self._index.holders
         keys = [key for identity in ids for key in holders.get(identity, ())]
         if self._shares_arrays and not isinstance(self.rows, dict):
@@ -183,56 +183,56 @@ class Rows:
 class StandIn:
     """`loan` has the real env's rows, and `own` those that this clone has read, set or added."""
 
-    __slots__ = ("loan", "own", "size", "whole")
+    __slots__ = ("full", "loan", "own", "size")
     __hash__ = None  # type: ignore[assignment]
 
     def __init__(self, loan: Rows) -> None:
         self.loan, self.size = loan, len(loan.rows)
         self.own: dict[Any, Any] = {}
-        self.whole: Any = None  # the true list or dict, once it has been needed
+        self.full: Any = None  # the true list or dict, once it has been needed
 
     def recipe(self) -> tuple[Any, ...]:
         """For a snapshot."""
-        if self.whole is not None:
-            return same, (self.whole,)
+        if self.full is not None:
+            return same, (self.full,)
         return same, (self.loan,), self.own, None, None, overwrite
 
-    def become_whole(self) -> Any:
-        if self.whole is None:
-            self.whole = self.loan.copy_all()
-            overwrite(self.whole, self.own)
-        return self.whole
+    def materialize(self) -> Any:
+        if self.full is None:
+            self.full = self.loan.copy_all()
+            overwrite(self.full, self.own)
+        return self.full
 
     def _read(self, key: Any) -> Any:
         if key in self.own:
             return self.own[key]
         row = self.loan.copy_row(key)
         if row is NotImplemented:
-            return self.become_whole()[key]
+            return self.materialize()[key]
         if row is not self.loan.rows[key]:
             self.own[key] = row
         return row
 
     def __len__(self) -> int:
-        return self.size if self.whole is None else len(self.whole)
+        return self.size if self.full is None else len(self.full)
 
     def __getattr__(self, name: str) -> Any:
-        getattr(type(self.loan.rows), name)  # NumPy asks for much that a list does not have.
-        return getattr(self.become_whole(), name)
+        getattr(type(self.loan.rows), name)  # Raise before copying: NumPy probes for many names.
+        return getattr(self.materialize(), name)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:  # for the env's own copying
-        return copy.copy, (self.become_whole(),)
+        return copy.copy, (self.materialize(),)
 
 
 class _LentSequence(StandIn):
     __slots__ = ()
 
     def append(self, row: Any) -> None:
-        if self.whole is None:
+        if self.full is None:
             self.own[self.size] = row
             self.size += 1
         else:
-            self.whole.append(row)
+            self.full.append(row)
 
     def extend(self, rows: Iterable[Any]) -> None:
         for row in list(rows):
@@ -248,19 +248,19 @@ class LentList(_LentSequence):
     __class__ = property(lambda _: list)
 
     def __getitem__(self, index: Any) -> Any:
-        if self.whole is not None:
-            return self.whole[index]
+        if self.full is not None:
+            return self.full[index]
         place = range(self.size)[index]
         return [self[i] for i in place] if type(place) is range else self._read(place)
 
     def __setitem__(self, index: Any, row: Any) -> None:
-        if self.whole is None and type(index) is not slice:
+        if self.full is None and type(index) is not slice:
             self.own[range(self.size)[index]] = row
         else:
-            self.become_whole()[index] = row
+            self.materialize()[index] = row
 
     def __radd__(self, other: Any) -> Any:
-        return other + self.become_whole()
+        return other + self.materialize()
 
 
 class LentDeque(_LentSequence):
@@ -271,16 +271,16 @@ class LentDeque(_LentSequence):
     maxlen = property(lambda self: self.loan.rows.maxlen)
 
     def __len__(self) -> int:
-        return min(self.size, self.maxlen or self.size) if self.whole is None else len(self.whole)
+        return min(self.size, self.maxlen or self.size) if self.full is None else len(self.full)
 
     def __getitem__(self, index: Any) -> Any:
-        return self._read(self._key(index)) if self.whole is None else self.whole[index]
+        return self._read(self._key(index)) if self.full is None else self.full[index]
 
     def __setitem__(self, index: Any, row: Any) -> None:
-        if self.whole is None:
+        if self.full is None:
             self.own[self._key(index)] = row
         else:
-            self.whole[index] = row
+            self.full[index] = row
 
     def _key(self, index: int) -> int:
         return range(self.size - len(self), self.size)[index]
@@ -294,24 +294,24 @@ class LentDict(StandIn):
         return self[key] if key in self else default  # noqa: SIM401
 
     def __contains__(self, key: Any) -> bool:
-        return key in self.own or key in self.loan.rows if self.whole is None else key in self.whole
+        return key in self.own or key in self.loan.rows if self.full is None else key in self.full
 
     def __getitem__(self, key: Any) -> Any:
-        if self.whole is not None:
-            return self.whole[key]
+        if self.full is not None:
+            return self.full[key]
         if key not in self and (factory := getattr(self.loan.rows, "default_factory", None)):
             self[key] = factory()
         return self._read(key)
 
     def __setitem__(self, key: Any, row: Any) -> None:
-        if self.whole is None:
+        if self.full is None:
             self.size += key not in self
             self.own[key] = row
         else:
-            self.whole[key] = row
+            self.full[key] = row
 
     def __ror__(self, other: Any) -> Any:
-        return other | self.become_whole()
+        return other | self.materialize()
 
 
 class LentSet(StandIn):
@@ -321,11 +321,11 @@ class LentSet(StandIn):
     __class__ = property(lambda _: set)
 
     def __contains__(self, key: Any) -> bool:
-        return key in self.loan.rows or key in self.own if self.whole is None else key in self.whole
+        return key in self.loan.rows or key in self.own if self.full is None else key in self.full
 
     def add(self, key: Any) -> None:
-        if self.whole is not None:
-            self.whole.add(key)
+        if self.full is not None:
+            self.full.add(key)
         elif key not in self:
             self.own[key] = None
             self.size += 1
@@ -361,10 +361,10 @@ def overwrite(target: Any, rows: dict[Any, Any]) -> None:
             target.append(rows[key])
 
 
-def _on_whole(name: str) -> Callable[..., Any]:
+def _on_full(name: str) -> Callable[..., Any]:
     def method(self: StandIn, *args: Any) -> Any:
-        plain = [x.become_whole() if isinstance(x, StandIn) else x for x in args]
-        return getattr(self.become_whole(), name)(*plain)
+        plain = [x.materialize() if isinstance(x, StandIn) else x for x in args]
+        return getattr(self.materialize(), name)(*plain)
 
     return method
 
@@ -377,4 +377,4 @@ for _stand_in, _operators in (
     (LentSet, "or ior and iand sub isub xor ixor lt le gt ge"),
 ):
     for _name in _operators.split():
-        setattr(_stand_in, f"__{_name}__", _on_whole(f"__{_name}__"))
+        setattr(_stand_in, f"__{_name}__", _on_full(f"__{_name}__"))

@@ -24,14 +24,14 @@ from typing import Any, TypeVar
 
 import psutil
 
-from gpr2p_agents.models.clone.mappings import unshare_memory
+from gpr2p_agents.models.clone.shared_memory import unshare_memory
 
 T = TypeVar("T")
 
 CAN_FORK = sys.platform == "linux"
 # Each limit is on the time since a step began.
 _IDLE_SECONDS = 2.0  # A fork that waits this long may need a thread, and threads are not forked.
-_MOST_IDLE_SECONDS, _MOST_SECONDS = 20.0, 120.0
+_MAX_IDLE_SECONDS, _MAX_SECONDS = 20.0, 120.0
 _STEP_BEGINS, _RESULT_FOLLOWS = b".", b"="  # what a fork sends
 _WRITING = os.O_WRONLY | os.O_RDWR
 _STARTS = ("subprocess.Popen", "os.system", "os.posix_spawn")
@@ -223,7 +223,7 @@ def _cut_off(keep: int) -> None:
 
 
 def _wait(reader: int, pid: int) -> None:
-    """Until the fork has a result or has ended. A step may sleep, as one that keeps time does."""
+    """Until the fork has a result or has ended. A step may sleep, to run in real time."""
     waiting = select.poll()
     waiting.register(reader)
     began = last_busy = time.monotonic()
@@ -241,5 +241,5 @@ def _wait(reader: int, pid: int) -> None:
         if now - last_busy > _IDLE_SECONDS and not has_asked:
             os.kill(pid, signal.SIGUSR1)  # It answers only if it waits for a Python thread.
             has_asked = True
-        if now - last_busy > _MOST_IDLE_SECONDS or now - began > _MOST_SECONDS:
+        if now - last_busy > _MAX_IDLE_SECONDS or now - began > _MAX_SECONDS:
             raise ForkError(f"a step there had not ended after {now - began:.0f} s")

@@ -26,7 +26,7 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 
-from gpr2p_agents.models.clone import generators, outside
+from gpr2p_agents.models.clone import file_guard, generators
 from gpr2p_agents.models.clone.classes import loaded_class
 from gpr2p_agents.models.clone.errors import USE_HOOKS, CloneError
 from gpr2p_agents.models.clone.globals_used import (
@@ -43,7 +43,7 @@ from gpr2p_agents.models.clone.members import ATOMS, fields_of
 
 _MAX_OBJECTS = 20_000  # Those nearest to the code come first.
 _MAX_BYTES = 32 << 20  # of all arrays together
-_MOST_IDENTITIES, _MOST_IDENTITY_BYTES = 256, 1 << 16
+_MAX_IDENTITIES, _MAX_IDENTITY_BYTES = 256, 1 << 16
 # The objects of these modules only hold data, so their attributes are followed.
 _PLAIN_MODULES = ("types", "queue", "argparse", "collections", "_thread")
 _INDIRECT = (
@@ -98,7 +98,7 @@ class SharedState:
         self._compared = [] if code.own_simulators else scan.compared_by_identity()
         self._saved = scan.saved
         self._iterator_guards = [] if code.own_simulators else scan.iterator_guards
-        self._is_confined = bool(self.names & outside.WAYS_OUTSIDE) and not code.own_simulators
+        self._is_confined = bool(self.names & file_guard.WAYS_OUTSIDE) and not code.own_simulators
 
     @functools.cached_property
     def identities(self) -> dict[int, Any]:
@@ -111,7 +111,7 @@ class SharedState:
         return [saved for saved in changed if saved.is_generator or saved.name not in allowed]
 
     def undo(self) -> list[Saved]:
-        """Gives the changes that it has undone."""
+        """Put back all that has changed, and give those changes."""
         changed = self.changes()
         for saved in changed:
             saved.put_back()
@@ -141,7 +141,7 @@ class SharedState:
                 for guard in self._iterator_guards:
                     stack.enter_context(guard.in_place())
                 if guards_files and self._is_confined:
-                    stack.enter_context(outside.confined(self.code.layers[-1]))
+                    stack.enter_context(file_guard.confined(self.code.layers[-1]))
                 yield
         except Exception as error:  # which may come of the change, as when a list runs empty
             if refusal := self.put_back():
@@ -258,7 +258,7 @@ class _Scan:
         found = [x for x in self._objects if type(x).__eq__ is object.__eq__]
         if COMPARES_IDENTITY in self.names:
             found += [*self._objects, *(x for x in self._named if type(x) in (list, dict, tuple))]
-        return found[:_MOST_IDENTITIES]
+        return found[:_MAX_IDENTITIES]
 
     def _visit(self, name: str, value: Any) -> None:
         cls = type(value)
@@ -335,6 +335,7 @@ class _Scan:
             self.saved += [self._no_additions(owner) for owner in self._namespaces]
 
     def _no_additions(self, owner: Any) -> Saved:
+        """Watches for variables that the code mentions and that a step may create."""
         variables = vars(owner)
         absent = frozenset(self.names - variables.keys() - self._code.exempt)
 
@@ -422,7 +423,7 @@ class _Scan:
 def _can_be_sent(value: Any) -> bool:
     """Whether it can be part of a blueprint, which is pickled at every decision."""
     try:
-        return len(cloudpickle.dumps(value)) <= _MOST_IDENTITY_BYTES
+        return len(cloudpickle.dumps(value)) <= _MAX_IDENTITY_BYTES
     except Exception:
         return False
 

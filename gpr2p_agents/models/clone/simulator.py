@@ -35,7 +35,7 @@ class State(NamedTuple):
 
     blueprint: int  # the checksum of the blueprint whose parts it names
     names: list[tuple[str, ...]]  # each layer's attributes
-    values: Packed  # their values, what `get_state` gave, and the engines' states
+    values: Packed  # their values, what `get_state` gave, the engines' states, and aliased rows
     mask: np.ndarray | None = None  # None leaves it to the env's `action_masks()`, if any
     unreadable: tuple[Any, ...] = ()  # for each engine's `assume`
     last_outcome: Outcome | None = None  # if the episode is over, and the next step only resets
@@ -117,8 +117,9 @@ class CloneSimulator:
             {k: v for k, v in vars(layer).items() if k not in handles} if handles else vars(layer)
             for layer, handles in zip(self.layers, self.blueprint.handles, strict=True)
         ]
-        own = self._base.get_state() if self.blueprint.hooks else None
-        values = [list(row.values()) for row in rows], own, [x.get() for x in self.engines], None
+        hook_state = self._base.get_state() if self.blueprint.hooks else None
+        physics = [engine.get() for engine in self.engines]
+        values = [list(row.values()) for row in rows], hook_state, physics, None
         return State(
             blueprint=self.blueprint.checksum,
             names=[tuple(row) for row in rows],
@@ -153,7 +154,7 @@ class CloneSimulator:
             engine.release()
 
     def _restore(self, state: State, seed: int) -> None:
-        values, own, physics, _ = state.values.unpack(self._parts, self.generators)
+        values, hook_state, physics, _ = state.values.unpack(self._parts, self.generators)
         for layer, names, row, handles in zip(
             self.layers, state.names, values, self.blueprint.handles, strict=True
         ):
@@ -167,10 +168,10 @@ class CloneSimulator:
             self.generators.reseed(seed)  # in case `set_state` copies one
             if self._globals:
                 self._globals.borrow()
-            self._base.set_state(own)
+            self._base.set_state(hook_state)
             self._set_engines(physics)  # again, since `set_state` may have set them less exactly
         for engine, unreadable in zip(self.engines, state.unreadable, strict=False):
-            engine.assume(unreadable)
+            engine.set_unreadable(unreadable)
         self._observation = None
         self._info = None if state.mask is None else _RestoredInfo(action_mask=state.mask)
         self._advance = self._outer.step
@@ -237,9 +238,9 @@ class CloneSimulator:
     def _retry_with_copies(self, call: Callable[..., Any], *arguments: Any) -> Any:
         """Make a call while the clone holds values that are only lent to it.
 
-        An error may mean that the env wrote to one, or needed a true list. So they are replaced by
-        copies, the likelier kind and the smallest first, and the calls since the restore are made
-        again, until it goes away.
+        An error may mean that the env wrote to one, or needed a true list. So one loan after
+        another is replaced by a copy, and the calls since the restore are repeated, until the error
+        goes away. Loans of the kind that the error points to go first, and small ones before large.
         """
         self._history.append((call, *arguments))
         try:

@@ -41,7 +41,7 @@ class Table:
         return np.array(self.array, order="K") if self.withdrawn else np.asarray(self)
 
     def fingerprint(self) -> bytes:
-        """Of a sample only: reading all of it is what lending saves."""
+        """Of a sample only, since reading the whole array would cost as much as copying it."""
         stride = self.array.size // _SAMPLES | 1
         return _bytes_of(self.array.flat[::stride]).tobytes()
 
@@ -52,6 +52,7 @@ class Table:
         self.in_blueprint, self.missed_by_blueprint, self._checksum = in_blueprint, False, None
 
     def send_ahead(self) -> "TableInTransit":
+        """For a blueprint's pickle. Changed contents get a new name."""
         if not self._is_as_sent():
             self._name, self._sent = secrets.token_hex(8), self._checksum
         return TableInTransit(self._name, self.array)

@@ -19,7 +19,7 @@ _PASSIVE_IN_GYMNASIUM = (
 )
 
 
-class Member(NamedTuple):
+class SubEnv(NamedTuple):
     env: gym.Env
     observation: Any  # that it last gave; None if that is not kept
     awaits_reset: bool  # Its episode is over, and its next step only resets it.
@@ -91,12 +91,12 @@ def unwrap(env: Any) -> tuple[Any, list[Any]]:
     return (_unwrap_gymnasium(env), []) if isinstance(env, VectorEnv) else _unwrap_sb3(env)
 
 
-def row(vec_env: Any, index: int) -> Member:
+def row(vec_env: Any, index: int) -> SubEnv:
     inner, wrappers = unwrap(vec_env)
     env = inner.envs[index]
     if isinstance(inner, SyncVectorEnv):
         resets_later = inner.autoreset_mode == AutoresetMode.NEXT_STEP
-        return Member(env, inner._env_obs[index], resets_later and inner._autoreset_envs[index])
+        return SubEnv(env, inner._env_obs[index], resets_later and inner._autoreset_envs[index])
     observation: Any = {key: values[index] for key, values in inner.buf_obs.items()}
     if None in observation:
         observation = observation[None]
@@ -109,7 +109,7 @@ def row(vec_env: Any, index: int) -> Member:
         else:
             env = FrameStack(env, source, index)
             observation = env.stacked()
-    return Member(env, observation, awaits_reset=False)
+    return SubEnv(env, observation, awaits_reset=False)
 
 
 def _unwrap_gymnasium(env: Any) -> SyncVectorEnv:

@@ -15,7 +15,7 @@ from gpr2p_agents.actions import flatten
 from gpr2p_agents.jit import kernel
 from gpr2p_agents.models.traced.graph.native import advance_source
 from gpr2p_agents.models.traced.graph.program import Program
-from gpr2p_agents.models.traced.inputs.forms import Form
+from gpr2p_agents.models.traced.inputs.schemas import Schema
 from gpr2p_agents.models.traced.trials import trial_source
 from gpr2p_agents.search.protocols import ADVANCE, TERMINATED, TRUNCATED, WIDTH, Stepper
 from gpr2p_agents.search.streams import bits_at
@@ -28,10 +28,10 @@ State = tuple[np.ndarray, np.ndarray]
 class TracedFactory:
     """Holds only numbers and plain classes, so that it travels to other processes."""
 
-    program: Program  # gives the block's rows, all but those of the action
-    blind: Program  # gives the state, reward and end alone
-    observing: Program  # gives the state, reward and end, and the numbers of `observation_form`
-    observation_form: Form
+    program: Program  # gives the next state, the reward, the end, the observation and the mask
+    without_observation: Program  # gives the state, reward and end alone
+    with_observation: Program  # gives those, and then the numbers of `observation_schema`
+    observation_schema: Schema
     state_size: int
     action_space: spaces.Space
     action_size: int
@@ -54,22 +54,23 @@ class TracedFactory:
         )
 
     def simulate(self, state: State) -> Any:
-        source = functools.partial(trial_source, self.blind, self.state_size, self.action_size)
-        return _pointer(_compiled(f"simulate_{self._name(self.blind)}", source, SIMULATE), SIMULATE)
+        program = self.without_observation
+        source = functools.partial(trial_source, program, self.state_size, self.action_size)
+        return _pointer(_compiled(f"simulate_{self._name(program)}", source, SIMULATE), SIMULATE)
 
     def advance(self, program: Program) -> Any:
-        """The machine code of one of the two programs."""
+        """The machine code of a program, which writes all rows but those of the action."""
         after_action = self.state_size + self.action_size
         rows = [*range(self.state_size), *range(after_action, self.n_rows(program))]
         source = functools.partial(advance_source, program, rows)
         return _compiled(f"advance_{self._name(program)}", source, ADVANCE)
 
     def outcome(self, results: list[float]) -> tuple[Any, float, bool, bool]:
-        """What a simulator's step gives, from the outputs of `observing` that follow the state."""
+        """A simulator's step result, from `with_observation`'s outputs after the state."""
         reward, end, *numbers = results
         if math.isnan(reward):  # The step has failed, which ends the search.
             numbers = [0.0] * len(numbers)
-        return self.observation_form.rebuild(numbers), reward, end == TERMINATED, end == TRUNCATED
+        return self.observation_schema.rebuild(numbers), reward, end == TERMINATED, end == TRUNCATED
 
     def n_rows(self, program: Program) -> int:
         return self.action_size + len(program.outputs)
@@ -82,8 +83,8 @@ class TracedSimulator:
     """Steps one column from Python, for hooks that Numba cannot call."""
 
     def __init__(self, factory: TracedFactory) -> None:
-        self._factory, self._is_random = factory, factory.observing.is_random
-        self._block = np.zeros(factory.n_rows(factory.observing) * WIDTH)
+        self._factory, self._is_random = factory, factory.with_observation.is_random
+        self._block = np.zeros(factory.n_rows(factory.with_observation) * WIDTH)
         after_action = factory.state_size + factory.action_size
         column = self._block[::WIDTH]
         self._state, self._action, self._results = np.split(
@@ -92,7 +93,7 @@ class TracedSimulator:
 
     @functools.cached_property
     def _advance(self) -> Any:
-        return self._factory.advance(self._factory.observing).get_overload(ADVANCE)
+        return self._factory.advance(self._factory.with_observation).get_overload(ADVANCE)
 
     def restore(self, state: State, seed: int) -> None:
         self._state[:], self._params = state
@@ -121,7 +122,7 @@ _lock = threading.RLock()
 
 
 def _compiled(name: str, make_source: Callable[[], Any], signature: Any) -> Any:
-    """The name stands for all that the source depends on, here and in the cache on disk."""
+    """The name is the cache key, also on disk, so it must cover all that the source uses."""
     with _lock:
         if name not in _dispatchers:
             source = make_source()

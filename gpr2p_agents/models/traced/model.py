@@ -11,7 +11,7 @@ from gpr2p_agents.search.protocols import Simulator
 
 
 class TracedModel:
-    """The clone copies the env and vets each observation, also while plans use the trace."""
+    """The clone copies the env and checks each observation, also while plans use the trace."""
 
     def __init__(self, env: Any) -> None:
         self._clone = CloneModel(env)

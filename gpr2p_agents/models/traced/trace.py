@@ -20,16 +20,16 @@ from gpr2p_agents.models.traced.factory import TracedFactory
 from gpr2p_agents.models.traced.graph.nodes import Graph
 from gpr2p_agents.models.traced.graph.program import ParamLayout, Program, program_of
 from gpr2p_agents.models.traced.inputs import state
-from gpr2p_agents.models.traced.inputs.forms import Form
 from gpr2p_agents.models.traced.inputs.mirror import Findings, Mirror
 from gpr2p_agents.models.traced.inputs.reader import Contents, Reader, Reading
+from gpr2p_agents.models.traced.inputs.schemas import Schema
 from gpr2p_agents.models.traced.outputs import Outcome, run_step
 from gpr2p_agents.models.traced.python.interpreter import Budget, Interpreter
-from gpr2p_agents.models.traced.rules.compounds import cover_scipy
 from gpr2p_agents.models.traced.rules.draws import Draw
+from gpr2p_agents.models.traced.rules.stand_in_rules import cover_scipy
+from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.logs import KEEP_BOUNDED, Tail
 from gpr2p_agents.models.traced.symbolic.machine import PathEndedError
-from gpr2p_agents.models.traced.symbolic.values import UNREAD, Cell, List, Location, Role
 
 MAX_STATE = 1000  # numbers
 MAX_OBSERVATION = 1000
@@ -42,7 +42,7 @@ _USUAL_PASSES, _MAX_GROWTH_WORK = 6, 200_000
 @dataclass(frozen=True, eq=False)
 class Trace:
     factory: TracedFactory
-    audit: Program  # the factory's outputs from real draws, and whether a loop was long
+    for_checks: Program  # the factory's outputs from real generators, and then `long_loop`
     draws: list[Draw]
     reader: Reader
     inputs: np.ndarray  # as they were when it was traced
@@ -64,21 +64,25 @@ class Trace:
 def trace(env: Any, space: Any, max_rounds: int, varying: frozenset[str] = frozenset()) -> Trace:
     """Only reads the env. `max_rounds` is the limit on a loop whose length is not known.
 
-    A branch that hangs on params alone is followed on its present side only, unless they are in
+    A branch that depends on params alone is followed on its present side only, unless they are in
     one of the `varying` attributes.
     """
     cover_scipy()
     budget, findings = Budget(), Findings(allows_logs=True, varying=varying)
     try:
-        return _settled(env, space, findings, budget, max_rounds)
+        return _fixed_point(env, space, findings, budget, max_rounds)
     except UntraceableError:
         if not (findings.logs or findings.tails):
             raise
-    # More than the info depends on some list, which may yet turn out to have a limit.
-    return _settled(env, space, Findings(allows_logs=False, varying=varying), budget, max_rounds)
+    # A list that was taken for a log may affect the results. As state, it may prove to be bounded.
+    findings = Findings(allows_logs=False, varying=varying)
+    return _fixed_point(env, space, findings, budget, max_rounds)
 
 
-def _settled(env: Any, space: Any, findings: Findings, budget: Budget, max_rounds: int) -> Trace:
+def _fixed_point(
+    env: Any, space: Any, findings: Findings, budget: Budget, max_rounds: int
+) -> Trace:
+    """Repeat passes until one finds no new state."""
     growing: set[str] = set()
     work = 0
     with np.errstate(all="ignore"):
@@ -87,7 +91,7 @@ def _settled(env: Any, space: Any, findings: Findings, budget: Budget, max_round
                 attempt = _Pass(env, space, findings, budget, max_rounds)
                 try:
                     outcome = attempt.run()
-                    growing = attempt.widen_forms() | attempt.find_state()
+                    growing = attempt.widen_schemas() | attempt.find_state()
                     if not growing and findings.mask_size == len(outcome.mask):
                         return attempt.finish(outcome)
                 except (PathEndedError, UntraceableError):
@@ -113,12 +117,12 @@ def _settled(env: Any, space: Any, findings: Findings, budget: Budget, max_round
 
 
 class _Pass:
-    """The block's state is the numbers of the forms, and then the mask or else one spare row."""
+    """One run of the step. Its state is the schemas' numbers, then the mask or one spare row."""
 
     def __init__(
         self, env: Any, space: Any, findings: Findings, budget: Budget, max_rounds: int
     ) -> None:
-        self._findings, self._forms, self._space = findings, findings.forms, space
+        self._findings, self._schemas, self._space = findings, findings.schemas, space
         self._mirror = mirror = Mirror(Graph(), env, findings)
         self._machine = Interpreter(mirror, budget, max_rounds)
         self._machine.env_packages = {package_of(x) for x in map(type, chain(env))} - {"gymnasium"}
@@ -132,54 +136,54 @@ class _Pass:
     def run(self) -> Outcome:
         return run_step(self._machine, self._mirror.env, self._space, self._state_size)
 
-    def widen_forms(self) -> set[str]:
-        """Admit the state's next values. Gives the attributes that needed another layout."""
+    def widen_schemas(self) -> set[str]:
+        """Make room for the state's next values. Gives the attributes that got a new layout."""
         grown = set()
         for location, value in self._next_state().items():
-            form = self._forms[location]
-            before = form.n_layouts
-            with self._naming(location):
-                state.admit(self._machine, form, value)
-            if location in self._findings.tails and form.has_tag:
+            schema = self._schemas[location]
+            before = schema.n_layouts
+            with self._errors_naming(location):
+                state.widen(self._machine, schema, value)
+            if location in self._findings.tails and schema.has_tag:
                 raise UntraceableError(f"The growing `{location[1]}` is replaced", KEEP_BOUNDED)
-            if form.n_layouts > before:
+            if schema.n_layouts > before:
                 grown.add(location[1])
         return grown
 
     def find_state(self) -> set[str]:
-        """Give a form to each attribute that has turned out to be both read and changed."""
-        changed: dict[Location, list[Cell]] = defaultdict(list)
+        """Give a schema to each attribute that has turned out to be both read and changed."""
+        changed: dict[sym.Location, list[sym.Cell]] = defaultdict(list)
         for cell in self._machine.written:
-            if cell.location and cell.location not in self._forms and self._was_read(cell):
+            if cell.location and cell.location not in self._schemas and self._was_read(cell):
                 changed[cell.location].append(cell)
         for location, cells in changed.items():
             if self._is_new_log(location, cells):
                 self._findings.logs.add(location)
                 continue
             self._findings.logs.discard(location)
-            self._forms[location] = Form()
-            with self._naming(location):
-                self._forms[location].admit_real(self._mirror.attributes[location][1])
+            self._schemas[location] = Schema()
+            with self._errors_naming(location):
+                self._schemas[location].widen_for_real(self._mirror.attributes[location][1])
         return {name for _, name in changed}
 
     def find_tails(self) -> set[str]:
-        """Make state of those last items of logs that the pass has asked for in vain."""
+        """Make state of the last items of each log that this pass needed and did not have."""
         findings, names = self._findings, set()
         for location, size in self._machine.tails.items():
             if size > findings.tails.get(location, -1):
                 findings.logs.discard(location)
-                findings.tails[location], self._forms[location] = size, Form()
-                with self._naming(location):
+                findings.tails[location], self._schemas[location] = size, Schema()
+                with self._errors_naming(location):
                     tail = Tail(self._mirror.attributes[location][1], size)
-                    self._forms[location].admit_real(tail)
+                    self._schemas[location].widen_for_real(tail)
                 names.add(location[1])
         return names
 
-    def _is_new_log(self, location: Location, changed: list[Cell]) -> bool:
+    def _is_new_log(self, location: sym.Location, changed: list[sym.Cell]) -> bool:
         """Whether the attribute is a list, and its only change is to be appended to."""
-        twin, findings = self._mirror.attributes[location][0].initial, self._findings
-        is_list = type(twin) is List and twin.cls is list and changed == [twin.cell]
-        return findings.allows_logs and is_list and twin.cell not in self._machine.contents
+        symbol, findings = self._mirror.attributes[location][0].initial, self._findings
+        is_list = type(symbol) is sym.List and symbol.cls is list and changed == [symbol.cell]
+        return findings.allows_logs and is_list and symbol.cell not in self._machine.contents
 
     def finish(self, outcome: Outcome) -> Trace:
         machine, mirror = self._machine, self._mirror
@@ -192,13 +196,13 @@ class _Pass:
             )
         rows = [graph.false] * (self._state_size - len(outcome.mask)) + outcome.mask
         for location, value in next_state.items():
-            nodes = state.flatten(machine, self._forms[location], value)
+            nodes = state.flatten(machine, self._schemas[location], value)
             first = mirror.first_rows[location]
             rows[first : first + len(nodes)] = nodes
-        observation_form = Form()
-        state.admit(machine, observation_form, outcome.observation)
-        observation = state.flatten(machine, observation_form, outcome.observation)
-        reward = machine.fault.select(np.nan, outcome.reward)
+        observation_schema = Schema()
+        state.widen(machine, observation_schema, outcome.observation)
+        observation = state.flatten(machine, observation_schema, outcome.observation)
+        reward = machine.failure.select(np.nan, outcome.reward)
         outputs = [*rows, reward, outcome.end, *outcome.numbers, *outcome.mask]
 
         layout = ParamLayout()
@@ -207,9 +211,9 @@ class _Pass:
         _check_size("step", n_operations, MAX_INSTRUCTIONS, "operations")
         factory = TracedFactory(
             program=program,
-            blind=program_of([*rows, reward, outcome.end], layout),
-            observing=program_of([*rows, reward, outcome.end, *observation], layout),
-            observation_form=observation_form,
+            without_observation=program_of([*rows, reward, outcome.end], layout),
+            with_observation=program_of([*rows, reward, outcome.end, *observation], layout),
+            observation_schema=observation_schema,
             state_size=self._state_size,
             action_space=self._space,
             action_size=action_box(self._space).shape[1],
@@ -219,7 +223,7 @@ class _Pass:
         draws = [draw.node for draw in machine.draws]
         return Trace(
             factory=factory,
-            audit=program_of([*outputs, machine.long_loop], layout, draws),
+            for_checks=program_of([*outputs, machine.long_loop], layout, draws),
             draws=machine.draws,
             reader=Reader(
                 reads=mirror.reads,
@@ -237,12 +241,12 @@ class _Pass:
         )
 
     def line_of(self, name: str) -> Line | None:
-        """One that changes an attribute."""
+        """A line that changes this attribute, for messages."""
         written = self._machine.written.items()
         return next((line for x, line in written if x.location and x.location[1] == name), None)
 
     @contextlib.contextmanager
-    def _naming(self, location: Location) -> Iterator[None]:
+    def _errors_naming(self, location: sym.Location) -> Iterator[None]:
         name = location[1]
         try:
             yield
@@ -250,36 +254,38 @@ class _Pass:
             cause = f"{error.cause}, in `{name}`"
             raise UntraceableError(cause, error.remedy, self.line_of(name)) from None
 
-    def _was_read(self, cell: Cell) -> bool:
+    def _was_read(self, cell: sym.Cell) -> bool:
         """Whether what the cell held before the step was needed, by this name or by another."""
-        if cell.initial is not UNREAD:
+        if cell.initial is not sym.UNREAD:
             return True
-        return cell.role is Role.PARAM and self._mirror.is_read_elsewhere(cell)
+        return cell.role is sym.Role.PARAM and self._mirror.is_read_elsewhere(cell)
 
-    def _next_state(self) -> dict[Location, Any]:
+    def _next_state(self) -> dict[sym.Location, Any]:
         cells = {location: cell for location, (cell, _) in self._mirror.attributes.items()}
         return {
             location: self._machine.read(cells[location])
             for location in self._mirror.first_rows
-            if location in cells and cells[location].initial is not UNREAD
+            if location in cells and cells[location].initial is not sym.UNREAD
         }
 
-    def _changed_in_place(self, next_state: dict[Location, Any]) -> frozenset[Contents]:
-        """Where arrays, or other containers, are changed: now or after they have moved on.
+    def _changed_in_place(self, next_state: dict[sym.Location, Any]) -> frozenset[Contents]:
+        """The attributes whose containers are changed in place, now or after a step moves them.
 
-        The state is carried as numbers, so none of those may be known by two names.
+        The state is carried as numbers, which loses aliases, so none of these may have two names.
         """
         held: dict[Contents, Counter[Any]] = defaultdict(Counter)
         for location, value in next_state.items():
             for mutable, count in state.mutables_in(self._machine, value).items():
                 held[location, _contents_key(mutable)[1]][mutable] = count
         holders = sum(held.values(), Counter())
-        changed = {_contents_key(cell) for cell in self._machine.written if cell.role is Role.STATE}
+        changed = {
+            _contents_key(cell) for cell in self._machine.written if cell.role is sym.Role.STATE
+        }
         for _ in range(len(held)):
             changed |= {_contents_key(x) for part in changed for x in held[part] if x.location}
         for part in changed:
             for mutable in held[part]:
-                is_fixed = getattr(mutable, "role", None) in (Role.PARAM, Role.SHARED)
+                is_fixed = getattr(mutable, "role", None) in (sym.Role.PARAM, sym.Role.SHARED)
                 if holders[mutable] > 1 or is_fixed:
                     raise UntraceableError(
                         f"`{part[0][1]}` is changed in place, and is also known by another name",

@@ -34,12 +34,12 @@ from gpr2p_agents.models.unknowns.worlds import N_ACTIONS, Attributes, OutOfTime
 
 Key = tuple[int, str]
 
-_MOST_SECONDS = 2.0  # of the processor; only an env with a slow reset or step comes near it
+_MAX_SECONDS = 2.0  # of the processor; only an env with a slow reset or step comes near it
 
 
 @dataclass(frozen=True)
 class Effort:
-    """It is counted and not timed, so that the finding is the same on every machine."""
+    """The check's budget. It counts work, not time, so every machine finds the same."""
 
     repeats: int = 6  # episodes played twice, to see that a tape decides them
     twins: int = 16  # for each length of history
@@ -47,8 +47,8 @@ class Effort:
     probes: int = 6  # sequences of actions played from one twin
     probe_steps: int = 400  # in one sequence
     steps: int = 3000  # in all probes
-    steps_after_a_find: int = 500  # The user will be told now, so further names matter less.
-    reset_steps: int = 8  # what a reset counts for
+    steps_after_a_find: int = 500  # One name is enough for a warning; more matter less.
+    reset_steps: int = 8  # the cost of a reset, in steps
     first_steps: int = 3  # of the longer history, which finds what steps draw ahead
 
 
@@ -86,7 +86,7 @@ def remedy_for(hidden: tuple[str, ...]) -> str:
 
 def _find(env: gym.Env, known: Collection[str], seed: int, in_fork: bool) -> Finding:
     try:
-        worlds = Worlds(env, _MOST_SECONDS)
+        worlds = Worlds(env, _MAX_SECONDS)
         if in_fork:
             worlds.player.take_over(worlds.surroundings.modules)
         with sandbox.confined() if in_fork else worlds.surroundings.borrowed():
@@ -109,16 +109,16 @@ class _Experiment:
         try:
             problem = self._search()
         except OutOfTime:
-            problem = f"the env is too slow to finish in {_MOST_SECONDS:.0f} s"
+            problem = f"the env is too slow to finish in {_MAX_SECONDS:.0f} s"
         return Finding(tuple(sorted(self._hidden)), None if self._hidden else problem)
 
     def _search(self) -> str | None:
-        """Gives what kept it from a verdict, if anything did."""
-        if by_tape := self._unsteadiness(passes_seed=False):
-            by_seed = self._unsteadiness(passes_seed=True)
+        """Collects the hidden attributes. Gives the reason if it could not look for them."""
+        if by_tape := self._count_unrepeatable(passes_seed=False):
+            by_seed = self._count_unrepeatable(passes_seed=True)
             if min(by_tape, by_seed) == math.inf:
                 return "the env does not repeat an episode from the same seed"
-            self._worlds.passes_seed = by_seed < by_tape  # A clock is unsteady either way.
+            self._worlds.passes_seed = by_seed < by_tape  # Neither is 0 if the env stores a time.
         short = self._world(0)
         long = World(short.tape, self._world(self._effort.first_steps).actions)
         in_reset, in_steps = self._places_read(short), self._places_read(long)
@@ -138,20 +138,20 @@ class _Experiment:
         actions = self._rng.integers(N_ACTIONS, size=n_steps).tolist()
         return World(new_tape(self._rng), tuple(actions))
 
-    def _unsteadiness(self, passes_seed: bool) -> float:
-        """How many attributes one tape does not decide; infinite if it shows in observations."""
-        self._worlds.passes_seed, unsteady = passes_seed, set()
+    def _count_unrepeatable(self, passes_seed: bool) -> float:
+        """How many attributes differ between two plays of a tape; infinite if observations do."""
+        self._worlds.passes_seed, unrepeatable = passes_seed, set()
         for _ in range(self._effort.repeats):
             world = self._world(self._effort.first_steps)
-            shown, first = self._worlds.enter(world), self._worlds.attributes()
-            if self._worlds.enter(world) != shown:
+            shown, first = self._worlds.play(world), self._worlds.attributes()
+            if self._worlds.play(world) != shown:
                 return math.inf
-            unsteady.update(_differing(first, self._worlds.attributes()))
-        return len(unsteady)
+            unrepeatable.update(_differing(first, self._worlds.attributes()))
+        return len(unrepeatable)
 
     def _places_read(self, world: World) -> np.ndarray:
         self._worlds.sources = SOURCES
-        self._worlds.enter(world)
+        self._worlds.play(world)
         return self._worlds.used(world)
 
     def _examine(self, n_steps: int, places: np.ndarray) -> None:
@@ -159,21 +159,21 @@ class _Experiment:
             if not len(places) or self._steps_left <= 0:
                 return
             world = self._world(n_steps)
-            shown, values = self._worlds.enter(world), self._worlds.attributes()
+            shown, values = self._worlds.play(world), self._worlds.attributes()
             if self._worlds.has_ended:
                 continue
             twin, unseen = self._twin(world, shown, places)
-            # The same draws go unseen in most episodes. A seed does so only by luck.
+            # Most episodes hide the same draws, so try only those next. A seed hides only by luck.
             places = np.union1d(unseen, places[places == SEED])
             if len(unseen):
                 self._has_twin = True
-                self._worlds.enter(twin)
+                self._worlds.play(twin)
                 self._probe(world, twin, _differing(values, self._worlds.attributes()))
 
     def _twin(
         self, world: World, shown: list[bytes], places: np.ndarray
     ) -> tuple[World, np.ndarray]:
-        """Change the draws at these places, by halves where that shows. Also gives the changed."""
+        """Change the draws that leave `shown` as it is, found by bisection. Also gives them."""
         other, twin, unseen = other_words(self._rng), world, [places[:0]]
         waiting = deque(by_source(places))
         for _ in range(self._effort.tries):
@@ -181,7 +181,7 @@ class _Experiment:
                 break
             group, tape = waiting.popleft(), twin.tape.copy()
             tape[group] = other[group]
-            if self._worlds.enter(trial := World(tape, world.actions)) == shown:
+            if self._worlds.play(trial := World(tape, world.actions)) == shown:
                 twin = trial
                 unseen.append(group)
             elif len(group) > 1:
@@ -189,6 +189,7 @@ class _Experiment:
         return twin, np.concatenate(unseen)
 
     def _probe(self, world: World, twin: World, differing: list[Key]) -> None:
+        """Note the differing attributes whose value in the twin changes the rewards."""
         for _ in range(self._effort.probes):
             settled = self._known | self._hidden
             suspects = [key for key in differing if key[1] not in settled]
@@ -196,22 +197,23 @@ class _Experiment:
                 return
             hold = self._rng.choice([1, 1, 4, 16])  # Held actions get further from the start.
             actions = self._rng.integers(N_ACTIONS, size=self._effort.probe_steps // hold + 1)
-            play = partial(self._play, world, twin, actions.repeat(hold), new_tape(self._rng))
-            rewards = play([])
-            if _disagree(rewards, play(suspects)) and not _disagree(rewards, play([])):
-                alone = [x for x in suspects if len(suspects) > 1 and _disagree(rewards, play([x]))]
+            rerun = partial(self._rewards, world, twin, actions.repeat(hold), new_tape(self._rng))
+            rewards = rerun([])
+            if _disagree(rewards, rerun(suspects)) and not _disagree(rewards, rerun([])):
+                several = suspects if len(suspects) > 1 else []
+                alone = [key for key in several if _disagree(rewards, rerun([key]))]
                 self._hidden |= {name for _, name in alone or suspects}
                 self._steps_left = min(self._steps_left, self._effort.steps_after_a_find)
 
-    def _play(
+    def _rewards(
         self, world: World, twin: World, actions: np.ndarray, noise: np.ndarray, taken: list[Key]
     ) -> list[float] | None:
         """The rewards in `world`, with some of the twin's attributes. None if the env objects."""
         values: Attributes = {}
         if taken:
-            self._worlds.enter(twin)
+            self._worlds.play(twin)
             values = {key: x for key, x in self._worlds.attributes().items() if key in taken}
-        self._worlds.enter(world)
+        self._worlds.play(world)
         self._worlds.assign(values)
         self._steps_left -= self._effort.reset_steps * (2 if taken else 1)
         try:

@@ -11,17 +11,17 @@ from gpr2p_agents.models.clone.capture import Capture
 from gpr2p_agents.models.clone.forecasts import Checkpoint
 from gpr2p_agents.models.clone.generators import save
 from gpr2p_agents.models.clone.simulator import CloneSimulator
-from gpr2p_agents.models.unknowns.worlds import sight_key
+from gpr2p_agents.models.unknowns.worlds import observation_key
 
-_MOST_CHOICES = 64  # of a Discrete space, that are tried when the agent's action was not taken
+_MAX_CHOICES = 64  # discrete actions that are tried if the agent's own was not taken
 
 
 class Move(NamedTuple):
     action: Any
-    seen: bytes  # the `sight_key` of the observation that followed
+    seen: bytes  # the `observation_key` of the observation that followed
 
 
-class _Moment(NamedTuple):
+class _Decision(NamedTuple):
     """The env at a decision. It serves only to tell a step from a reset, and no plan sees it."""
 
     checkpoint: Checkpoint
@@ -33,12 +33,12 @@ class History:
     """Many loops never say that an episode has begun, so this works it out from the env."""
 
     def __init__(self) -> None:
-        self.first = b""  # the `sight_key` of the first observation
+        self.first = b""  # the `observation_key` of the first observation
         self.moves: list[Move] = []
         self.digest = b""  # of `first` and `moves`
-        self.is_whole = True  # False if a clock shows that steps were missed
+        self.is_complete = True  # False if a clock shows that steps were missed
         self.n_episodes = 0
-        self._last: _Moment | None = None
+        self._last: _Decision | None = None
         self._action: Any = None
 
     def note_action(self, action: Any) -> None:
@@ -47,39 +47,40 @@ class History:
     def add(
         self, capture: Capture, simulator: CloneSimulator, observation: Any, clock: int | None
     ) -> None:
-        """Hear of a decision. `clock` counts the episode's steps, where they are known."""
-        now = _Moment(Checkpoint(capture, simulator, capture.state), sight_key(observation), clock)
+        """Record a decision. `clock` counts the episode's steps, where they are known."""
+        checkpoint = Checkpoint(capture, simulator, capture.state)
+        now = _Decision(checkpoint, observation_key(observation), clock)
         last, self._last = self._last, now
         if last is None or clock == 0:
             self._begin(now)
         elif clock is not None and last.clock is not None:
             if clock == last.clock + 1 and self._action is not None:
-                taken = self._explanation(last, now, simulator)
+                taken = self._action_between(last, now, simulator)
                 self._append(self._action if taken is None else taken, now)
             elif clock != last.clock or now.seen != last.seen:
                 self._begin(now)
         elif _is_unmoved(last, now) and _same_state(last.checkpoint, now.checkpoint):
             pass
-        elif (taken := self._explanation(last, now, simulator)) is not None:
+        elif (taken := self._action_between(last, now, simulator)) is not None:
             self._append(taken, now)
         elif not _is_unmoved(last, now):  # else the user has only edited the env
             self._begin(now)
 
-    def _begin(self, now: _Moment) -> None:
-        self.first, self.moves, self.is_whole = now.seen, [], not now.clock
+    def _begin(self, now: _Decision) -> None:
+        self.first, self.moves, self.is_complete = now.seen, [], not now.clock
         self.digest = hashlib.blake2b(now.seen, digest_size=16).digest()
         self.n_episodes += 1
 
-    def _append(self, action: Any, now: _Moment) -> None:
+    def _append(self, action: Any, now: _Decision) -> None:
         self.moves.append(Move(action, now.seen))
-        content = self.digest + sight_key(action) + now.seen
+        content = self.digest + observation_key(action) + now.seen
         self.digest = hashlib.blake2b(content, digest_size=16).digest()
 
-    def _explanation(self, last: _Moment, now: _Moment, simulator: CloneSimulator) -> Any:
+    def _action_between(self, last: _Decision, now: _Decision, simulator: CloneSimulator) -> Any:
         """An action whose step leads from `last` to `now`: the agent's if it does. Else None."""
         actions = [] if self._action is None else [self._action]
         space = simulator.layers[0].action_space
-        if isinstance(space, gym.spaces.Discrete) and space.n <= _MOST_CHOICES:
+        if isinstance(space, gym.spaces.Discrete) and space.n <= _MAX_CHOICES:
             actions += range(int(space.start), int(space.start + space.n))
         return next((x for x in actions if _leads_to(last, x, now, simulator)), None)
 
@@ -93,7 +94,7 @@ def _equal(a: Any, b: Any) -> bool:
     return np.array_equal(a, b) if hasattr(a, "shape") else a == b
 
 
-def _is_unmoved(last: _Moment, now: _Moment) -> bool:
+def _is_unmoved(last: _Decision, now: _Decision) -> bool:
     return last.seen == now.seen and _equal(last.checkpoint.generators, now.checkpoint.generators)
 
 
@@ -102,7 +103,7 @@ def _same_state(last: Checkpoint, now: Checkpoint) -> bool:
     return is_global_same and last.state.values.fingerprint() == now.state.values.fingerprint()
 
 
-def _leads_to(last: _Moment, action: Any, now: _Moment, simulator: CloneSimulator) -> bool:
+def _leads_to(last: _Decision, action: Any, now: _Decision, simulator: CloneSimulator) -> bool:
     """In hindsight, with the random numbers that the real step has used up by now."""
     try:
         last.checkpoint.restore(simulator)
@@ -112,5 +113,6 @@ def _leads_to(last: _Moment, action: Any, now: _Moment, simulator: CloneSimulato
         return False
     finally:
         simulator.release()
-    is_same = sight_key(observation) == now.seen and _equal(generators, now.checkpoint.generators)
-    return is_same and not (terminated or truncated)
+    if terminated or truncated or observation_key(observation) != now.seen:
+        return False
+    return _equal(generators, now.checkpoint.generators)

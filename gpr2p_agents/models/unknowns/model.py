@@ -19,8 +19,8 @@ from gpr2p_agents.models.unknowns.resets import ResetFilter
 from gpr2p_agents.repeats import time_limit_of
 from gpr2p_agents.search.protocols import Belief, Simulator
 
-_MOST_STATES, _NATIVE_STATES, _FEWEST_STATES = 256, 32, 16
-_MOST_BYTES = 2**23  # in all the states of a belief
+_MAX_STATES, _NATIVE_STATES, _MIN_STATES = 256, 32, 16
+_MAX_BYTES = 2**23  # in all the states of a belief
 
 
 class ResampledModel:
@@ -52,7 +52,7 @@ class ResampledModel:
         self._calls: dict[int, tuple[int | None, int | None]] = {}  # the last step and clock
         self._fingerprints: dict[int, Hashable] = {}
         self._factory: Callable[[], Simulator] | None = None
-        self._has_vetted_hook = False
+        self._has_checked_hook = False
 
     @property
     def name(self) -> str:
@@ -74,7 +74,7 @@ class ResampledModel:
         return getattr(self._clone, name)
 
     def note_call(self, episode_start: bool, step: int | None, index: int = 0) -> None:
-        """Hear what the caller says of the next `root`. Its steps may count across episodes."""
+        """Record the caller's hints for the next `root`. `step` may count across episodes."""
         last_step, clock = self._calls.get(index, (None, None))
         if episode_start:
             clock = 0
@@ -100,23 +100,24 @@ class ResampledModel:
         return nullcontext() if self._roots.trace else self._clone.protected(index, seed, has_hooks)
 
     def root(self, observation: Any, index: int = 0) -> Belief:
-        vetted = self._clone.root(observation, index)
+        checked = self._clone.root(observation, index)
         self._factory = self._roots.trace = None
         self._fingerprints.pop(index, None)
-        if vetted.last_outcome is not None:  # The next step only resets, so nothing is unknown.
-            return Belief((vetted,))
+        if checked.last_outcome is not None:  # The next step only resets, so nothing is unknown.
+            return Belief((checked,))
         capture, history = self._roots.capture(index), self.histories[index]
         simulator, surroundings = self._roots.simulator, self._roots.surroundings
         with surroundings.borrowed():
             history.add(capture, simulator, observation, self._clock(index))
-        present, n = capture.state._replace(unreadable=vetted.unreadable), _count(capture)
+        present, n = capture.state._replace(unreadable=checked.unreadable), _n_states(capture)
         if self.hook is None:
             drawn = self._filter(index).states(simulator, surroundings, present, history, n)
         else:
             rng = np.random.default_rng([self._seed, int.from_bytes(history.digest)])
-            drawn = draw(self._roots, present, self.hook, rng, n, vet=not self._has_vetted_hook)
-            self._has_vetted_hook = True
-        mask = vetted.mask if vetted.mask is not None else _mask_in(simulator, present)
+            is_first = not self._has_checked_hook
+            drawn = draw(self._roots, present, self.hook, rng, n, check_hook=is_first)
+            self._has_checked_hook = True
+        mask = checked.mask if checked.mask is not None else _mask_in(simulator, present)
         states = self._roots.convert([state._replace(mask=mask) for state in drawn], index)
         self._fingerprints[index] = history.digest, hash(drawn[0].values.fingerprint())
         self._factory = self._roots.factory
@@ -140,20 +141,20 @@ def draw(
     hook: LayersHook,
     rng: np.random.Generator,
     n: int,
-    vet: bool,
+    check_hook: bool,
 ) -> list[State]:
-    """`n` states that the hook makes of `present`. With `vet`, see that they hold all its work."""
+    """`n` states that the hook makes of `present`. `check_hook` refuses changes that they omit."""
     simulator, states = roots.simulator, []
     with roots.surroundings.borrowed():  # The hook may use them, or call code that does.
         roots.surroundings.reseed(int(rng.integers(2**62)))
         try:
             simulator.restore(present, 0)
-            before = Capture(simulator.layers[0]).fingerprint if vet else None
+            before = Capture(simulator.layers[0]).fingerprint if check_hook else None
             for seed in rng.integers(2**62, size=n).tolist():
                 simulator.restore(present, seed)
                 hook(simulator.layers, rng)
                 states.append(simulator.snapshot()._replace(unreadable=present.unreadable))
-            if vet and Capture(simulator.layers[0]).fingerprint != before:
+            if check_hook and Capture(simulator.layers[0]).fingerprint != before:
                 raise InputError(
                     "The resample hook changes something that all scenarios share: a space, a "
                     "name in plan_constants, a transition table or a physics engine's shapes. Let "
@@ -173,11 +174,11 @@ def _mask_in(simulator: CloneSimulator, state: State) -> np.ndarray | None:
         simulator.release()
 
 
-def _count(capture: Capture) -> int:
-    """How many states are cheap. Only the size's magnitude counts, which hides the contents."""
+def _n_states(capture: Capture) -> int:
+    """How many states fit the memory budget. Sizes are rounded, or they would leak the truth."""
     values = capture.state.values
     size = len(values.stream) + sum(
         x.nbytes for x in values.out_of_band if isinstance(x, np.ndarray)
     )
-    most = _NATIVE_STATES if capture.engines else _MOST_STATES
-    return min(max(_MOST_BYTES >> size.bit_length(), _FEWEST_STATES), most)
+    most = _NATIVE_STATES if capture.engines else _MAX_STATES
+    return min(max(_MAX_BYTES >> size.bit_length(), _MIN_STATES), most)

@@ -17,15 +17,15 @@ from gpr2p_agents.models.clone.simulator import CloneSimulator, State
 from gpr2p_agents.models.surroundings import Surroundings
 from gpr2p_agents.models.unknowns.history import History, Move
 from gpr2p_agents.models.unknowns.hooks import HOOK_TO_WRITE
-from gpr2p_agents.models.unknowns.worlds import sight_key
+from gpr2p_agents.models.unknowns.worlds import observation_key
 
 
 @dataclass(frozen=True)
 class Limits:
-    fewest: int = 10  # states, below which the agent refuses
-    plenty: int = 32  # states, below which more resets are tried
+    min_states: int = 10  # With fewer, the agent refuses.
+    wanted_states: int = 32  # With fewer, more resets are tried.
     resets: int = 2**15  # that are tried for a full set of states
-    most_resets: int = 2**17  # that are tried for a rare first observation
+    max_resets: int = 2**17  # that are tried for a rare first observation
     all_different: int = 512  # resets without a repeat, after which none is expected
     rounds: int = 64  # of new noise for one step of each state
 
@@ -34,8 +34,8 @@ _LIMITS = Limits()
 
 
 @dataclass
-class _Survivors:
-    """Of one episode."""
+class _Particles:
+    """The states that agree with one episode so far."""
 
     episode: int
     start: State  # what is reset
@@ -59,7 +59,7 @@ class ResetFilter:
         self._index: dict[bytes, list[int]] = defaultdict(list)
         self._n_indexed = 0
         self._draws_globally: bool | None = None
-        self._survivors: _Survivors | None = None
+        self._particles: _Particles | None = None
         self._simulator: CloneSimulator  # both of the running call of `states`
         self._surroundings: Surroundings
 
@@ -73,7 +73,7 @@ class ResetFilter:
     ) -> list[State]:
         if simulator.engines or any(simulator.blueprint.handles):
             raise _refusal("cannot reset a native simulator often enough")
-        if not history.is_whole:
+        if not history.is_complete:
             raise _refusal("needs every step of the episode, and the agent was not asked at some")
         self._simulator, self._surroundings = simulator, surroundings
         with surroundings.borrowed():
@@ -81,7 +81,7 @@ class ResetFilter:
                 found = self._update(present, history, n)
             finally:
                 simulator.release()
-        if len(found) < min(_LIMITS.fewest, n):
+        if len(found) < min(_LIMITS.min_states, n):
             raise _refusal(
                 f"found only {len(found)} of {self._n_indexed:,} resets that give this episode's "
                 f"{len(history.moves) + 1} observation(s), as happens where those are continuous "
@@ -90,7 +90,7 @@ class ResetFilter:
         return found
 
     def _update(self, present: State, history: History, n: int) -> list[State]:
-        simulator, kept = self._simulator, self._survivors
+        simulator, kept = self._simulator, self._particles
         is_outdated = kept is None or kept.start.blueprint != present.blueprint
         if kept is None or is_outdated or kept.episode != history.n_episodes:
             simulator.restore(present, 0)
@@ -98,16 +98,16 @@ class ResetFilter:
                 {name: x for name, x in vars(layer).items() if name in self._known}
                 for layer in simulator.layers
             ]
-            kept = self._survivors = _Survivors(history.n_episodes, present, known)
+            kept = self._particles = _Particles(history.n_episodes, present, known)
         kept.states = self._follow(kept.states, history, kept.n_moves, n)
         kept.n_moves = len(history.moves)
-        while len(kept.states) < min(_LIMITS.plenty, n):
+        while len(kept.states) < min(_LIMITS.wanted_states, n):
             if not (fresh := self._fresh(kept, history.first, n)):
                 break
             kept.states += self._follow(fresh, history, 0, n, batch=kept.n_seeds)
         return kept.states[:n]
 
-    def _fresh(self, kept: _Survivors, first: bytes, n: int) -> list[State]:
+    def _fresh(self, kept: _Particles, first: bytes, n: int) -> list[State]:
         """The next resets that give the first observation."""
         for _ in range(2):
             numbers = self._numbers(kept, _digest(first), n)
@@ -124,11 +124,11 @@ class ResetFilter:
         kept.n_seeds += len(numbers)
         return states
 
-    def _numbers(self, kept: _Survivors, digest: bytes, n: int) -> list[int]:
-        """Those of the next `n` resets that match, or of as many as the limits allow."""
+    def _numbers(self, kept: _Particles, digest: bytes, n: int) -> list[int]:
+        """The numbers of the next `n` resets whose observation matches; fewer at the limits."""
         matching = self._index[digest]
         while len(matching) < kept.n_seeds + n:
-            limit = _LIMITS.resets if len(matching) >= _LIMITS.plenty else _LIMITS.most_resets
+            limit = _LIMITS.resets if len(matching) >= _LIMITS.wanted_states else _LIMITS.max_resets
             never_repeats = len(self._index) > self._n_indexed >= _LIMITS.all_different
             if self._n_indexed >= limit or never_repeats:
                 break
@@ -136,9 +136,10 @@ class ResetFilter:
             self._index[_digest(seen)].append(self._n_indexed)
             self._n_indexed += 1
         usual = [number for number in matching if number < _LIMITS.resets]
-        return max(usual, matching[: _LIMITS.plenty], key=len)[kept.n_seeds : kept.n_seeds + n]
+        usable = max(usual, matching[: _LIMITS.wanted_states], key=len)
+        return usable[kept.n_seeds : kept.n_seeds + n]
 
-    def _reset(self, kept: _Survivors, number: int) -> bytes:
+    def _reset(self, kept: _Particles, number: int) -> bytes:
         simulator, surroundings = self._simulator, self._surroundings
         seed = self._first_seed + number
         simulator.restore(kept.start, seed)
@@ -148,7 +149,7 @@ class ResetFilter:
         observation, _ = simulator.layers[0].reset(seed=seed)
         if before is not None:
             self._draws_globally = surroundings.position() != before
-        return sight_key(observation)
+        return observation_key(observation)
 
     def _follow(
         self, states: list[State], history: History, n_done: int, n: int, batch: int = 0
@@ -163,7 +164,7 @@ class ResetFilter:
 def _after(
     simulator: CloneSimulator, states: list[State], move: Move, rng: np.random.Generator, n: int
 ) -> list[State]:
-    """Every state gets the same number of tries, so each counts by how well it explains `move`."""
+    """The next states that agree with `move`. Equal tries weight each by its likelihood."""
     found: list[State] = []
     for _ in range(_LIMITS.rounds):
         drew = False
@@ -171,7 +172,7 @@ def _after(
             simulator.restore(state, seed)
             observation, _, terminated, truncated = simulator.step(move.action)
             drew = drew or simulator.drew()
-            if not (terminated or truncated) and sight_key(observation) == move.seen:
+            if not (terminated or truncated) and observation_key(observation) == move.seen:
                 found.append(simulator.snapshot())
         if len(found) >= n or not drew:
             break

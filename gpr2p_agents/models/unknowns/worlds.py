@@ -22,7 +22,7 @@ _WAITING_FACTOR = 4  # A busy machine should not end the check, but an env that 
 
 
 class World(NamedTuple):
-    """A reset and some first steps."""
+    """The start of an episode: the random numbers of its reset and steps, and its actions."""
 
     tape: np.ndarray
     actions: tuple[int, ...]
@@ -47,9 +47,9 @@ class Worlds:
         self._deadline = time.thread_time() + seconds
         self._waiting_deadline = time.monotonic() + _WAITING_FACTOR * seconds
 
-    def enter(self, world: World) -> list[bytes]:
+    def play(self, world: World) -> list[bytes]:
         """Play it. Gives all that the agent would have been shown."""
-        self._watch_time()
+        self._check_deadline()
         seed = int(world.tape[SEED])
         self._copy.rewind(seed)
         for layer in self._simulator.layers:
@@ -65,12 +65,12 @@ class Worlds:
         return shown
 
     def used(self, world: World) -> np.ndarray:
-        """The places of the tape that the world just entered has read."""
+        """The places of the tape that the world just played has read."""
         places = self.player.used(world.tape)
         return np.append(places, SEED) if self.passes_seed or self._simulator.drew() else places
 
     def attributes(self) -> Attributes:
-        """Those of the present state. They stay as they are when another world is entered."""
+        """Those of the present state. They stay as they are when another world is played."""
         found = {
             (number, name): value
             for number, layer in enumerate(self._simulator.layers)
@@ -98,7 +98,7 @@ class Worlds:
         return rewards
 
     def _step(self, number: int) -> tuple[Any, float]:
-        self._watch_time()
+        self._check_deadline()
         action = allowed(self._actions[number], self._copy.env.action_space, self._mask, number)
         if action is None:
             self.has_ended = True
@@ -107,12 +107,12 @@ class Worlds:
         self._mask, self.has_ended = self._simulator.action_mask(), terminated or truncated
         return observation, reward
 
-    def _watch_time(self) -> None:
+    def _check_deadline(self) -> None:
         if time.thread_time() > self._deadline or time.monotonic() > self._waiting_deadline:
             raise OutOfTime
 
     def _shown(self, observation: Any) -> bytes:
-        return sight_key(observation) + (b"" if self._mask is None else self._mask.tobytes())
+        return observation_key(observation) + (b"" if self._mask is None else self._mask.tobytes())
 
 
 def _is_plain(value: Any) -> bool:
@@ -123,7 +123,7 @@ def _is_plain(value: Any) -> bool:
         return False
 
 
-def sight_key(observation: Any) -> bytes:
+def observation_key(observation: Any) -> bytes:
     """Equal for equal observations, whatever the types of their numbers."""
     return numbers_in(observation).tobytes() + "\0".join(_texts_in(observation)).encode()
 

@@ -285,7 +285,7 @@ def test_no_step_is_taken_here_in_place_of_a_rehearsal_that_fails(fails_by, monk
             os._exit(1) if fails_by == "crash" else time.sleep(60)
         file.unlink()
 
-    monkeypatch.setattr(sandbox, "_MOST_IDLE_SECONDS", 0.2)
+    monkeypatch.setattr(sandbox, "_MAX_IDLE_SECONDS", 0.2)
     file.touch()
     with pytest.raises(CloneError, match="get_state"):
         bind(Walk(pay))

@@ -69,7 +69,7 @@ def interpret():
     def step(factory, root, action):
         (state, params), size = root, factory.state_size
         rows = np.append(state, flatten(action, factory.action_space))
-        results = factory.observing.run(rows, params, 0)
+        results = factory.with_observation.run(rows, params, 0)
         return (results[:size], params), factory.outcome(results[size:].tolist())
 
     return step
@@ -77,7 +77,7 @@ def interpret():
 
 @pytest.fixture(scope="session")
 def follow(interpret):
-    """Steps an env beside its trace, which carries its own state and has met no judge."""
+    """Steps an env beside its trace, which carries its own state and has not been checked."""
 
     def run(env, n_steps=40, tolerance=0.0):
         traced = trace(env, env.action_space, max_rounds=16)

@@ -1,7 +1,7 @@
 """The Arcade Learning Environment.
 
 With sticky actions the emulator repeats its last action by chance. Its state holds the generator
-that decides, which a plan must not see, and lacks that last action. So a twin's emulator is not
+that decides, which a plan must not see, and lacks that last action. So a copy's emulator is not
 sticky, and repeats actions here, with a generator that each trial reseeds.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from gpr2p_agents.models.clone.engines.base import Engine, Recipe
 from gpr2p_agents.models.clone.errors import CloneError
-from gpr2p_agents.models.clone.generators import UNBORN
+from gpr2p_agents.models.clone.generators import UNSEEDED
 
 _STICKINESS = "repeat_action_probability"
 _SETTINGS = {
@@ -54,14 +54,14 @@ class AleEngine(Engine):
             for kind, names in _SETTINGS.items()
             for name in names
         ]
-        return _twin, (ale.getString("rom_file"), ale.cloneState().getCurrentMode(), settings)
+        return _build_copy, (ale.getString("rom_file"), ale.cloneState().getCurrentMode(), settings)
 
     def reduce(self, obj: Any) -> Recipe | None:
         return (getattr, (self, "ale")) if obj is self.ale else None
 
     def get(self) -> tuple[bytes, tuple[int, float], Any]:
         held = getattr(self.ale, "held", _NO_ACTION) if self.hides_noise else _NO_ACTION
-        return self.ale.cloneState().serialize(), held, getattr(self.ale, "generator", UNBORN)
+        return self.ale.cloneState().serialize(), held, getattr(self.ale, "generator", UNSEEDED)
 
     def set(self, state: tuple[bytes, tuple[int, float], Any]) -> None:
         console, self.ale.held, self.ale.generator = state
@@ -73,13 +73,13 @@ class AleEngine(Engine):
     def unreadable(self) -> tuple[int, tuple[int, float]]:
         return self.ale.getEpisodeFrameNumber(), self.ale.held
 
-    def assume(self, unreadable: tuple[int, tuple[int, float]]) -> None:
+    def set_unreadable(self, unreadable: tuple[int, tuple[int, float]]) -> None:
         frame, held = unreadable
         if frame == self.ale.getEpisodeFrameNumber():  # and not after a reset
             self.ale.held = held
 
 
-def _twin(rom: str, mode: int, settings: list[tuple[str, str, Any]]) -> AleEngine:
+def _build_copy(rom: str, mode: int, settings: list[tuple[str, str, Any]]) -> AleEngine:
     ale = _Emulator()
     for kind, name, value in settings:
         getattr(ale, f"set{kind}")(name, value)

@@ -16,7 +16,7 @@ class Shared:
 
 
 class Engine:
-    """One native simulation. Its pickle builds a private twin, in no given state.
+    """One native simulation. Unpickling it builds a private copy, whose state `set` must give.
 
     The engine of the real env is made anew at each decision, and must only ever read.
     """
@@ -26,7 +26,7 @@ class Engine:
     optional = False  # whether it is skipped if each clone constructs its own env
     omitted: tuple[str, ...] = ()  # the env's lists that only serve to draw it
     constants: tuple[str, ...] = ()  # the env's attributes that no step changes
-    hides_noise = False  # whether the real simulator draws numbers that the twin does not follow
+    hides_noise = False  # whether the real simulator draws numbers that the copy does not follow
     blind_spot = ""  # what a state cannot hold, with the remedy; it is added to refusals
 
     def __init__(self, native: Any, env: Any) -> None:
@@ -36,7 +36,7 @@ class Engine:
         """The state. It is packed with the env's attributes, and may refer to them."""
 
     def set(self, state: Any) -> None:
-        """Go to a state of this engine or of any twin."""
+        """Go to a state of this engine or of any copy."""
 
     def release(self) -> None:
         """End a search: put back whatever `set` changed for the whole process."""
@@ -46,7 +46,7 @@ class Engine:
         return self.reduce(obj) is not None
 
     def reduce(self, obj: Any) -> Recipe | None:
-        """If `obj` is a handle on this engine, how to get the same handle on the twin."""
+        """If `obj` is a handle on this engine, how to get the same handle on the copy."""
         return None
 
     def rebuild(self, obj: Any) -> Recipe | None:
@@ -54,17 +54,17 @@ class Engine:
         return None
 
     def readings(self) -> dict[str, Any]:
-        """Named values that an exact twin has too."""
+        """Named values that an exact copy has too."""
         return {}
 
     def unreadable(self) -> Any:
-        """What a twin knows of its state that cannot be read from the real simulator."""
+        """State that a copy tracks, but that cannot be read from the real simulator."""
 
-    def assume(self, unreadable: Any) -> None:
-        """Set what `unreadable` gave in a twin that has taken the real env's last step."""
+    def set_unreadable(self, unreadable: Any) -> None:
+        """Take over what `unreadable` gave in a copy that repeated the real env's last step."""
 
     def caveat(self) -> str | None:
-        """Why a twin may depart from the present state though nothing is lost, with the remedy."""
+        """Why even an exact copy may diverge from the present state, with the remedy."""
         return None
 
 

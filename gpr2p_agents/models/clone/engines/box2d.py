@@ -36,7 +36,7 @@ class _Saved(Shared):
 
 
 class Box2DEngine(Engine):
-    """Bodies, fixtures and joints are numbered alike in the env's world and in its twin."""
+    """Bodies, fixtures and joints are numbered alike in the env's world and in its copy."""
 
     name = "Box2D"
     optional = True
@@ -91,7 +91,7 @@ class Box2DEngine(Engine):
         ]
         fixtures = []
         for x in self._fixtures:
-            kind = ctypes.c_int32.from_address(x.shape + 8).value
+            kind = ctypes.c_int32.from_address(x.shape + 8).value  # after the vtable pointer
             shape = ctypes.string_at(x.shape + 8, memory.SHAPES[kind][1])
             surface = bytes(x.material), bytes(x.filter)
             fixtures.append(
@@ -104,7 +104,7 @@ class Box2DEngine(Engine):
         settings = {name: getattr(self.world, name) for name in _SETTINGS}
         settings["gravity"] = tuple(self.world.gravity)
         sleep, listener = self.world.GetAllowSleeping(), self.world.contactListener
-        return _twin, (self.env, settings, sleep, listener, bodies, fixtures, joints)
+        return _build_copy, (self.env, settings, sleep, listener, bodies, fixtures, joints)
 
     def reduce(self, obj: Any) -> tuple[Any, ...] | None:
         if obj is self.world:
@@ -168,13 +168,13 @@ class Box2DEngine(Engine):
         if left_over:
             by_address = {address(contact): contact for contact in self.world.contacts}
             for contact in left_over:
-                contact.flags = 0  # so that the listener hears nothing
+                contact.flags = 0  # so that the listener's `EndContact` is not called
                 self._manager.Destroy(by_address[ctypes.addressof(contact)])
         self._manager.FindNewContacts()
         found = self._contacts()
         ordered = []
         for pair, flags, manifold in saved:
-            # A pair that is not found has parted, and the next step would begin by dropping it.
+            # A pair that is not found has separated, and the next step would begin by dropping it.
             if (contact := found.pop(pair, None)) is not None:
                 contact.flags = flags
                 write(contact.manifold, manifold)
@@ -190,7 +190,7 @@ class Box2DEngine(Engine):
             memory.Body.from_address(body).contacts = memory.link(its_edges)
 
 
-def _twin(
+def _build_copy(
     env: Any,
     settings: dict[str, Any],
     sleep: bool,

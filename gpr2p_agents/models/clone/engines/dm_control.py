@@ -10,7 +10,7 @@ from dm_control.mujoco import wrapper
 from gpr2p_agents.models.clone.engines.base import Recipe
 from gpr2p_agents.models.clone.engines.mujoco import MujocoEngine
 
-# What a twin makes for itself. Any other attribute, such as `legacy_step`, goes with the state.
+# What a copy makes for itself. Any other attribute, such as `legacy_step`, goes with the state.
 _OWN = {"_data", "_named", "_contexts", "_contexts_lock", "_bindings"}
 _OWN |= {"_warnings", "_warnings_before", "_new_warnings"}
 
@@ -23,7 +23,7 @@ class DmControlEngine(MujocoEngine):
         self.physics = physics
 
     def __reduce__(self) -> Recipe:
-        return _twin, (type(self.physics), self.model)
+        return _build_copy, (type(self.physics), self.model)
 
     def reduce(self, obj: Any) -> Recipe | None:
         if obj is self.physics:
@@ -53,7 +53,7 @@ class DmControlEngine(MujocoEngine):
         vars(self.physics).update(attributes)
 
 
-def _twin(cls: Any, model: mujoco.MjModel) -> DmControlEngine:
+def _build_copy(cls: Any, model: mujoco.MjModel) -> DmControlEngine:
     physics = cls.__new__(cls)
     physics.__setstate__(wrapper.MjData(wrapper.MjModel(model)))
     return DmControlEngine(physics)

@@ -47,7 +47,7 @@ class _Saved(Shared):
 
 @dataclass(slots=True)
 class _Source(Shared):
-    """The real model, from which each twin copies its own."""
+    """The real model, from which each clone copies its own."""
 
     model: mujoco.MjModel
     assets: bytes
@@ -69,13 +69,13 @@ class MujocoEngine(Engine):
         self.data, self.model = data, data.model
         self.memory = memory_of(data)
         self.thread_safe = not _callbacks()  # A process has one set of them.
-        # A plan never renders, so twins do without textures unless the env may read them.
+        # A plan never renders, so copies do without textures unless the env may read them.
         self._keeps_textures = _names_textures(type(env))
         self._parameters: list[bytes] = []
-        self._callers: dict[str, Any] | None = None  # the callbacks from before the search
+        self._user_callbacks: dict[str, Any] | None = None  # saved during a search
 
     def __reduce__(self) -> Recipe:
-        return _twin, (self.model,)
+        return _build_copy, (self.model,)
 
     def reduce(self, obj: Any) -> Recipe | None:
         if obj is self.data:
@@ -128,24 +128,24 @@ class MujocoEngine(Engine):
             piece[:] = source
         memory.arena[: len(saved.arena)] = saved.arena
         memory.point_into_arena(saved.arena_offsets)
-        if self._callers is None:
-            _Silence.begin(self)
-            self._callers = _callbacks()
-        if callbacks or self._callers:
+        if self._user_callbacks is None:
+            _WarningFilter.begin(self)
+            self._user_callbacks = _callbacks()
+        if callbacks or self._user_callbacks:
             _install(callbacks)  # copies, which read the clone's attributes
 
     def release(self) -> None:
-        if self._callers is not None:
-            if _callbacks() != self._callers:
-                _install(self._callers)
-            self._callers = None
-            _Silence.end(self)
+        if self._user_callbacks is not None:
+            if _callbacks() != self._user_callbacks:
+                _install(self._user_callbacks)
+            self._user_callbacks = None
+            _WarningFilter.end(self)
 
     def readings(self) -> dict[str, Any]:
         return {f"MjData.{name}": getattr(self.data, name) for name in _READINGS}
 
 
-class _Silence:
+class _WarningFilter:
     """Keeps the warnings of unstable trials out of the terminal and MUJOCO_LOG.TXT."""
 
     _lock = threading.Lock()
@@ -194,7 +194,7 @@ def _names_textures(cls: type) -> bool:
     return not names.isdisjoint({"tex_data", "tex", "texture"})
 
 
-def _twin(model: mujoco.MjModel) -> MujocoEngine:
+def _build_copy(model: mujoco.MjModel) -> MujocoEngine:
     return MujocoEngine(mujoco.MjData(model))
 
 

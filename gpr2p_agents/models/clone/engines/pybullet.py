@@ -1,6 +1,6 @@
-"""PyBullet, through a `BulletClient`. Each twin has a physics server of its own.
+"""PyBullet, through a `BulletClient`. Each copy has a physics server of its own.
 
-A world cannot be read back into the calls that built it, so the twin takes the client of a newly
+A world cannot be read back into the calls that built it, so the copy takes the client of a newly
 constructed env. Poses, velocities and contacts come from Bullet's own file format.
 """
 
@@ -48,8 +48,10 @@ class _Saved(Shared):
 
 
 class _Client(BulletClient):
-    """After a step, Bullet reports links where they were one substep earlier, but not after a
-    restore. So until something moves, this client gives the answers that were saved."""
+    """Reports the saved link states until something moves.
+
+    After a step, Bullet reports links where they were one substep earlier, but not after a restore.
+    """
 
     saved_links: dict[_Link, tuple[Any, ...]]
 
@@ -91,7 +93,7 @@ class BulletEngine(Engine):
     )
 
     def __init__(self, client: Any, env: Any) -> None:
-        self.client, self._env = client, env  # A twin's env would disconnect if it were dropped.
+        self.client, self._env = client, env  # A copy's env would disconnect if it were dropped.
         self._bodies = [client.getBodyUniqueId(i) for i in range(client.getNumBodies())]
         self._links = [(b, i) for b in self._bodies for i in range(-1, client.getNumJoints(b))]
         self._counts = client.getNumBodies(), client.getNumConstraints()
@@ -109,10 +111,10 @@ class BulletEngine(Engine):
                 "A PyBullet client is held by a wrapper or a closure only, so a clone cannot "
                 "construct its own. Keep it in an attribute of the env."
             )
-        return _twin, (Constructor.of(self._env), number, self.structure())
+        return _build_copy, (Constructor.of(self._env), number, self.structure())
 
     def structure(self) -> str:
-        """What a state does not hold, and a twin must have from its constructor."""
+        """What a state does not hold, and a copy must have from its constructor."""
         client = self.client
         shapes = list(map(self._shapes, self._links))
         ids = map(client.getConstraintUniqueId, range(client.getNumConstraints()))
@@ -149,7 +151,7 @@ class BulletEngine(Engine):
             if client.getDynamicsInfo(*link) != wanted:
                 for place, keyword in _DYNAMICS.items():  # one by one: a mass resets the inertia
                     client.changeDynamics(*link, **{keyword: wanted[place]})
-        # Bullet would keep contacts from the last trial, so the bodies are parted first.
+        # Bullet would keep contacts from the last trial, so the bodies are moved apart first.
         for number, body in enumerate(self._bodies):
             client.resetBasePositionAndOrientation(body, (0, 0, 1e3 * (number + 1)), (0, 0, 0, 1))
         client.performCollisionDetection()
@@ -199,7 +201,7 @@ class BulletEngine(Engine):
             return None
 
 
-def _twin(constructor: Constructor, number: int, structure: str) -> BulletEngine:
+def _build_copy(constructor: Constructor, number: int, structure: str) -> BulletEngine:
     env = constructor.build(reset=True)
     clients = [x for x in reachable(env) if isinstance(x, BulletClient)]
     engine = BulletEngine(clients[number], env) if number < len(clients) else None

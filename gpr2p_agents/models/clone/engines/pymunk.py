@@ -23,8 +23,8 @@ class PymunkEngine(Engine):
 
     def __init__(self, native: Any = None, env: Any = None) -> None:
         memory.check_layout()
-        self._in_use: list[Any] = []  # spaces
-        self._unpacked: list[Any] = []
+        self._in_use: list[Any] = []  # the spaces of the last restore
+        self._unpacked: list[Any] = []  # those of the restore that is under way
 
     def __reduce__(self) -> Recipe:
         return PymunkEngine, ()
@@ -64,7 +64,7 @@ class PymunkEngine(Engine):
 
 
 def _pickled(space: Any) -> dict[str, Any]:
-    """Its own state without the contacts, and with each shape keeping the id that contacts name."""
+    """The space's own pickle without its contacts. Shapes keep their ids, which contacts use."""
     state, steps = space.__getstate__(), []
     for name, value in state["special"]:
         if name == "shapes":

@@ -50,7 +50,7 @@ class Hidden(NamedTuple):
     pairs: list[tuple[Any, ...]]
     trees: list[tuple[int, int]]  # root and stamp
     arbiters: list[tuple[int, int, bytes, bytes]]  # two shapes, the struct, and its contacts
-    n_touching: int  # of those, which come first; the others have lately parted
+    n_touching: int  # These arbiters come first. The others have just separated.
 
 
 def read(space: Any) -> Hidden:

@@ -38,7 +38,10 @@ def _series(c: Any, x: float) -> float:
 
 @inline
 def _sine_after(angle: float, quarter_turns: float) -> float:
-    """Exact to the last digits, unlike `compiled.trig`: an env may well take `int(cos(0))`."""
+    """sin(angle + quarter_turns × π/2).
+
+    Exact to the last digits, unlike `compiled.trig`: an env may well take `int(cos(0))`.
+    """
     quarters = np.rint(angle * (2 / math.pi))
     x = ((angle - quarters * _HALF_PI[0]) - quarters * _HALF_PI[1]) - quarters * _HALF_PI[2]
     x = 0.0 if abs(x) > 1.0 and abs(angle) < math.inf else x  # too large to have a phase
@@ -79,33 +82,33 @@ def remainder(a: float, b: float) -> float:
 
 
 @inline
-def _whole(x: float) -> int:
+def _to_integer(x: float) -> int:
     return int(x) if abs(x) <= 2.0**53 else 0
 
 
 @inline
 def bitwise_and(a: float, b: float) -> float:
-    return np.float64(_whole(a) & _whole(b))
+    return np.float64(_to_integer(a) & _to_integer(b))
 
 
 @inline
-def poisson(mean: float, chance: float) -> float:
-    """The count at which the distribution function passes `chance`."""
+def poisson(mean: float, quantile: float) -> float:
+    """The inverse of the distribution function, summed from nine deviations below the mean."""
     if not 0.0 < mean <= MAX_COUNT:
         return np.float64(0.0)
     spread = 9.0 * math.sqrt(mean) + 9.0
     count = max(np.floor(mean - spread), 0.0)
     mass = math.exp(count * math.log(mean) - mean - math.lgamma(count + 1.0))
-    while chance >= mass and count < mean + spread:
-        chance -= mass
+    while quantile >= mass and count < mean + spread:
+        quantile -= mass
         count += 1.0
         mass *= mean / count
     return np.float64(count)
 
 
 @inline
-def binomial(trials: float, success: float, chance: float) -> float:
-    """The count at which the distribution function passes `chance`."""
+def binomial(trials: float, success: float, quantile: float) -> float:
+    """The inverse of the distribution function, summed as for `poisson`."""
     if not (0.0 < success < 1.0 and 0.0 < trials <= MAX_COUNT):
         return np.float64(trials if success >= 1.0 else 0.0)
     mean = trials * success
@@ -113,19 +116,19 @@ def binomial(trials: float, success: float, chance: float) -> float:
     count = max(np.floor(mean - spread), 0.0)
     ways = math.lgamma(trials + 1.0) - math.lgamma(count + 1.0) - math.lgamma(trials - count + 1.0)
     mass = math.exp(ways + count * math.log(success) + (trials - count) * math.log1p(-success))
-    while chance >= mass and count < min(trials, mean + spread):
-        chance -= mass
+    while quantile >= mass and count < min(trials, mean + spread):
+        quantile -= mass
         count += 1.0
         mass *= (trials - count + 1.0) / count * success / (1.0 - success)
     return np.float64(count)
 
 
 @inline
-def gamma(shape: float, chance: float) -> float:
-    """Marsaglia and Tsang's rejection method, on a stream that `chance` seeds."""
-    if not (0.0 < shape < math.inf and 0.0 <= chance < 1.0):
+def gamma(shape: float, quantile: float) -> float:
+    """Marsaglia and Tsang's rejection method, on a stream that `quantile` seeds."""
+    if not (0.0 < shape < math.inf and 0.0 <= quantile < 1.0):
         return np.float64(0.0)
-    seed = np.uint64(chance * 2.0**53)
+    seed = np.uint64(quantile * 2.0**53)
     boost = (1.0 - uniform(bits_at(seed, 0))) ** (1.0 / shape) if shape < 1.0 else 1.0
     mode = shape + (1.0 if shape < 1.0 else 0.0) - 1.0 / 3.0
     for attempt in range(1, 100):

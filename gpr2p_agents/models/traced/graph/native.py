@@ -73,7 +73,7 @@ class _Emitter:
         self._values: dict[int, Any] = {}
 
     def emit(self, program: Program, output_rows: Sequence[int]) -> None:
-        """What all columns share comes first, so that the loop holds only what differs."""
+        """Values that all columns share are computed once, before the loops over the columns."""
         for place, instruction in enumerate(program.instructions):
             if not program.per_column[place]:
                 self._values[place] = self._value_of(instruction)

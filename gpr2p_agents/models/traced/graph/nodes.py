@@ -141,7 +141,7 @@ class Graph:
         return reduce(Node.__or__, conditions, self.false)
 
     def lookup(self, index: Node, entries: Sequence[Node]) -> Node:
-        """`entries[index]`. An index that is out of range gives any of them."""
+        """`entries[index]`. An index that is out of range gives an arbitrary entry."""
         first = entries[0]
         if all(entry is first for entry in entries):
             return first

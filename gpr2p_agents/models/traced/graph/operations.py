@@ -38,7 +38,7 @@ OPERATIONS = {
     "either": Operation(lambda a, b: a or b, 0.05),
     "negation": Operation(lambda a: _NO if a else _YES, 0.02),
     "select": Operation(lambda condition, a, b: a if condition else b, 0.1),
-    "single": Operation(lambda a: np.float64(np.float32(a)), 0.25),
+    "single": Operation(lambda a: np.float64(np.float32(a)), 0.25),  # rounds to float32
     "absolute": Operation(abs, 0.05),
     "sqrt": Operation(np.sqrt, 0.6),
     "floor": Operation(np.floor, 0.1),

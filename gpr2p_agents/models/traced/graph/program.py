@@ -16,7 +16,7 @@ from gpr2p_agents.search.streams import bits_at, normal, uniform
 _CALL_NANOSECONDS, _ROW_NANOSECONDS, _LOOKUP_NANOSECONDS, _NOISE_NANOSECONDS = 0.3, 0.1, 0.3, 3.0
 _SCALAR_SLOWDOWN = 2.0  # of a loop that cannot be vectorised
 _NOT_VECTORISED = ("lookup", "poisson", "binomial", "gamma")
-_MOST_INLINED_SINES = 100  # More would take seconds to compile, so the C library's are called.
+_MAX_INLINED_SINES = 100  # More would take seconds to compile, so the C library's are called.
 _SIZES = {"lookup": 6, "uniform": 12, "normal": 30}
 
 _SOURCES = {
@@ -56,9 +56,9 @@ class Program:
         """Defines `run(rows, params, noise)`, where `noise` is a seed or makes the real draws."""
         constants, body = [], ["def run(rows, params, noise):"]
         for place, (operation, arguments, detail) in enumerate(self.instructions):
-            form = _SOURCES.get(operation, operation + "({arguments})")
+            template = _SOURCES.get(operation, operation + "({arguments})")
             listed = ", ".join(f"v{k}" for k in arguments)
-            value = form.format(*arguments, detail=detail, arguments=listed)
+            value = template.format(*arguments, detail=detail, arguments=listed)
             if operation == "constant":
                 constants.append(f"v{place} = {value}")
             else:
@@ -129,7 +129,10 @@ class ParamLayout:
 
 
 def program_of(outputs: Sequence[Node], layout: ParamLayout, draws: Sequence[Node] = ()) -> Program:
-    """With `draws`, random numbers come from real generators instead of from a seed."""
+    """With `draws`, random numbers come from real generators instead of from a seed.
+
+    A "drawn" node has both sources as its arguments, and the program keeps one of them.
+    """
 
     def arguments_of(node: Node) -> tuple[Node, ...]:
         if node.operation == "drawn":
@@ -150,7 +153,7 @@ def program_of(outputs: Sequence[Node], layout: ParamLayout, draws: Sequence[Nod
             detail = layout.offset(node.detail), len(node.detail)
         places[node] = len(instructions)
         instructions.append(Instruction(node.operation, arguments, detail))
-    if sum(x.operation in ("sin", "cos") for x in instructions) > _MOST_INLINED_SINES:
+    if sum(x.operation in ("sin", "cos") for x in instructions) > _MAX_INLINED_SINES:
         calls = {"sin": "library_sin", "cos": "library_cos"}
         instructions = [
             x._replace(operation=calls.get(x.operation, x.operation)) for x in instructions

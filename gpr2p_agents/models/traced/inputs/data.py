@@ -1,4 +1,4 @@
-"""The symbolic twins of plain data that no step changes: numbers, arrays, lists and dicts."""
+"""Makes symbolic values of plain data that no step changes: numbers, arrays, lists and dicts."""
 
 import copy
 import functools
@@ -11,25 +11,11 @@ import numpy as np
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Graph
 from gpr2p_agents.models.traced.inputs import access
-from gpr2p_agents.models.traced.inputs.forms import fits_float, is_plain_tuple
 from gpr2p_agents.models.traced.inputs.reader import Accept, Read, Reading
+from gpr2p_agents.models.traced.inputs.schemas import fits_float, is_plain_tuple
+from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.grids import MAX_ELEMENTS
 from gpr2p_agents.models.traced.symbolic.logs import holds_tallies
-from gpr2p_agents.models.traced.symbolic.values import (
-    NUMBER_KINDS,
-    UNREAD,
-    Array,
-    Cell,
-    Dict,
-    List,
-    Location,
-    Opaque,
-    Role,
-    Tally,
-    is_constant,
-    number,
-    tuple_like,
-)
 
 _LARGE = 200  # values in nested containers, above which one comparison replaces reading each
 _LISTS, _DICTS = (list, deque, set), (dict, OrderedDict)
@@ -38,16 +24,16 @@ _LISTS, _DICTS = (list, deque, set), (dict, OrderedDict)
 class Origin(NamedTuple):
     """Where a value was read from: the role and the location that its cells get."""
 
-    role: Role
-    location: Location | None
+    role: sym.Role
+    location: sym.Location | None
 
     @property
     def name(self) -> str:
         return self.location[1] if self.location else ""
 
-    def cell(self, load: Callable[[], Any]) -> Cell:
-        role = Role.SHARED if self.location is None else self.role
-        return Cell(load=load, role=role, location=self.location)
+    def cell(self, load: Callable[[], Any]) -> sym.Cell:
+        role = sym.Role.SHARED if self.location is None else self.role
+        return sym.Cell(load=load, role=role, location=self.location)
 
 
 class DataMirror:
@@ -57,49 +43,50 @@ class DataMirror:
         self.reads: list[Read] = []
         self.inputs: list[float] = []
         self.input_names: list[str] = []
-        self._containers: dict[Cell, Any] = {}  # the real one behind each cell
+        self._containers: dict[sym.Cell, Any] = {}  # the real one behind each cell
 
-    def note(
+    def record(
         self, parent: int, fetch: Any, key: Any, accept: Accept, table: str | None = None
     ) -> int:
-        """Record a read, and give its place."""
+        """Record a read for `Reader` to repeat. Gives the place of its result in `objects`."""
         self.reads.append(Read(parent, fetch, key, accept, table))
         self.objects.append(fetch(self.objects[parent], key))
         return len(self.reads)
 
-    def twin(self, parent: int, fetch: Any, key: Any, origin: Origin) -> Any:
+    def symbol(self, parent: int, fetch: Any, key: Any, origin: Origin) -> Any:
+        """The symbolic value of `fetch(objects[parent], key)`."""
         real = fetch(self.objects[parent], key)
-        note, cls = functools.partial(self.note, parent, fetch, key), type(real)
-        if cls in NUMBER_KINDS and fits_float(real):
-            return self._number(real, note, origin)
-        if cls in NUMBER_KINDS or is_constant(real) or isinstance(real, np.dtype | range):
-            note(lambda value, _: type(value) is cls and value == real)
+        record, cls = functools.partial(self.record, parent, fetch, key), type(real)
+        if cls in sym.NUMBER_KINDS and fits_float(real):
+            return self._number(real, record, origin)
+        if cls in sym.NUMBER_KINDS or sym.is_constant(real) or isinstance(real, np.dtype | range):
+            record(lambda value, _: type(value) is cls and value == real)
             return real
         if cls is frozenset and _count_plain(tuple(real)) is not None:
             members = frozenset(real)
-            note(lambda value, _: type(value) is cls and value == members)
+            record(lambda value, _: type(value) is cls and value == members)
             return members
         if is_plain_tuple(real):
-            return tuple_like(real, self._contents(note(lambda x, _: type(x) is cls), origin))
+            return sym.tuple_like(real, self._contents(record(lambda x, _: type(x) is cls), origin))
         if cls is np.ndarray or cls in _LISTS or cls in _DICTS:
-            return self._container(real, note, origin)
+            return self._container(real, record, origin)
         if cls in (defaultdict, Counter) and origin.location and holds_tallies(real):
-            return self._tally(real, note, origin)
-        return self.twin_of_object(real, note, origin)
+            return self._tally(real, record, origin)
+        return self.symbol_of_object(real, record, origin)
 
-    def twin_of_object(self, real: Any, note: Callable[..., int], origin: Origin) -> Any:
+    def symbol_of_object(self, real: Any, record: Callable[..., int], origin: Origin) -> Any:
         raise NotImplementedError
 
-    def is_read_elsewhere(self, cell: Cell) -> bool:
+    def is_read_elsewhere(self, cell: sym.Cell) -> bool:
         """Whether the step reads the container behind an unread cell under another name."""
         real = self._containers.get(cell)
         if real is None:  # It is a row of a table, and which one is not known.
             return True
         others = (other for other, x in self._containers.items() if x is real)
-        return any(other.initial is not UNREAD for other in others)
+        return any(other.initial is not sym.UNREAD for other in others)
 
     def _params(self, values: Any, kind: type, origin: Origin) -> tuple[slice, tuple[Any, ...]]:
-        """Make params of these numbers. Gives their slice of the inputs, and their twins."""
+        """Make params of these numbers. Gives their slice of the inputs, and their symbols."""
         if len(values) > MAX_ELEMENTS:
             raise UntraceableError(f"A table has over {MAX_ELEMENTS:,} numbers", "Use fewer")
         first, nodes = len(self.inputs), []
@@ -108,11 +95,11 @@ class DataMirror:
             nodes[-1].varies = origin.name in self._varying
             self.inputs.append(value)
             self.input_names.append(origin.name)
-        return slice(first, len(self.inputs)), tuple(number(node, kind) for node in nodes)
+        return slice(first, len(self.inputs)), tuple(sym.number(node, kind) for node in nodes)
 
-    def _number(self, real: Any, note: Callable[..., int], origin: Origin) -> Any:
+    def _number(self, real: Any, record: Callable[..., int], origin: Origin) -> Any:
         cls = type(real)
-        places, (twin,) = self._params([real], cls, origin)
+        places, (symbol,) = self._params([real], cls, origin)
 
         def accept(value: Any, reading: Reading) -> bool:
             if type(value) is not cls or not (cls is float or fits_float(value)):
@@ -120,10 +107,10 @@ class DataMirror:
             reading.inputs[places.start] = value
             return True
 
-        note(accept)
-        return twin
+        record(accept)
+        return symbol
 
-    def _container(self, real: Any, note: Callable[..., int], origin: Origin) -> Any:
+    def _container(self, real: Any, record: Callable[..., int], origin: Origin) -> Any:
         """Its contents are read only if the step needs them."""
         cls = type(real)
 
@@ -135,17 +122,17 @@ class DataMirror:
             reading.mutables.append((origin.location or (0, ""), value))
             return type(value) is cls and outline(value) == expected
 
-        expected, place = outline(real), note(accept)
+        expected, place = outline(real), record(accept)
         if cls is np.ndarray:
             if real.size > MAX_ELEMENTS:
-                return Opaque(f"An array of over {MAX_ELEMENTS:,} elements")
+                return sym.Opaque(f"An array of over {MAX_ELEMENTS:,} elements")
             cell = origin.cell(functools.partial(self._elements, place, origin))
-            return Array(cell, np.arange(real.size).reshape(real.shape), real.dtype)
+            return sym.Array(cell, np.arange(real.size).reshape(real.shape), real.dtype)
         cell = origin.cell(functools.partial(self._contents, place, origin))
         self._containers[cell] = real
-        return Dict(cell, cls) if cls in _DICTS else List(cell, cls, expected)
+        return sym.Dict(cell, cls) if cls in _DICTS else sym.List(cell, cls, expected)
 
-    def _tally(self, real: Any, note: Callable[..., int], origin: Origin) -> Tally:
+    def _tally(self, real: Any, record: Callable[..., int], origin: Origin) -> sym.Tally:
         cls, factory = type(real), getattr(real, "default_factory", int)
 
         def accept(value: Any, reading: Reading) -> bool:
@@ -154,52 +141,52 @@ class DataMirror:
                 reading.logs += value.values()
             return is_same and holds_tallies(value)
 
-        note(accept)
-        cell = Cell(role=Role.TALLY, location=origin.location)
-        return Tally(f"The {cls.__name__} `{origin.name}`", cell, holds_lists=factory is list)
+        record(accept)
+        cell = sym.Cell(role=sym.Role.TALLY, location=origin.location)
+        return sym.Tally(f"The {cls.__name__} `{origin.name}`", cell, holds_lists=factory is list)
 
     def _elements(self, place: int, origin: Origin) -> tuple[Any, ...]:
         real = self.objects[place]
         if real.dtype.kind in "SU":
             text = real.tobytes()
-            self.note(place, access.itself, None, lambda value, _: value.tobytes() == text)
+            self.record(place, access.itself, None, lambda value, _: value.tobytes() == text)
             return tuple(real.flat)
-        if real.dtype.type not in NUMBER_KINDS or not fits_float(real):
+        if real.dtype.type not in sym.NUMBER_KINDS or not fits_float(real):
             raise UntraceableError(f"An array of {real.dtype} is not covered", "Use float64")
-        places, twins = self._params(real.ravel(), real.dtype.type, origin)
+        places, symbols = self._params(real.ravel(), real.dtype.type, origin)
 
         def accept(value: Any, reading: Reading) -> bool:
             reading.inputs[places] = value.ravel()
             return fits_float(value)
 
-        self.note(place, access.itself, None, accept)
-        return twins
+        self.record(place, access.itself, None, accept)
+        return symbols
 
     def _contents(self, place: int, origin: Origin) -> Any:
         if type(self.objects[place]) is set:
-            place = self.note(place, access.members, None, lambda value, _: True)
+            place = self.record(place, access.members, None, lambda value, _: True)
         real = self.objects[place]
-        note, size = functools.partial(self.note, place, access.itself, None), len(real)
+        record, size = functools.partial(self.record, place, access.itself, None), len(real)
         kinds = set() if type(real) in _DICTS else set(map(type, real))
-        if len(kinds) == 1 and kinds <= NUMBER_KINDS and all(map(fits_float, real)):
-            return self._row(real, note, origin)
+        if len(kinds) == 1 and kinds <= sym.NUMBER_KINDS and all(map(fits_float, real)):
+            return self._row(real, record, origin)
         if (_count_plain(real) or 0) > _LARGE and origin.name not in self._varying:
             saved = copy.deepcopy(real)
-            note(lambda value, _: _is_equal(value, saved), origin.name)
+            record(lambda value, _: _is_equal(value, saved), origin.name)
             return _constant_contents(real, origin)
         if type(real) in _DICTS:
             keys = list(real)
             if _count_plain(tuple(keys)) is None:
                 raise UntraceableError("A dict has objects as keys", "Use numbers or strings")
-            note(lambda value, _: list(value) == keys)
-            return {key: self.twin(place, access.item, key, origin) for key in keys}
-        note(lambda value, _: len(value) == size)
-        return tuple(self.twin(place, access.item, k, origin) for k in range(size))
+            record(lambda value, _: list(value) == keys)
+            return {key: self.symbol(place, access.item, key, origin) for key in keys}
+        record(lambda value, _: len(value) == size)
+        return tuple(self.symbol(place, access.item, k, origin) for k in range(size))
 
-    def _row(self, real: Any, note: Callable[..., int], origin: Origin) -> tuple[Any, ...]:
+    def _row(self, real: Any, record: Callable[..., int], origin: Origin) -> tuple[Any, ...]:
         """A sequence of numbers of one type, which is read in one go."""
         kind, size = type(real[0]), len(real)
-        places, twins = self._params(real, kind, origin)
+        places, symbols = self._params(real, kind, origin)
 
         def accept(value: Any, reading: Reading) -> bool:
             if len(value) != size or set(map(type, value)) != {kind}:
@@ -207,13 +194,13 @@ class DataMirror:
             reading.inputs[places] = value
             return kind is float or (fits_float(max(value)) and fits_float(min(value)))
 
-        note(accept)
-        return twins
+        record(accept)
+        return symbols
 
 
 def _count_plain(value: Any, depth: int = 0) -> int | None:
     """The numbers and constants in nested containers; None if there is anything else."""
-    if type(value) in NUMBER_KINDS or is_constant(value):
+    if type(value) in sym.NUMBER_KINDS or sym.is_constant(value):
         return 1
     if depth > 8 or type(value) not in (tuple, list, dict):
         return None
@@ -235,12 +222,12 @@ def _is_equal(value: Any, saved: Any) -> bool:
 
 
 def _constant_contents(real: Any, origin: Origin) -> Any:
-    def twin(part: Any) -> Any:
+    def symbol(part: Any) -> Any:
         if type(part) in (list, dict):
             cell = origin.cell(functools.partial(_constant_contents, part, origin))
-            return List(cell) if type(part) is list else Dict(cell)
+            return sym.List(cell) if type(part) is list else sym.Dict(cell)
         return _constant_contents(part, origin) if type(part) is tuple else part
 
     if type(real) is dict:
-        return {key: twin(part) for key, part in real.items()}
-    return tuple(map(twin, real))
+        return {key: symbol(part) for key, part in real.items()}
+    return tuple(map(symbol, real))

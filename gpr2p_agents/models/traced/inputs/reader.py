@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpr2p_agents.models.traced.symbolic.values import Location
+from gpr2p_agents.models.traced.symbolic import values as sym
 
-Contents = tuple[Location, bool]
+Contents = tuple[sym.Location, bool]
 """An attribute, and whether its arrays are meant (True) or its other containers (False)."""
 
 
@@ -17,7 +17,7 @@ class Reading:
     inputs: np.ndarray  # the numbers that no step changes
     state: np.ndarray
     objects: list[Any] = field(default_factory=list)  # one for each read
-    mutables: list[tuple[Location | None, Any]] = field(default_factory=list)
+    mutables: list[tuple[sym.Location | None, Any]] = field(default_factory=list)
     logs: list[Any] = field(default_factory=list)  # lists that grow unseen by the trace
 
 
@@ -51,7 +51,7 @@ class Reader:
         return reading if is_in_order else None
 
     def changes(self, env: Any, inputs: np.ndarray) -> set[str]:
-        """The attributes whose numbers are no longer those inputs, as far as they can be read."""
+        """The attributes whose numbers differ from `inputs`, up to the first read that fails."""
         reading = Reading(inputs.copy(), np.zeros(self.state_size), [env])
         mismatch = self._first_mismatch(reading)
         changed = np.flatnonzero(reading.inputs.view(np.int64) != inputs.view(np.int64))
@@ -68,7 +68,7 @@ class Reader:
         return None
 
     def _has_aliases(self, reading: Reading) -> bool:
-        """Whether a change in place would reach something that the trace holds to be separate."""
+        """Whether a change in place would also reach an object that is traced separately."""
         instances = [id(x) for location, x in reading.mutables if location is None]
         if len(set(instances)) < len(instances):
             return True

@@ -13,24 +13,11 @@ import numpy as np
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.python.frames import Frame
 from gpr2p_agents.models.traced.rules import RULES
+from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.attributes import get_attribute
 from gpr2p_agents.models.traced.symbolic.indexing import get_item, set_item
 from gpr2p_agents.models.traced.symbolic.operators import Operator, contains, identical, operate
 from gpr2p_agents.models.traced.symbolic.sequences import entries_of, iterate, present, truth
-from gpr2p_agents.models.traced.symbolic.values import (
-    NUMBER_KINDS,
-    Bound,
-    Cell,
-    Choice,
-    Dict,
-    Function,
-    List,
-    Opaque,
-    Super,
-    new_list,
-    number,
-    options_of,
-)
 
 OPERATORS: dict[type, Operator] = {
     ast.Add: Operator(operator.add, np.add),
@@ -87,25 +74,25 @@ class Expressions:
             set_item(machine, self.evaluate(target.value), self.evaluate(target.slice), value)
         else:
             assert isinstance(target, ast.Tuple | ast.List)
-            items = machine.settle([value], partial(self._unpacked, target.elts))
+            items = machine.split_all([value], partial(self._unpacked, target.elts))
             for part, item in zip(target.elts, items, strict=True):
                 self.assign(part.value if isinstance(part, ast.Starred) else part, item)
 
-    def function(self, node: ast.FunctionDef | ast.Lambda) -> Function:
+    def function(self, node: ast.FunctionDef | ast.Lambda) -> sym.Function:
         signature = node.args
         parameters = (signature.posonlyargs + signature.args)[::-1]
         pairs: list[Any] = list(zip(parameters, signature.defaults[::-1], strict=False))[::-1]
         pairs += zip(signature.kwonlyargs, signature.kw_defaults, strict=True)
         defaults = {parameter.arg: self.evaluate(value) for parameter, value in pairs if value}
         self.frame.capture()
-        return Function(node, self.frame.file, self.frame, defaults)
+        return sym.Function(node, self.frame.file, self.frame, defaults)
 
     def _unpacked(self, targets: Sequence[ast.expr], value: Any) -> tuple[Any, ...]:
         items = list(iterate(self.machine, value))
         for k, target in enumerate(targets):
             if isinstance(target, ast.Starred) and len(items) >= len(targets) - 1:
                 end = k + len(items) - len(targets) + 1
-                items[k:end] = [new_list(items[k:end])]
+                items[k:end] = [sym.new_list(items[k:end])]
         if len(items) != len(targets):
             self.machine.fail()
         return tuple(items)
@@ -141,14 +128,14 @@ class Expressions:
     def _Tuple(self, node: ast.Tuple) -> Any:
         return self._items(node.elts)
 
-    def _List(self, node: ast.List) -> List:
-        return new_list(self._items(node.elts))
+    def _List(self, node: ast.List) -> sym.List:
+        return sym.new_list(self._items(node.elts))
 
     def _Set(self, node: ast.Set) -> Any:
         return self.machine.call(set, self._items(node.elts))
 
-    def _Dict(self, node: ast.Dict) -> Dict:
-        result = Dict(Cell({}))
+    def _Dict(self, node: ast.Dict) -> sym.Dict:
+        result = sym.Dict(sym.Cell({}))
         for key, value in zip(node.keys, node.values, strict=True):
             source = (self._items([key, value]),) if key else self.evaluate(value)
             self.machine.call(dict.update, result, source)
@@ -156,14 +143,15 @@ class Expressions:
 
     def _JoinedStr(self, node: ast.JoinedStr) -> Any:
         parts = self._items(node.values)
-        return "".join(parts) if all(type(x) is str for x in parts) else Opaque("Formatted text")
+        is_known = all(type(part) is str for part in parts)
+        return "".join(parts) if is_known else sym.Opaque("Formatted text")
 
     def _FormattedValue(self, node: ast.FormattedValue) -> Any:
         value = self.evaluate(node.value)
-        is_plain = type(value) in NUMBER_KINDS or type(value) is str
+        is_plain = type(value) in sym.NUMBER_KINDS or type(value) is str
         return format(value) if is_plain and node.conversion < 0 and not node.format_spec else None
 
-    def _Lambda(self, node: ast.Lambda) -> Function:
+    def _Lambda(self, node: ast.Lambda) -> sym.Function:
         return self.function(node)
 
     def _BinOp(self, node: ast.BinOp) -> Any:
@@ -172,7 +160,7 @@ class Expressions:
 
     def _UnaryOp(self, node: ast.UnaryOp) -> Any:
         if isinstance(node.op, ast.Not):
-            return number(~self.test(node.operand), bool)
+            return sym.number(~self.test(node.operand), bool)
         return operate(self.machine, OPERATORS[type(node.op)], self.evaluate(node.operand))
 
     def _IfExp(self, node: ast.IfExp) -> Any:
@@ -203,16 +191,16 @@ class Expressions:
         if isinstance(comparison, ast.Is | ast.IsNot):
             result = identical(machine, left, right)
         elif isinstance(comparison, ast.In | ast.NotIn):
-            result = machine.settle([right, left], partial(contains, machine))
+            result = machine.split_all([right, left], partial(contains, machine))
         else:
             return operate(machine, OPERATORS[type(comparison)], left, right)
         is_negated = isinstance(comparison, ast.IsNot | ast.NotIn)
-        return number(~truth(machine, result), bool) if is_negated else result
+        return sym.number(~truth(machine, result), bool) if is_negated else result
 
     def _Call(self, node: ast.Call) -> Any:
         machine, function = self.machine, self.evaluate(node.func)
         if function is super and not node.args:
-            return Super(self.frame.get("__class__"), self.frame.first_argument)
+            return sym.Super(self.frame.get("__class__"), self.frame.first_argument)
         if function is filter and node not in self._consumed:
             raise UntraceableError("`filter` is not used up at once", "Make a list of it")
         if any(function is x for x in (*_TAKE_EVERY_ITEM, any, all, next, functools.reduce)):
@@ -227,7 +215,7 @@ class Expressions:
             keywords |= {keyword.arg: value} if keyword.arg else entries_of(machine, value)
         return machine.call(function, *arguments, **keywords)
 
-    def _generated(self, consumer: Any, node: ast.GeneratorExp) -> List:
+    def _generated(self, consumer: Any, node: ast.GeneratorExp) -> sym.List:
         """Evaluates a generator expression at once, so an early stop must make no difference."""
         if not _is_built_in(consumer):
             raise UntraceableError("A function is given a generator expression", "Give it a list")
@@ -239,22 +227,22 @@ class Expressions:
             )
         return items
 
-    def _ListComp(self, node: Any) -> List:
-        machine, cell = self.machine, Cell(())
+    def _ListComp(self, node: Any) -> sym.List:
+        machine, cell = self.machine, sym.Cell(())
 
         def add(inner: Expressions) -> None:
             is_pair = isinstance(node, ast.DictComp)
             item = inner._items([node.key, node.value]) if is_pair else inner.evaluate(node.elt)
-            options = options_of(machine.graph, machine.read(cell))
+            options = sym.options_of(machine.graph, machine.read(cell))
             longer = [(when, (*items, item)) for when, items in options]
-            machine.contents[cell] = Choice(longer) if len(longer) > 1 else longer[0][1]
+            machine.contents[cell] = sym.Choice(longer) if len(longer) > 1 else longer[0][1]
 
         targets = (x for loop in node.generators for x in ast.walk(loop.target))
         frame = self.frame.inner(frozenset(x.id for x in targets if isinstance(x, ast.Name)))
         inner = Expressions(frame)
         inner._loops(node.generators, self.evaluate(node.generators[0].iter), partial(add, inner))
         frame.forget()
-        return List(cell)
+        return sym.List(cell)
 
     def _DictComp(self, node: ast.DictComp) -> Any:
         return self.machine.call(dict, self._ListComp(node))
@@ -272,14 +260,14 @@ class Expressions:
             else:
                 add()
 
-        def run(settled: Any) -> None:
-            for item in iterate(self.machine, settled):
+        def run(option: Any) -> None:
+            for item in iterate(self.machine, option):
                 self.assign(loops[0].target, item)
                 filtered(loops[0].ifs)
 
-        self.machine.settle([source], run)
+        self.machine.split_all([source], run)
 
 
 def _is_built_in(function: Any) -> bool:
-    function = function.function if type(function) is Bound else function
+    function = function.function if type(function) is sym.Bound else function
     return function in RULES

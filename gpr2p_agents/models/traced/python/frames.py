@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.python.sources import Definition
-from gpr2p_agents.models.traced.symbolic.machine import Machine, Outflow
-from gpr2p_agents.models.traced.symbolic.values import ABSENT, Cell, Dict, Function
+from gpr2p_agents.models.traced.symbolic import values as sym
+from gpr2p_agents.models.traced.symbolic.machine import Machine, PathEnd
 
 
 class Names(Protocol):
@@ -24,18 +24,18 @@ class Frame:
     outer: Names
     file: str
     first_argument: Any = None  # for `super()`
-    cells: dict[str, Cell] = field(default_factory=dict)
-    returns: list[Outflow] = field(default_factory=list)
+    cells: dict[str, sym.Cell] = field(default_factory=dict)
+    returns: list[PathEnd] = field(default_factory=list)
     is_captured: bool = False  # by an inner function, which may outlive the call
 
     def get(self, name: str) -> Any:
         if name not in self.names:
             return self.outer.get(name)
-        return self.machine.read(self.cells[name]) if name in self.cells else ABSENT
+        return self.machine.read(self.cells[name]) if name in self.cells else sym.ABSENT
 
     def set(self, name: str, value: Any) -> None:
         if name in self.names:
-            self.machine.contents[self.cells.setdefault(name, Cell(ABSENT))] = value
+            self.machine.contents[self.cells.setdefault(name, sym.Cell(sym.ABSENT))] = value
         else:
             self.outer.set(name, value)
 
@@ -49,26 +49,29 @@ class Frame:
             self.outer.capture()
 
     def forget(self) -> None:
-        """Drop the variables from the running path, which spares merging them."""
+        """Drop the variables from the running path, so that they need not be merged."""
         if not self.is_captured:
             for cell in self.cells.values():
                 self.machine.contents.pop(cell, None)
 
 
 def bind(
-    function: Function, definition: Definition, arguments: tuple[Any, ...], keywords: dict[str, Any]
+    function: sym.Function,
+    definition: Definition,
+    arguments: tuple[Any, ...],
+    keywords: dict[str, Any],
 ) -> dict[str, Any]:
     """The value of each parameter."""
     signature, keywords = definition.args, dict(keywords)
     positional = [parameter.arg for parameter in signature.posonlyargs + signature.args]
     values = dict(zip(positional, arguments, strict=False))
     for name in positional[len(arguments) :] + [x.arg for x in signature.kwonlyargs]:
-        values[name] = keywords.pop(name, function.defaults.get(name, ABSENT))
+        values[name] = keywords.pop(name, function.defaults.get(name, sym.ABSENT))
     extra = arguments[len(positional) :]
     if signature.vararg:
         values[signature.vararg.arg], extra = extra, ()
     if signature.kwarg:
-        values[signature.kwarg.arg], keywords = Dict(Cell(keywords)), {}
-    if extra or keywords or any(value is ABSENT for value in values.values()):
+        values[signature.kwarg.arg], keywords = sym.Dict(sym.Cell(keywords)), {}
+    if extra or keywords or any(value is sym.ABSENT for value in values.values()):
         raise UntraceableError("A function is called with the wrong arguments", "Correct the call")
     return values

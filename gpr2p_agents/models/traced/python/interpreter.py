@@ -1,4 +1,4 @@
-"""Calls functions and classes. Nothing of the user's is ever really called."""
+"""Calls functions and classes. The user's code is only interpreted, never run."""
 
 import ast
 import contextlib
@@ -18,29 +18,16 @@ from gpr2p_agents.models.traced.inputs.mirror import Mirror
 from gpr2p_agents.models.traced.python.frames import Frame, bind
 from gpr2p_agents.models.traced.python.sources import definition_of, local_names
 from gpr2p_agents.models.traced.python.statements import Statements
-from gpr2p_agents.models.traced.rules import PURE, RULES, UNSETTLED
+from gpr2p_agents.models.traced.rules import PURE, RULES, TAKES_CHOICES
 from gpr2p_agents.models.traced.rules.members import library_attribute
+from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.grids import is_known, known, symbolic
 from gpr2p_agents.models.traced.symbolic.logs import as_log, is_tail
 from gpr2p_agents.models.traced.symbolic.machine import Machine, PathEndedError
 from gpr2p_agents.models.traced.symbolic.merging import merge_all
 from gpr2p_agents.models.traced.symbolic.operators import equal
-from gpr2p_agents.models.traced.symbolic.scalars import native
+from gpr2p_agents.models.traced.symbolic.scalars import call_real
 from gpr2p_agents.models.traced.symbolic.sequences import call_special
-from gpr2p_agents.models.traced.symbolic.values import (
-    ABSENT,
-    Bound,
-    Cell,
-    Choice,
-    Function,
-    Instance,
-    Rule,
-    Super,
-    Tally,
-    Untracked,
-    describe,
-    is_number,
-)
 
 MAX_WORK = 400_000  # expressions and statements, over all passes of one trace
 MAX_SECONDS = 6.0  # of processor time, for steps whose single expressions are huge
@@ -82,18 +69,18 @@ class Interpreter(Machine):
         return library_attribute(self, value, name)
 
     def call(self, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
-        if type(function) is Choice:
-            return self.each(function, lambda option: self.call(option, *arguments, **keywords))
-        if type(function) is Bound:
+        if type(function) is sym.Choice:
+            return self.split(function, lambda option: self.call(option, *arguments, **keywords))
+        if type(function) is sym.Bound:
             named = function.keywords | keywords
             return self.call(function.function, *function.arguments, *arguments, **named)
-        if type(function) is Function:
+        if type(function) is sym.Function:
             return self._interpret(function, arguments, keywords)
-        if type(function) is Instance:
+        if type(function) is sym.Instance:
             return self.call(
                 self.class_attribute(function.cls, "__call__"), function, *arguments, **keywords
             )
-        if type(function) is Rule:
+        if type(function) is sym.Rule:
             return self._apply(function.function, arguments, keywords)
         if arguments and (summary := _summary(function, arguments, keywords)):
             return summary
@@ -102,23 +89,23 @@ class Interpreter(Machine):
         if function in PURE or isinstance(function, np.ufunc):
             return self._apply(partial(_call_on_known, function), arguments, keywords)
         if function is super:
-            return Super(*arguments)
+            return sym.Super(*arguments)
         if isinstance(function, type):
             return self._construct(function, arguments, keywords)
-        raise UntraceableError(f"{describe(function)} has no symbolic form")
+        raise UntraceableError(f"{sym.describe(function)} has no symbolic form")
 
     def _apply(self, rule: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-        if rule in UNSETTLED:
+        if rule in TAKES_CHOICES:
             return rule(self, *arguments, **keywords)
 
         def use(*values: Any) -> Any:
             named = dict(zip(keywords, values[len(arguments) :], strict=True))
             return rule(self, *values[: len(arguments)], **named)
 
-        return self.settle([*arguments, *keywords.values()], use)
+        return self.split_all([*arguments, *keywords.values()], use)
 
     def _interpret(
-        self, function: Function, arguments: tuple[Any, ...], keywords: dict[str, Any]
+        self, function: sym.Function, arguments: tuple[Any, ...], keywords: dict[str, Any]
     ) -> Any:
         definition = function.definition
         if isinstance(definition, CodeType):
@@ -150,19 +137,20 @@ class Interpreter(Machine):
             self.fail_if(~self.graph.any(when for when, _ in cases))
             return merge_all(cases)
         if issubclass(cls, tuple) and cls.__new__.__module__ == f"namedtuple_{cls.__name__}":
-            return native(self, cls, *arguments, **keywords)
+            return call_real(self, cls, *arguments, **keywords)
         is_plain = cls.__new__ is object.__new__ and type(cls).__call__ is type.__call__
         if not is_plain:
-            raise UntraceableError(f"{describe(cls)} has no symbolic form")
-        instance, initialise = Instance(cls), self.class_attribute(cls, "__init__")
-        if type(initialise) is Function and "__create_fn__" in initialise.definition.co_qualname:
+            raise UntraceableError(f"{sym.describe(cls)} has no symbolic form")
+        instance, initialise = sym.Instance(cls), self.class_attribute(cls, "__init__")
+        is_python = type(initialise) is sym.Function
+        if is_python and "__create_fn__" in initialise.definition.co_qualname:  # by `dataclass`
             self._fill_dataclass(instance, arguments, keywords)
         else:
             self.call(initialise, instance, *arguments, **keywords)
         return instance
 
     def _fill_dataclass(
-        self, instance: Instance, arguments: tuple[Any, ...], keywords: dict[str, Any]
+        self, instance: sym.Instance, arguments: tuple[Any, ...], keywords: dict[str, Any]
     ) -> None:
         """What the generated `__init__` does, which has no source."""
         cls: Any = instance.cls
@@ -179,26 +167,26 @@ class Interpreter(Machine):
             else:
                 continue
             self.call(setter, instance, field.name, value)
-        if self.class_attribute(cls, "__post_init__") is not ABSENT:
+        if self.class_attribute(cls, "__post_init__") is not sym.ABSENT:
             call_special(self, instance, "__post_init__", *values.values())
 
 
 def _summary(function: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
     """The untracked result of a pure function of a log or a tally; None for other calls."""
     first = as_log(arguments[0]) if is_tail(arguments[0]) else arguments[0]
-    if not isinstance(first, Untracked | Tally) or function not in _SUMMARIES or keywords:
+    if not isinstance(first, sym.Untracked | sym.Tally) or function not in _SUMMARIES or keywords:
         return None
-    if not all(map(is_number, arguments[1:])):
+    if not all(map(sym.is_number, arguments[1:])):
         return None
-    return Untracked(first.description, first.cell if function is np.asarray else Cell())
+    return sym.Untracked(first.description, first.cell if function is np.asarray else sym.Cell())
 
 
 def _call_on_known(function: Any, machine: Machine, *arguments: Any, **keywords: Any) -> Any:
     if "out" in keywords or len(arguments) > getattr(function, "nin", len(arguments)):
-        raise UntraceableError(f"{describe(function)} is given `out`", "Assign its result")
+        raise UntraceableError(f"{sym.describe(function)} is given `out`", "Assign its result")
     if not is_known(machine, (*arguments, *keywords.values())):
         raise UntraceableError(
-            f"{describe(function)} has no symbolic form, and its arguments depend on the state"
+            f"{sym.describe(function)} has no symbolic form, and its arguments depend on the state"
         )
     named = {name: known(machine, value) for name, value in keywords.items()}
-    return symbolic(native(machine, function, *known(machine, arguments), **named))
+    return symbolic(call_real(machine, function, *known(machine, arguments), **named))

@@ -6,7 +6,7 @@ from functools import partial
 
 from gpr2p_agents.models.traced.graph.nodes import Node
 from gpr2p_agents.models.traced.python.frames import Frame
-from gpr2p_agents.models.traced.symbolic.machine import Outflow, PathEndedError
+from gpr2p_agents.models.traced.symbolic.machine import PathEnd, PathEndedError
 
 SAFETY_FACTOR = 4  # A loop is unrolled to this multiple of the most rounds that it has taken.
 
@@ -15,9 +15,9 @@ class Loop:
     def __init__(self, frame: Frame) -> None:
         self._frame, self._machine = frame, frame.machine
         self._path, self._returns = frame.machine.path, len(frame.returns)
-        self.breaks: list[Outflow] = []
-        self.continues: list[Outflow] = []
-        self._exhausted: list[Outflow] = []
+        self.breaks: list[PathEnd] = []
+        self.continues: list[PathEnd] = []
+        self._exhausted: list[PathEnd] = []
 
     def rounds_while(self, test: Callable[[], Node]) -> Iterator[None]:
         """Yields once a round. If the test depends on the state, the step fails past a limit."""
@@ -26,7 +26,7 @@ class Loop:
             exits = self._count_exits()
             goes_on = test()
             if goes_on.value is not None:  # A loop of a known length is unrolled to just that.
-                goes_on = machine.graph.constant(machine.pin(goes_on))
+                goes_on = machine.graph.constant(machine.guard(goes_on))
             machine.branch(goes_on, lambda: None, partial(machine.leave, self._exhausted))
             if uncertain == machine.max_rounds // SAFETY_FACTOR:
                 machine.long_loop |= machine.path
@@ -61,8 +61,8 @@ class Loop:
     def _count_exits(self) -> int:
         return len(self.breaks) + len(self._exhausted) + len(self._frame.returns)
 
-    def _join(self, outflows: list[Outflow], path: Node, is_all: bool) -> None:
-        """`is_all` says that every path from `path` has failed or is among the outflows."""
+    def _join(self, ends: list[PathEnd], path: Node, is_all: bool) -> None:
+        """`is_all`: no path has left in another way, so `path` holds again after the join."""
         if not is_all:
-            path &= self._machine.graph.any(outflow.condition for outflow in outflows)
-        self._machine.join(outflows, path)
+            path &= self._machine.graph.any(end.condition for end in ends)
+        self._machine.join(ends, path)

@@ -17,8 +17,9 @@ from gpr2p_agents.models.traced.python.frames import Frame
 from gpr2p_agents.models.traced.python.loops import Loop
 from gpr2p_agents.models.traced.rules import stand_ins
 from gpr2p_agents.models.traced.symbolic import logs
+from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.attributes import get_attribute, set_attribute
-from gpr2p_agents.models.traced.symbolic.indexing import get_item, set_item, settle_subscript
+from gpr2p_agents.models.traced.symbolic.indexing import get_item, set_item, split_subscript
 from gpr2p_agents.models.traced.symbolic.machine import PathEndedError
 from gpr2p_agents.models.traced.symbolic.operators import (
     ADD,
@@ -31,7 +32,6 @@ from gpr2p_agents.models.traced.symbolic.operators import (
 )
 from gpr2p_agents.models.traced.symbolic.scalars import index_node
 from gpr2p_agents.models.traced.symbolic.sequences import iterate, truth
-from gpr2p_agents.models.traced.symbolic.values import OpenRange
 
 _STAND_INS = (stand_ins.__file__, logs.__file__)
 _LIBRARIES = (sysconfig.get_path("stdlib"), *_STAND_INS)
@@ -45,7 +45,7 @@ class Statements(Expressions):
         self._open_loops: list[Loop] = []
 
     def run(self, body: Sequence[ast.stmt]) -> None:
-        """The machine's line is the innermost of the user's own, or else the innermost of all."""
+        """An error names the innermost line of the user's code, or else the innermost of all."""
         machine, file = self.machine, self.frame.file
         outer, package = machine.line, installed_package(file)
         in_library = package not in machine.env_packages if package else file.startswith(_LIBRARIES)
@@ -109,7 +109,7 @@ class Statements(Expressions):
                 set_attribute(machine, owner, target.attr, value)
         else:
             owner, key = self.evaluate(target.value), self.evaluate(target.slice)
-            settle_subscript(machine, owner, key, update_item)
+            split_subscript(machine, owner, key, update_item)
 
     def _Delete(self, node: ast.Delete) -> None:
         for target in node.targets:
@@ -207,13 +207,13 @@ class Statements(Expressions):
     def _For(self, node: ast.For) -> None:
         def run(source: Any) -> None:
             loop = Loop(self.frame)
-            is_open = type(source) is OpenRange
+            is_open = type(source) is sym.OpenRange
             items = self._counted(loop, source) if is_open else iterate(self.machine, source)
             self._repeat(node, loop, map(partial(self.assign, node.target), items))
 
-        self.machine.settle([self.evaluate(node.iter)], run)
+        self.machine.split_all([self.evaluate(node.iter)], run)
 
-    def _counted(self, loop: Loop, numbers: OpenRange) -> Iterator[Any]:
+    def _counted(self, loop: Loop, numbers: sym.OpenRange) -> Iterator[Any]:
         machine = self.machine
         for end in (numbers.start, numbers.stop):
             index_node(machine, end)

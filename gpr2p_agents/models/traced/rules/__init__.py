@@ -8,15 +8,15 @@ from gpr2p_agents.models.traced.rules import (  # noqa: F401 (each registers its
     algebra,
     arrays,
     builtin,
-    compounds,
     containers,
     elementwise,
     numbers,
     reductions,
     spaces,
+    stand_in_rules,
     stand_ins,
 )
-from gpr2p_agents.models.traced.rules.registry import PURE, RULES, UNSETTLED
+from gpr2p_agents.models.traced.rules.registry import PURE, RULES, TAKES_CHOICES
 
 _NUMPY = (
     "zeros ones eye identity arange linspace logspace geomspace meshgrid indices dtype finfo iinfo "
@@ -30,4 +30,4 @@ PURE.update(
     + [str.lower, str.upper, str.startswith, str.endswith, str.split, str.strip, str.encode]
 )
 
-__all__ = ["PURE", "RULES", "UNSETTLED"]
+__all__ = ["PURE", "RULES", "TAKES_CHOICES"]

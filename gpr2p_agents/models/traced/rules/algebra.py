@@ -8,6 +8,7 @@ import numpy as np
 
 from gpr2p_agents.models.traced.graph.nodes import Node
 from gpr2p_agents.models.traced.rules.registry import rule
+from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.grids import (
     converted,
     data_of,
@@ -19,7 +20,6 @@ from gpr2p_agents.models.traced.symbolic.grids import (
 )
 from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.scalars import compute, node_of
-from gpr2p_agents.models.traced.symbolic.values import Array, number
 
 
 @dataclass(slots=True)
@@ -92,7 +92,7 @@ def _eliminate(machine: Machine, rows: list[list[Node]]) -> None:
                 rows[other] = [x - row[k] * y for x, y in zip(row, rows[k], strict=True)]
 
 
-def _solved(machine: Machine, a: Array, b: Array) -> Array:
+def _solved(machine: Machine, a: sym.Array, b: sym.Array) -> sym.Array:
     """The solution of a x = b."""
     size, dtype = len(a.positions), np.result_type(a.dtype, b.dtype)
     dtype = dtype if dtype.kind == "f" else np.dtype(float)
@@ -100,14 +100,14 @@ def _solved(machine: Machine, a: Array, b: Array) -> Array:
     table = np.hstack([data_of(machine, a).reshape(size, size), right.reshape(size, -1)])
     rows = [[node_of(machine, item) for item in row] for row in table]
     _eliminate(machine, rows)
-    solution = [number(entry, float) for row in rows for entry in row[size:]]
+    solution = [sym.number(entry, float) for row in rows for entry in row[size:]]
     return converted(machine, objects(solution, right.shape), dtype)
 
 
 @rule(np.linalg.solve)
 def _solve(machine: Machine, a: Any, b: Any) -> Any:
     arrays = [machine.call(np.asarray, value) for value in (a, b)]
-    return machine.settle(arrays, partial(_solved, machine))
+    return machine.split_all(arrays, partial(_solved, machine))
 
 
 @rule(np.linalg.inv)

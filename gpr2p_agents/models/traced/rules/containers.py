@@ -10,6 +10,7 @@ from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Node
 from gpr2p_agents.models.traced.rules.builtin import shallow_copy, sort
 from gpr2p_agents.models.traced.rules.registry import rule
+from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.array_indexing import position_in
 from gpr2p_agents.models.traced.symbolic.grids import is_known, known
 from gpr2p_agents.models.traced.symbolic.indexing import look_up, set_item
@@ -17,7 +18,7 @@ from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.merging import merge
 from gpr2p_agents.models.traced.symbolic.operators import contains, equal
 from gpr2p_agents.models.traced.symbolic.picking import pick
-from gpr2p_agents.models.traced.symbolic.scalars import native, node_of
+from gpr2p_agents.models.traced.symbolic.scalars import call_real, node_of
 from gpr2p_agents.models.traced.symbolic.sequences import (
     contents_of,
     iterate,
@@ -27,23 +28,12 @@ from gpr2p_agents.models.traced.symbolic.sequences import (
     put,
     truth,
 )
-from gpr2p_agents.models.traced.symbolic.values import (
-    ABSENT,
-    Cell,
-    Dict,
-    List,
-    Number,
-    Role,
-    Stream,
-    new_list,
-    number,
-)
 
 _EDITS = "appendleft clear extend extendleft insert pop popleft reverse rotate"
 
 rule(list.copy, deque.copy, dict.copy)(shallow_copy)
 rule(dict.keys)(keys_of)
-rule(list)(lambda machine, items=(): new_list(iterate(machine, items)))
+rule(list)(lambda machine, items=(): sym.new_list(iterate(machine, items)))
 rule(tuple)(lambda machine, items=(): tuple(iterate(machine, items)))
 rule(slice)(lambda machine, *ends: slice(*ends))
 
@@ -54,12 +44,12 @@ def _set(machine: Machine, items: Any = ()) -> frozenset[Any]:
 
 
 @rule(deque)
-def _deque(machine: Machine, iterable: Any = (), maxlen: Any = None) -> List:
+def _deque(machine: Machine, iterable: Any = (), maxlen: Any = None) -> sym.List:
     items = deque(iterate(machine, iterable), known(machine, maxlen))
-    return List(Cell(tuple(items)), deque, items.maxlen)
+    return sym.List(sym.Cell(tuple(items)), deque, items.maxlen)
 
 
-def _edit(name: str, machine: Machine, target: List, *arguments: Any) -> Any:
+def _edit(name: str, machine: Machine, target: sym.List, *arguments: Any) -> Any:
     """Apply a method that never looks into the items to a real container of them."""
     items = contents_of(machine, target)
     if name == "pop" and not is_known(machine, arguments):
@@ -71,7 +61,7 @@ def _edit(name: str, machine: Machine, target: List, *arguments: Any) -> Any:
         arguments = (*known(machine, arguments[:1]), *arguments[1:])
     elif name in ("extend", "extendleft"):
         arguments = (list(iterate(machine, *arguments)),)
-    result = native(machine, getattr(real, name), *arguments)
+    result = call_real(machine, getattr(real, name), *arguments)
     machine.write(target.cell, tuple(real))
     return result
 
@@ -80,24 +70,24 @@ for _name in _EDITS.split():
     rule(*(getattr(x, _name) for x in (list, deque) if hasattr(x, _name)))(partial(_edit, _name))
 
 
-@rule(list.append, deque.append, settled=False)
-def _append(machine: Machine, target: List, item: Any) -> None:
-    if target.cell.role is Role.PARAM:
+@rule(list.append, deque.append, takes_choices=True)
+def _append(machine: Machine, target: sym.List, item: Any) -> None:
+    if target.cell.role is sym.Role.PARAM:
         # A log that no step reads stays out of the state. If one does, it is traced again as state.
         machine.note_change(target.cell)
     else:
-        machine.settle([target], lambda _: _edit("append", machine, target, item))
+        machine.split_all([target], lambda _: _edit("append", machine, target, item))
 
 
 @rule(list.sort)
-def _sort(machine: Machine, target: List, **keywords: Any) -> None:
+def _sort(machine: Machine, target: sym.List, **keywords: Any) -> None:
     machine.write(target.cell, sort(machine, target, **keywords).cell.initial)
 
 
 @rule(list.count, tuple.count, deque.count)
 def _count(machine: Machine, items: Any, wanted: Any) -> Any:
     matches = (equal(machine, item, wanted) for item in iterate(machine, items))
-    return number(sum(matches, machine.graph.false), int)
+    return sym.number(sum(matches, machine.graph.false), int)
 
 
 @rule(list.index, tuple.index, deque.index)
@@ -107,48 +97,48 @@ def _index(machine: Machine, items: Any, wanted: Any) -> Any:
     index = machine.graph.false
     for position in reversed(range(len(matches))):
         index = matches[position].select(position, index)
-    return number(index, int)
+    return sym.number(index, int)
 
 
-def _drop(machine: Machine, target: List, position: Node) -> None:
+def _drop(machine: Machine, target: sym.List, position: Node) -> None:
     pairs = enumerate(itertools.pairwise(contents_of(machine, target)))
     machine.write(target.cell, tuple(merge(position > k, own, after) for k, (own, after) in pairs))
 
 
 @rule(list.remove, deque.remove, set.remove)
-def _remove(machine: Machine, target: List, item: Any) -> None:
+def _remove(machine: Machine, target: sym.List, item: Any) -> None:
     if not contents_of(machine, target):
         machine.fail()
     _drop(machine, target, node_of(machine, _index(machine, target, item)))
 
 
 @rule(set.discard)
-def _discard(machine: Machine, target: List, item: Any) -> None:
+def _discard(machine: Machine, target: sym.List, item: Any) -> None:
     is_there = truth(machine, contains(machine, target, item))
     machine.branch(is_there, partial(_remove, machine, target, item), lambda: None)
 
 
 @rule(set.add)
-def _add(machine: Machine, target: List, item: Any) -> None:
-    if target.cell.role is not Role.PARAM:
+def _add(machine: Machine, target: sym.List, item: Any) -> None:
+    if target.cell.role is not sym.Role.PARAM:
         raise UntraceableError("A set that the step reads grows", "Use an array of booleans")
     machine.note_change(target.cell)
 
 
 @rule(operator.delitem)
 def _delete(machine: Machine, target: Any, key: Any) -> None:
-    if type(target) is Dict:
+    if type(target) is sym.Dict:
         _pop(machine, target, key)
-    elif type(key) is Number:
+    elif type(key) is sym.Number:
         _edit("pop", machine, target, key)
     else:
         items = list(contents_of(machine, target))
-        native(machine, operator.delitem, items, known(machine, key))
+        call_real(machine, operator.delitem, items, known(machine, key))
         machine.write(target.cell, tuple(items))
 
 
-def _new_dict(cls: type, machine: Machine, *source: Any, **keywords: Any) -> Dict:
-    result = Dict(Cell({}), cls)
+def _new_dict(cls: type, machine: Machine, *source: Any, **keywords: Any) -> sym.Dict:
+    result = sym.Dict(sym.Cell({}), cls)
     update(machine, result, *source, **keywords)
     return result
 
@@ -158,11 +148,11 @@ rule(OrderedDict)(partial(_new_dict, OrderedDict))
 
 
 @rule(dict.update)
-def update(machine: Machine, target: Dict, source: Any = (), /, **keywords: Any) -> None:
+def update(machine: Machine, target: sym.Dict, source: Any = (), /, **keywords: Any) -> None:
     entries = dict(contents_of(machine, target))
-    if type(source) is Dict:
+    if type(source) is sym.Dict:
         for key, value in contents_of(machine, source).items():
-            put(machine, entries, key, or_else(machine, value, entries.get(key, ABSENT)))
+            put(machine, entries, key, or_else(machine, value, entries.get(key, sym.ABSENT)))
     else:
         pairs = [tuple(iterate(machine, pair)) for pair in iterate(machine, source)]
         for key, value in pairs:
@@ -173,12 +163,12 @@ def update(machine: Machine, target: Dict, source: Any = (), /, **keywords: Any)
 
 
 @rule(dict.get)
-def _get(machine: Machine, mapping: Dict, key: Any, default: Any = None) -> Any:
+def _get(machine: Machine, mapping: sym.Dict, key: Any, default: Any = None) -> Any:
     return or_else(machine, look_up(machine, mapping, key), default)
 
 
 @rule(dict.pop)
-def _pop(machine: Machine, mapping: Dict, key: Any, default: Any = ABSENT) -> Any:
+def _pop(machine: Machine, mapping: sym.Dict, key: Any, default: Any = sym.ABSENT) -> Any:
     value = present(machine, _get(machine, mapping, key, default))
     entries = dict(contents_of(machine, mapping))
     entries.pop(known(machine, key), None)
@@ -187,21 +177,21 @@ def _pop(machine: Machine, mapping: Dict, key: Any, default: Any = ABSENT) -> An
 
 
 @rule(dict.setdefault)
-def _set_default(machine: Machine, mapping: Dict, key: Any, default: Any = None) -> Any:
+def _set_default(machine: Machine, mapping: sym.Dict, key: Any, default: Any = None) -> Any:
     value = _get(machine, mapping, key, default)
     set_item(machine, mapping, key, value)
     return value
 
 
 @rule(dict.items)
-def _items(machine: Machine, mapping: Dict) -> Stream:
+def _items(machine: Machine, mapping: sym.Dict) -> sym.Stream:
     def pairs() -> Any:
         for key in keys_of(machine, mapping):
             yield key, present(machine, look_up(machine, mapping, key))
 
-    return Stream(pairs())
+    return sym.Stream(pairs())
 
 
 @rule(dict.values)
-def _values(machine: Machine, mapping: Dict) -> Stream:
-    return Stream(value for _, value in iterate(machine, _items(machine, mapping)))
+def _values(machine: Machine, mapping: sym.Dict) -> sym.Stream:
+    return sym.Stream(value for _, value in iterate(machine, _items(machine, mapping)))

@@ -91,9 +91,9 @@ def dirichlet(machine: Machine, alpha: list[Node]) -> list[Node]:
     machine.fail_if(~machine.graph.all(shape > 0 for shape in alpha))
     logs = [_gamma(machine, a + 1).apply("log") - _exponential(machine) / a for a in alpha]
     largest = functools.reduce(lambda x, y: (x < y).select(y, x), logs)
-    shares = [(log - largest).apply("exp") for log in logs]
-    total = sum(shares, machine.graph.false)
-    return [share / total for share in shares]
+    split_numbers = [(log - largest).apply("exp") for log in logs]
+    total = sum(split_numbers, machine.graph.false)
+    return [share / total for share in split_numbers]
 
 
 def multinomial(machine: Machine, n: Node, chances: list[Node]) -> list[Node]:

@@ -17,6 +17,7 @@ from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Node
 from gpr2p_agents.models.traced.rules import distributions
 from gpr2p_agents.models.traced.rules.distributions import DISTRIBUTIONS, noise
+from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.grids import (
     converted,
     data_of,
@@ -27,17 +28,8 @@ from gpr2p_agents.models.traced.symbolic.grids import (
 )
 from gpr2p_agents.models.traced.symbolic.indexing import get_item, set_item
 from gpr2p_agents.models.traced.symbolic.machine import Machine
-from gpr2p_agents.models.traced.symbolic.scalars import cast, native, node_of
+from gpr2p_agents.models.traced.symbolic.scalars import call_real, cast, node_of
 from gpr2p_agents.models.traced.symbolic.sequences import iterate, length
-from gpr2p_agents.models.traced.symbolic.values import (
-    Array,
-    Bound,
-    Random,
-    Rule,
-    as_number,
-    is_number,
-    number,
-)
 
 
 class Draw(NamedTuple):
@@ -58,18 +50,18 @@ class Draw(NamedTuple):
         return np.array(self.call(generator, *parameters), float).ravel()
 
 
-def method_of(generator: Random, name: str) -> Bound:
+def method_of(generator: sym.Random, name: str) -> sym.Bound:
     methods = _PYTHON_METHODS if generator.cls is random.Random else _NUMPY_METHODS
     if name not in methods or not hasattr(generator.cls, name):
         raise UntraceableError(
             f"The generator's `{name}` is not covered", f"Use one of {', '.join(sorted(methods))}"
         )
-    return Bound(Rule(methods[name]), (generator,))
+    return sym.Bound(sym.Rule(methods[name]), (generator,))
 
 
 def _record(
     machine: Machine,
-    generator: Random,
+    generator: sym.Random,
     call: Callable[..., Any],
     parameters: list[np.ndarray],
     formulas: np.ndarray,
@@ -82,12 +74,12 @@ def _record(
     shapes = [grid.shape for grid in parameters]
     machine.draws.append(Draw(node, generator.place, shapes, call, formulas.size))
     drawn = [graph.node("drawn", [x, node], detail=k) for k, x in enumerate(formulas.flat)]
-    return objects([number(x, kind) for x in drawn], formulas.shape)
+    return objects([sym.number(x, kind) for x in drawn], formulas.shape)
 
 
 def _sample(
     machine: Machine,
-    generator: Random,
+    generator: sym.Random,
     call: Callable[..., Any],
     formula: Callable[..., Node],
     parameters: Sequence[Any],
@@ -96,9 +88,9 @@ def _sample(
     kind: type = float,
 ) -> Any:
     grids = [data_of(machine, parameter) for parameter in parameters]
-    shape = native(machine, np.broadcast_shapes, *(grid.shape for grid in grids))
+    shape = call_real(machine, np.broadcast_shapes, *(grid.shape for grid in grids))
     shape = shape if size is None else np.broadcast_shapes(size)
-    spread = [native(machine, np.broadcast_to, grid, shape) for grid in grids]
+    spread = [call_real(machine, np.broadcast_to, grid, shape) for grid in grids]
     formulas = mapped(
         lambda _, *items: formula(machine, *(node_of(machine, item) for item in items)),
         np.empty(shape),
@@ -111,7 +103,9 @@ def _sample(
     return converted(machine, grid, kind)
 
 
-def _named(name: str, machine: Machine, generator: Random, *arguments: Any, **keywords: Any) -> Any:
+def _named(
+    name: str, machine: Machine, generator: sym.Random, *arguments: Any, **keywords: Any
+) -> Any:
     distribution = DISTRIBUTIONS[name]
     names = [*distribution.parameters, "size"]
     given = dict(zip(names[: len(arguments)], arguments, strict=True)) | keywords
@@ -132,7 +126,7 @@ def _named(name: str, machine: Machine, generator: Random, *arguments: Any, **ke
 
 def _integers(
     machine: Machine,
-    generator: Random,
+    generator: sym.Random,
     low: Any,
     high: Any = None,
     size: Any = None,
@@ -157,14 +151,14 @@ def _integers(
 
 def _choice(
     machine: Machine,
-    generator: Random,
+    generator: sym.Random,
     a: Any,
     size: Any = None,
     replace: Any = True,
     p: Any = None,
 ) -> Any:
     size = known(machine, size)
-    count = a if is_number(a) else length(machine, a)
+    count = a if sym.is_number(a) else length(machine, a)
     if not known(machine, replace):
         if p is not None or size is None:
             raise UntraceableError("`choice` without replacement needs a size, and no weights")
@@ -175,15 +169,15 @@ def _choice(
         index = _weighted_index(
             machine, generator, known(machine, count), size, data_of(machine, p)
         )
-    return index if is_number(a) else get_item(machine, machine.call(np.asarray, a), index)
+    return index if sym.is_number(a) else get_item(machine, machine.call(np.asarray, a), index)
 
 
-def _weighted_index(machine: Machine, generator: Random, count: int, size: Any, p: Any) -> Any:
+def _weighted_index(machine: Machine, generator: sym.Random, count: int, size: Any, p: Any) -> Any:
     graph, weights = machine.graph, [node_of(machine, item) for item in p.flat]
     if p.shape != (count,):
         machine.fail()
     totals = list(itertools.accumulate(weights))
-    is_single = np.float32 in as_number(graph, p[0]).kinds
+    is_single = np.float32 in sym.as_number(graph, p[0]).kinds
     slack = np.sqrt(np.finfo(np.float32 if is_single else float).eps).item()  # as in NumPy
     machine.fail_if(~(abs(totals[-1] - 1) <= slack) | graph.any(x < 0 for x in weights))
 
@@ -199,7 +193,7 @@ def _weighted_index(machine: Machine, generator: Random, count: int, size: Any, 
 
 
 def _multivariate_normal(
-    machine: Machine, generator: Random, mean: Any, cov: Any, size: None = None
+    machine: Machine, generator: sym.Random, mean: Any, cov: Any, size: None = None
 ) -> Any:
     covariance, centre = np.array(known(machine, cov), float), data_of(machine, mean)
     if size is not None:
@@ -219,7 +213,7 @@ def _multivariate_normal(
 
 def _vector(
     machine: Machine,
-    generator: Random,
+    generator: sym.Random,
     call: Callable[..., Any],
     parameters: list[np.ndarray],
     formulas: list[Node],
@@ -229,7 +223,7 @@ def _vector(
     return converted(machine, drawn, kind)
 
 
-def _dirichlet(machine: Machine, generator: Random, alpha: Any) -> Any:
+def _dirichlet(machine: Machine, generator: sym.Random, alpha: Any) -> Any:
     def call(real: Any, alpha: np.ndarray) -> Any:
         return real.dirichlet(alpha)
 
@@ -238,7 +232,7 @@ def _dirichlet(machine: Machine, generator: Random, alpha: Any) -> Any:
     return _vector(machine, generator, call, [grid], formulas, np.float64)
 
 
-def _multinomial(machine: Machine, generator: Random, n: Any, pvals: Any) -> Any:
+def _multinomial(machine: Machine, generator: sym.Random, n: Any, pvals: Any) -> Any:
     def call(real: Any, n: Any, chances: np.ndarray) -> Any:
         return real.multinomial(int(n), chances)
 
@@ -248,41 +242,41 @@ def _multinomial(machine: Machine, generator: Random, n: Any, pvals: Any) -> Any
     return _vector(machine, generator, call, grids, formulas)
 
 
-def _distinct(machine: Machine, generator: Random, count: int, size: int) -> Any:
+def _distinct(machine: Machine, generator: sym.Random, count: int, size: int) -> Any:
     if not 0 <= size <= count:
         machine.fail()
     call = methodcaller("choice", count, size, replace=False)
     return _vector(machine, generator, call, [], distributions.permutation(machine, count)[:size])
 
 
-def _permutation(machine: Machine, generator: Random, x: Any) -> Any:
-    count = known(machine, x if is_number(x) else length(machine, x))
+def _permutation(machine: Machine, generator: sym.Random, x: Any) -> Any:
+    count = known(machine, x if sym.is_number(x) else length(machine, x))
     call = methodcaller("permutation", count)
     order = _vector(machine, generator, call, [], distributions.permutation(machine, count))
-    return order if is_number(x) else get_item(machine, machine.call(np.asarray, x), order)
+    return order if sym.is_number(x) else get_item(machine, machine.call(np.asarray, x), order)
 
 
-def _shuffle(machine: Machine, generator: Random, x: Any) -> None:
+def _shuffle(machine: Machine, generator: sym.Random, x: Any) -> None:
     order = _permutation(machine, generator, length(machine, x))
-    if type(x) is Array:
+    if type(x) is sym.Array:
         shuffled = get_item(machine, x, order)
     else:
         shuffled = tuple(get_item(machine, x, k) for k in iterate(machine, order))
     set_item(machine, x, slice(None), shuffled)
 
 
-def _of_shape(name: str, machine: Machine, generator: Random, *shape: Any) -> Any:
+def _of_shape(name: str, machine: Machine, generator: sym.Random, *shape: Any) -> Any:
     return _named(name, machine, generator, size=shape or None)
 
 
-def _python(name: str, like: str, machine: Machine, generator: Random, *parameters: Any) -> Any:
+def _python(name: str, like: str, machine: Machine, generator: sym.Random, *parameters: Any) -> Any:
     def call(real: random.Random, *values: Any) -> Any:
         return getattr(real, name)(*map(float, values))
 
     return _sample(machine, generator, call, DISTRIBUTIONS[like].formula, parameters)
 
 
-def _python_whole(extra: int, machine: Machine, generator: Random, *ends: Any) -> Any:
+def _python_integer(extra: int, machine: Machine, generator: sym.Random, *ends: Any) -> Any:
     def call(real: random.Random, low: Any, high: Any) -> int:
         return real.randrange(int(low), int(high) + extra)
 
@@ -292,8 +286,8 @@ def _python_whole(extra: int, machine: Machine, generator: Random, *ends: Any) -
     return _sample(machine, generator, call, formula, ends if ends[1:] else (0, *ends), kind=int)
 
 
-def _python_choice(machine: Machine, generator: Random, seq: Any) -> Any:
-    return get_item(machine, seq, _python_whole(0, machine, generator, length(machine, seq)))
+def _python_choice(machine: Machine, generator: sym.Random, seq: Any) -> Any:
+    return get_item(machine, seq, _python_integer(0, machine, generator, length(machine, seq)))
 
 
 _NUMPY_METHODS: dict[str, Callable[..., Any]] = {
@@ -315,7 +309,7 @@ _PYTHON_METHODS: dict[str, Callable[..., Any]] = {
     "uniform": partial(_python, "uniform", "uniform"),
     "gauss": partial(_python, "gauss", "normal"),
     "normalvariate": partial(_python, "normalvariate", "normal"),
-    "randrange": partial(_python_whole, 0),
-    "randint": partial(_python_whole, 1),
+    "randrange": partial(_python_integer, 0),
+    "randint": partial(_python_integer, 1),
     "choice": _python_choice,
 }

@@ -9,6 +9,7 @@ import numpy as np
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Node
 from gpr2p_agents.models.traced.rules.registry import numpy_rule, rule
+from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.formulas import FORMULAS
 from gpr2p_agents.models.traced.symbolic.grids import (
     data_of,
@@ -21,16 +22,15 @@ from gpr2p_agents.models.traced.symbolic.grids import (
 from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.merging import merge, merge_all
 from gpr2p_agents.models.traced.symbolic.operators import assign
-from gpr2p_agents.models.traced.symbolic.scalars import cast, for_each_kind, native, node_of
+from gpr2p_agents.models.traced.symbolic.scalars import call_real, cast, for_each_kind, node_of
 from gpr2p_agents.models.traced.symbolic.sequences import truth
-from gpr2p_agents.models.traced.symbolic.values import Array, as_number, number
 
 
-def into(machine: Machine, out: Array | None, result: Any) -> Any:
+def into(machine: Machine, out: sym.Array | None, result: Any) -> Any:
     """The result, or else the array `out` with the result stored in it."""
     if out is None:
         return result
-    machine.settle([out, result], partial(assign, machine))
+    machine.split_all([out, result], partial(assign, machine))
     return out
 
 
@@ -69,16 +69,16 @@ def _where(machine: Machine, condition: Any, *sides: Any) -> Any:
 
     def choose(flag: Any, a: Any, b: Any) -> Any:
         cases = []
-        for kind, when in as_number(machine.graph, a).kinds.items():
-            for other_kind, other_when in as_number(machine.graph, b).kinds.items():
+        for kind, when in sym.as_number(machine.graph, a).kinds.items():
+            for other_kind, other_when in sym.as_number(machine.graph, b).kinds.items():
                 common = np.result_type(kind(1), other_kind(1)).type
-                x = cast(machine, number(node_of(machine, a), kind), common)
-                y = cast(machine, number(node_of(machine, b), other_kind), common)
+                x = cast(machine, sym.number(node_of(machine, a), kind), common)
+                y = cast(machine, sym.number(node_of(machine, b), other_kind), common)
                 cases.append((when & other_when, merge(truth(machine, flag), x, y)))
         return merge_all(cases)
 
     grids = [grid_of(machine, value) for value in (condition, *sides)]
-    native(machine, np.broadcast, *grids)
+    call_real(machine, np.broadcast, *grids)
     return pack(machine, mapped(choose, *grids), as_array=True)
 
 
@@ -114,7 +114,7 @@ def _nan_to_num(
         given = known(machine, (nan, posinf, neginf))
         for_nan, highest, lowest = np.nan_to_num(specials, True, *given).tolist()
         finite = node.equals(np.inf).select(highest, node.equals(-np.inf).select(lowest, node))
-        return number(node.is_nan().select(for_nan, finite), kind)
+        return sym.number(node.is_nan().select(for_nan, finite), kind)
 
     grid = mapped(lambda item: for_each_kind(machine, item, replace), data_of(machine, x))
     return pack(machine, grid)
@@ -132,7 +132,7 @@ def _interpolate(machine: Machine, x: Any, xp: Any, fp: Any) -> Any:
         for k in range(len(knots) - 1):
             slope = (heights[k + 1] - heights[k]) / (knots[k + 1] - knots[k])
             result = (node < knots[k]).select(result, slope * (node - knots[k]) + heights[k])
-        return number((node >= knots[-1]).select(heights[-1], result), np.float64)
+        return sym.number((node >= knots[-1]).select(heights[-1], result), np.float64)
 
     return pack(machine, mapped(height_at, data_of(machine, x)))
 
@@ -145,7 +145,7 @@ def _search_sorted(machine: Machine, a: Any, v: Any, side: Any = "left") -> Any:
     def position_of(item: Any) -> Any:
         node = node_of(machine, item)
         passed = (~(node <= x) if known(machine, side) == "left" else ~(node < x) for x in edges)
-        return number(sum(passed, machine.graph.false), np.intp)
+        return sym.number(sum(passed, machine.graph.false), np.intp)
 
     return pack(machine, mapped(position_of, data_of(machine, v)))
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpr2p_agents.models.traced.graph.nodes import Node
 from gpr2p_agents.models.traced.rules.registry import numpy_rule, rule
+from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.formulas import FORMULAS
 from gpr2p_agents.models.traced.symbolic.grids import (
     converted,
@@ -22,18 +23,8 @@ from gpr2p_agents.models.traced.symbolic.grids import (
 from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.merging import merge_all
 from gpr2p_agents.models.traced.symbolic.operators import Operator, operate
-from gpr2p_agents.models.traced.symbolic.scalars import cast, compute, family, native, node_of
+from gpr2p_agents.models.traced.symbolic.scalars import call_real, cast, compute, family, node_of
 from gpr2p_agents.models.traced.symbolic.sequences import iterate
-from gpr2p_agents.models.traced.symbolic.values import (
-    NUMBER_KINDS,
-    PYTHON_KINDS,
-    Array,
-    List,
-    Number,
-    is_constant,
-    is_number,
-    number,
-)
 
 _SAME_NAMES = "sqrt exp expm1 exp2 log1p log2 log10 sin cos tan sinh cosh tanh fabs fmod cbrt"
 _UFUNCS = {name: name for name in (_SAME_NAMES + " copysign degrees radians").split()}
@@ -45,23 +36,23 @@ _ALWAYS_DEFINED = (np.fabs, np.tanh, np.arctan, np.arctan2, np.copysign, np.degr
 
 
 def _convert(kind: type, machine: Machine, value: Any = 0) -> Any:
-    if kind not in PYTHON_KINDS and isinstance(value, tuple | List | Array):
-        if type(value) is Array and value.positions.ndim and value.dtype == kind:
+    if kind not in sym.PYTHON_KINDS and isinstance(value, tuple | sym.List | sym.Array):
+        if type(value) is sym.Array and value.positions.ndim and value.dtype == kind:
             return value  # NumPy makes no copy.
         grid = nested_grid(machine, value)
         if grid.ndim:
             return converted(machine, grid, kind)
     value = scalar_of(machine, value)
-    return cast(machine, value if is_number(value) else known(machine, value), kind)
+    return cast(machine, value if sym.is_number(value) else known(machine, value), kind)
 
 
-for _kind in NUMBER_KINDS - {bool}:
+for _kind in sym.NUMBER_KINDS - {bool}:
     rule(_kind)(partial(_convert, _kind))
 
 
 def _real(machine: Machine, value: Any) -> Node:
     value = scalar_of(machine, value)
-    if is_constant(value):
+    if sym.is_constant(value):
         machine.fail()
     return node_of(machine, value)
 
@@ -76,7 +67,7 @@ def _math(ufunc: Any, machine: Machine, *arguments: Any) -> Any:
         machine.fail_if(nodes[0] < 0)
     elif ufunc not in _ALWAYS_DEFINED:
         machine.fail_if(~result.is_finite() & machine.graph.all(x.is_finite() for x in nodes))
-    return number(result, float)
+    return sym.number(result, float)
 
 
 for _name, _ufunc in _UFUNCS.items():
@@ -84,17 +75,17 @@ for _name, _ufunc in _UFUNCS.items():
 
 
 def _test(ufunc: Any, machine: Machine, value: Any) -> Any:
-    return number(FORMULAS[ufunc](_real(machine, value)), bool)
+    return sym.number(FORMULAS[ufunc](_real(machine, value)), bool)
 
 
-def _whole(operation: str, machine: Machine, value: Any) -> Any:
-    return cast(machine, number(_real(machine, value).apply(operation), float), int)
+def _to_integer(operation: str, machine: Machine, value: Any) -> Any:
+    return cast(machine, sym.number(_real(machine, value).apply(operation), float), int)
 
 
 for _name in ("isnan", "isinf", "isfinite"):
     rule(getattr(math, _name))(partial(_test, getattr(np, _name)))
 for _name in ("floor", "ceil", "trunc"):
-    rule(getattr(math, _name))(partial(_whole, _name))
+    rule(getattr(math, _name))(partial(_to_integer, _name))
 
 
 @rule(math.log)
@@ -107,19 +98,19 @@ def _log(machine: Machine, value: Any, base: Any = None) -> Any:
 
 @rule(math.erf)
 def _erf(machine: Machine, value: Any) -> Any:
-    return number(_real(machine, value).apply("erf"), float)
+    return sym.number(_real(machine, value).apply("erf"), float)
 
 
 @rule(math.hypot)
 def _hypot(machine: Machine, *sides: Any) -> Any:
     nodes = [abs(_real(machine, side)) for side in sides]
-    return number(reduce(FORMULAS[np.hypot], nodes), float)
+    return sym.number(reduce(FORMULAS[np.hypot], nodes), float)
 
 
 @rule(math.dist)
 def _dist(machine: Machine, p: Any, q: Any) -> Any:
     pairs = zip(iterate(machine, p), iterate(machine, q), strict=True)
-    gaps = [number(_real(machine, a) - _real(machine, b), float) for a, b in pairs]
+    gaps = [sym.number(_real(machine, a) - _real(machine, b), float) for a, b in pairs]
     return _hypot(machine, *gaps)
 
 
@@ -134,13 +125,13 @@ def _isclose(machine: Machine, a: Any, b: Any, *, rel_tol: Any = 1e-9, abs_tol: 
     x, y, relative, absolute = (_real(machine, value) for value in (a, b, rel_tol, abs_tol))
     gap = abs(x - y)
     is_near = (gap <= relative * abs(x)) | (gap <= relative * abs(y)) | (gap <= absolute)
-    return number(x.equals(y) | (is_near & gap.is_finite()), bool)
+    return sym.number(x.equals(y) | (is_near & gap.is_finite()), bool)
 
 
 @rule(round)
 def _round(machine: Machine, value: Any, ndigits: Any = None) -> Any:
     if ndigits is None:
-        return _whole("rint", machine, value)
+        return _to_integer("rint", machine, value)
     return _rounded(machine, known(machine, ndigits), value)
 
 
@@ -151,18 +142,18 @@ def _round_array(machine: Machine, a: Any, decimals: Any = 0) -> Any:
 
 
 def _rounded(machine: Machine, digits: int, value: Any) -> Any:
-    if type(value) is not Number:
-        return native(machine, round, known(machine, value), digits)
+    if type(value) is not sym.Number:
+        return call_real(machine, round, known(machine, value), digits)
     cases = []
     for kind, when in value.kinds.items():
-        result = number(value.node, kind)
+        result = sym.number(value.node, kind)
         if kind is float and digits > 0:
-            result = number(_decimal_rounding(value.node, 10.0**digits), float)
+            result = sym.number(_decimal_rounding(value.node, 10.0**digits), float)
         elif family(kind) == "f" or digits < 0:
             there, back = (np.multiply, np.divide) if digits >= 0 else (np.divide, np.multiply)
             scale = 10.0 ** abs(digits)
-            whole = compute(machine, np.rint, compute(machine, there, result, scale))
-            result = cast(machine, compute(machine, back, whole, scale), kind)
+            integer = compute(machine, np.rint, compute(machine, there, result, scale))
+            result = cast(machine, compute(machine, back, integer, scale), kind)
         cases.append((when, result))
     return merge_all(cases)
 
@@ -175,5 +166,5 @@ def _decimal_rounding(x: Node, scale: float) -> Node:
     error = (high * scale - scaled) + (x - high) * scale
     below = scaled.apply("floor")
     seems_tied = (scaled - below).equals(0.5) & (abs(error) > 0)
-    whole = seems_tied.select((error > 0).select(below + 1, below), scaled.apply("rint"))
-    return (abs(scaled) < 2.0**52).select(whole / scale, x)
+    integer = seems_tied.select((error > 0).select(below + 1, below), scaled.apply("rint"))
+    return (abs(scaled) < 2.0**52).select(integer / scale, x)

@@ -11,18 +11,18 @@ import numpy as np
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.rules.builtin import sort
 from gpr2p_agents.models.traced.rules.registry import numpy_rule, rule
+from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.grids import data_of, known, objects, pack, store
 from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.merging import merge
 from gpr2p_agents.models.traced.symbolic.scalars import (
+    call_real,
     cast,
     compute,
     for_each_kind,
-    native,
     node_of,
 )
 from gpr2p_agents.models.traced.symbolic.sequences import truth
-from gpr2p_agents.models.traced.symbolic.values import Array, Rule, number
 
 Fold = Callable[[Machine, list[Any]], Any]
 
@@ -36,7 +36,7 @@ def _reduce(
 ) -> Any:
     grid, axis = data_of(machine, a), known(machine, axis)
     axes = tuple(range(grid.ndim)) if axis is None else tuple(np.atleast_1d(axis).tolist())
-    moved = native(machine, np.moveaxis, grid, axes, range(-len(axes), 0))
+    moved = call_real(machine, np.moveaxis, grid, axes, range(-len(axes), 0))
     shape = moved.shape[: grid.ndim - len(axes)]
     is_along_rows = math.prod(grid.shape[max(np.mod(axes, grid.ndim or 1), default=0) + 1 :]) == 1
     rows = [
@@ -47,11 +47,11 @@ def _reduce(
     return pack(machine, np.expand_dims(result, axes) if known(machine, keepdims) else result)
 
 
-def _widened(machine: Machine, item: Any, whole: type | None = None) -> Any:
+def _widened(machine: Machine, item: Any, sum_kind: type | None = None) -> Any:
     """NumPy adds up booleans and small integers in a wider type."""
-    wider = {"b": whole or np.int64, "i": whole or np.int64, "u": whole or np.uint64}
+    wider = {"b": sum_kind or np.int64, "i": sum_kind or np.int64, "u": sum_kind or np.uint64}
     return for_each_kind(
-        machine, item, lambda node, kind: number(node, wider.get(np.dtype(kind).kind, kind))
+        machine, item, lambda node, kind: sym.number(node, wider.get(np.dtype(kind).kind, kind))
     )
 
 
@@ -95,7 +95,7 @@ def _extreme(ufunc: Any, machine: Machine, row: list[Any]) -> Any:
 
 
 def _place_of_extreme(sign: float, machine: Machine, row: list[Any]) -> Any:
-    """The first of equals; NaN beats everything."""
+    """The first of equal items wins, and NaN beats every number, as in NumPy."""
     if not row:
         machine.fail()
     nodes = [node_of(machine, item) * sign for item in row]
@@ -103,11 +103,11 @@ def _place_of_extreme(sign: float, machine: Machine, row: list[Any]) -> Any:
     for position, node in enumerate(nodes[1:], start=1):
         is_better = ~(node <= best) & ~best.is_nan()
         best, place = is_better.select(node, best), is_better.select(position, place)
-    return number(place, np.intp)
+    return sym.number(place, np.intp)
 
 
 def _count(machine: Machine, row: list[Any]) -> Any:
-    return number(sum((truth(machine, item) for item in row), machine.graph.false), np.intp)
+    return sym.number(sum((truth(machine, item) for item in row), machine.graph.false), np.intp)
 
 
 _FOLDS: dict[str, Fold] = {
@@ -129,8 +129,8 @@ def _in_type(
     """A sum, product or mean. `dtype` is the type that it is worked out in."""
     if dtype is not None:
         a = machine.call(np.asarray, a, dtype)
-    result = machine.each(a, lambda option: _reduce(fold, machine, option, axis, **keywords))
-    if dtype is None and type(a) is Array and not a.positions.size and fold is not _mean:
+    result = machine.split(a, lambda option: _reduce(fold, machine, option, axis, **keywords))
+    if dtype is None and type(a) is sym.Array and not a.positions.size and fold is not _mean:
         dtype = np.zeros(0, a.dtype).sum().dtype  # No element could tell it.
     return result if dtype is None else machine.call(np.ndarray.astype, result, dtype)
 
@@ -201,7 +201,7 @@ def _sorted(machine: Machine, a: Any, axis: Any = -1) -> Any:
         return merge(node_of(machine, item).is_nan(), np.inf, item)
 
     def scan(machine: Machine, row: list[Any]) -> Any:
-        return sort(machine, tuple(row), key=Rule(nan_last)).cell.initial
+        return sort(machine, tuple(row), key=sym.Rule(nan_last)).cell.initial
 
     return _scan(scan, machine, a, axis)
 

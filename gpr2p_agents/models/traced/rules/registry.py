@@ -8,20 +8,20 @@ import numpy as np
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 RULES: dict[Any, Callable[..., Any]] = {}
-"""For a library's function, one that takes the machine and then the same arguments."""
+"""Each library function's symbolic version, which takes the machine and then the same arguments."""
 
-UNSETTLED: set[Callable[..., Any]] = set()
+TAKES_CHOICES: set[Callable[..., Any]] = set()
 """Rules that take choices as they are. The others are called once for each option."""
 
 PURE: set[Any] = set()
 """Functions with neither a rule nor side effects. They are called if all arguments are known."""
 
 
-def rule(*functions: Any, settled: bool = True) -> Callable[[Function], Function]:
+def rule(*functions: Any, takes_choices: bool = False) -> Callable[[Function], Function]:
     def register(implementation: Function) -> Function:
         RULES.update(dict.fromkeys(functions, implementation))
-        if not settled:
-            UNSETTLED.add(implementation)
+        if takes_choices:
+            TAKES_CHOICES.add(implementation)
         return implementation
 
     return register

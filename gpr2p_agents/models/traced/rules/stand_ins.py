@@ -106,7 +106,7 @@ def pad(array: Any, pad_width: Any, mode: str = "constant", constant_values: Any
 
 
 def padded_places(shape: Any, pad_width: Any, mode: Any) -> Any:
-    """Counted from 1, so that 0 is the constant. It is really called, on known arguments."""
+    """Each element's source, counted from 1; 0 is the constant. This one is run, not traced."""
     if mode not in ("constant", "edge", "wrap", "reflect", "symmetric"):
         raise NotImplementedError(f"padding with the mode {mode}")
     return np.pad(np.arange(math.prod(shape)).reshape(shape) + 1, pad_width, mode)

@@ -1,7 +1,7 @@
 """Rules out lengths that a list of the state cannot reach.
 
-`if len(window) > 3: window.pop(0)` limits a list, but only a look at each of its lengths in turn
-shows that. A tag is a row of the state that says which length a list has.
+After `if len(window) > 3: window.pop(0)` a list never grows past 3, which shows only when each
+length is tried in turn. A *tag* is the row of the state that says which length a list has.
 """
 
 from collections.abc import Sequence
@@ -22,14 +22,14 @@ def can_hold(machine: Machine, conditions: Sequence[Node]) -> list[bool]:
             if all(case[condition] == 0 for case in cases):
                 possible[k] = False
                 for node in used:
-                    machine.pin(node)
+                    machine.guard(node)
     return possible
 
 
 def _values(
     nodes: list[Node], tag: Node, tag_value: int, used: dict[Node, None]
 ) -> dict[Node, float | None]:
-    """None where the tag does not settle it. Adds the params that were needed to `used`."""
+    """Each node's value for one value of the tag, or None. Adds the params it needs to `used`."""
     values: dict[Node, float | None] = {}
     for node in nodes:
         value = tag.graph.constant(tag_value).value if node is tag else node.value

@@ -8,20 +8,10 @@ from collections import deque
 from typing import Any
 
 from gpr2p_agents.models.traced.errors import UntraceableError
+from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.grids import is_known, known
 from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.sequences import call_special
-from gpr2p_agents.models.traced.symbolic.values import (
-    Cell,
-    Instance,
-    Log,
-    Role,
-    Tally,
-    Untracked,
-    is_constant,
-    is_number,
-    options_of,
-)
 
 KEEP_BOUNDED = "Keep it in an array of one size, or read only its length and its last few items"
 
@@ -44,34 +34,35 @@ class Tail:
 
 
 def is_tail(value: Any) -> bool:
-    return type(value) is Instance and value.cls is Tail
+    return type(value) is sym.Instance and value.cls is Tail
 
 
 def is_item_of_log(value: Any) -> bool:
     """Whether it was read from a log, so that it may be None or an alias of a state's array."""
-    return type(value) is Untracked and value.cell.role is Role.PARAM
+    return type(value) is sym.Untracked and value.cell.role is sym.Role.PARAM
 
 
-def as_log(tail: Instance) -> Log:
+def as_log(tail: sym.Instance) -> sym.Log:
     """The whole list behind a tail. The trace does not know its earlier items."""
     assert tail.location is not None
-    return Log(f"The growing `{tail.location[1]}`", Cell(role=Role.PARAM, location=tail.location))
+    cell = sym.Cell(role=sym.Role.PARAM, location=tail.location)
+    return sym.Log(f"The growing `{tail.location[1]}`", cell)
 
 
-def part_of_tail(machine: Machine, tail: Instance, key: Any) -> Any:
+def part_of_tail(machine: Machine, tail: sym.Instance, key: Any) -> Any:
     depth = depth_of(machine, key)
-    size = options_of(machine.graph, machine.read(tail.cell("latest")))[0][1].maxlen
+    size = sym.options_of(machine.graph, machine.read(tail.cell("latest")))[0][1].maxlen
     if depth is None or depth > size:
         return untracked_part(machine, as_log(tail), key)
     return call_special(machine, tail, "_part", key)
 
 
-def untracked_part(machine: Machine, log: Log, key: Any) -> Any:
-    """`log[key]`. Notes how long a tail would have given its value."""
-    location = log.cell.location if log.cell.role is Role.PARAM else None
+def untracked_part(machine: Machine, log: sym.Log, key: Any) -> Any:
+    """`log[key]`. Asks the next pass to keep as many last items as the key needs."""
+    location = log.cell.location if log.cell.role is sym.Role.PARAM else None
     if location and (depth := depth_of(machine, key)) is not None:
         machine.ask_for_tail(location, depth)
-    return Untracked(log.description, log.cell)
+    return sym.Untracked(log.description, log.cell)
 
 
 def depth_of(machine: Machine, key: Any) -> int | None:
@@ -82,20 +73,20 @@ def depth_of(machine: Machine, key: Any) -> int | None:
         ends = [key.start] if key.stop is None else [key.start, key.stop]
     else:
         return None
-    if not all(is_number(end) and is_known(machine, end) for end in ends):
+    if not all(sym.is_number(end) and is_known(machine, end) for end in ends):
         return None
     ends = [known(machine, end) for end in ends]
     return -int(min(ends)) if max(ends) < 0 else None
 
 
-def entry_of(tally: Tally) -> Untracked:
+def entry_of(tally: sym.Tally) -> sym.Untracked:
     """`tally[key]`, which makes the entry if there is none."""
-    cls = Log if tally.holds_lists else Untracked
+    cls = sym.Log if tally.holds_lists else sym.Untracked
     return cls(tally.description, tally.cell)
 
 
-def set_entry(machine: Machine, tally: Tally, value: Any) -> None:
-    is_plain = type(value) is Untracked or is_number(value) or is_constant(value)
+def set_entry(machine: Machine, tally: sym.Tally, value: Any) -> None:
+    is_plain = type(value) is sym.Untracked or sym.is_number(value) or sym.is_constant(value)
     if tally.holds_lists or not is_plain:
         raise UntraceableError(f"{tally.description} is given an object", "Use a plain dict")
     machine.note_change(tally.cell)
@@ -106,4 +97,4 @@ def holds_tallies(real: Any) -> bool:
     factory = getattr(real, "default_factory", int)
     if factory is list:
         return all(type(value) is list for value in real.values())
-    return factory in (int, float) and all(map(is_number, real.values()))
+    return factory in (int, float) and all(map(sym.is_number, real.values()))

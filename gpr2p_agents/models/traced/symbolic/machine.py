@@ -6,19 +6,19 @@ from typing import Any, NamedTuple, NoReturn
 
 from gpr2p_agents.models.traced.errors import Line, UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Graph, Node
+from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.merging import merge, merge_all
-from gpr2p_agents.models.traced.symbolic.values import UNREAD, Cell, Choice, List, Location, Role
 
 
 class PathEndedError(Exception):
     """The code that is being followed has returned, left its loop or raised."""
 
 
-class Outflow(NamedTuple):
+class PathEnd(NamedTuple):
     """The end of one path through the code: the cells' contents there, and its result."""
 
     condition: Node  # holds on this path, and on none of those that it is merged with
-    contents: dict[Cell, Any]
+    contents: dict[sym.Cell, Any]
     value: Any
 
 
@@ -30,22 +30,22 @@ class Machine:
         self.max_rounds = max_rounds  # of a loop whose length is not known
         self.long_loop = graph.false  # the condition for a loop to come near `max_rounds`
         self.effects = 0  # counts writes and draws
-        self.path = graph.true  # the condition for reaching the code that is being followed
-        self.contents: dict[Cell, Any] = {}  # of the cells that were written on this path
+        self.path = graph.true  # the path condition: when the code being followed is reached
+        self.contents: dict[sym.Cell, Any] = {}  # of the cells that were written on this path
         self.line: Line | None = None  # that is being followed
         self.env_packages: set[str] = set()  # whose lines count as the user's own, though installed
-        self.written: dict[Cell, Line | None] = {}  # cells of the env, on any path, and where
-        self.copied: dict[Cell, None] = {}  # deep-copied cells, which must have no aliases
-        self.reshaped: set[Cell] = set()  # NumPy's memory layout decides if these are views
+        self.written: dict[sym.Cell, Line | None] = {}  # cells of the env, on any path, and where
+        self.copied: dict[sym.Cell, None] = {}  # deep-copied cells, which must have no aliases
+        self.reshaped: set[sym.Cell] = set()  # views or copies, depending on NumPy's memory layout
         self.relies_on_order = False  # whether one of those has been written to since
         self.has_transposed = False  # whether an array may not be in C's order
-        self.fault = graph.false  # the condition for the step to raise
+        self.failure = graph.false  # the condition for the step to raise
         self.guards: dict[Node, Any] = {}  # values of params that the trace has relied on
-        self.draws: list[Any] = []
-        self.noise_size = 0
-        self.tails: dict[Location, int] = {}  # how many last items of each log were asked for
+        self.draws: list[Any] = []  # calls of generators' methods
+        self.noise_size = 0  # how many uniform and normal numbers a step takes
+        self.tails: dict[sym.Location, int] = {}  # how many last items of each log were asked for
         self.open_handlers = 0  # of `try` statements
-        self._facts: dict[Node, frozenset[Node]] = {}
+        self._conjuncts_of: dict[Node, frozenset[Node]] = {}
 
     def spend(self, work: int = 1) -> None:
         """Refuse the step if there has been too much work. With 0, it only looks at the clock."""
@@ -65,36 +65,36 @@ class Machine:
         """Of an array, a number, a container or a generator."""
         raise NotImplementedError
 
-    def read(self, cell: Cell) -> Any:
-        value = self.contents.get(cell, UNREAD)
-        if value is UNREAD:
+    def read(self, cell: sym.Cell) -> Any:
+        value = self.contents.get(cell, sym.UNREAD)
+        if value is sym.UNREAD:
             value = self._initial(cell)
-        elif type(value) is Choice and any(option is UNREAD for _, option in value.options):
+        elif type(value) is sym.Choice and any(option is sym.UNREAD for _, option in value.options):
             value = merge_all(
-                [(when, self._initial(cell) if x is UNREAD else x) for when, x in value.options]
+                [(when, self._initial(cell) if x is sym.UNREAD else x) for when, x in value.options]
             )
-        return self._narrowed(value) if type(value) is Choice else value
+        return self._narrowed(value) if type(value) is sym.Choice else value
 
-    def write(self, cell: Cell, value: Any) -> None:
+    def write(self, cell: sym.Cell, value: Any) -> None:
         self.note_change(cell)
         self.contents[cell] = value
         self.relies_on_order |= cell in self.reshaped
 
-    def note_change(self, cell: Cell) -> None:
+    def note_change(self, cell: sym.Cell) -> None:
         self.effects += 1
-        if cell.role is Role.SHARED:
+        if cell.role is sym.Role.SHARED:
             raise UntraceableError(
                 "The step changes something that belongs to a module or a class",
                 "Keep it in an attribute of the env",
             )
-        if cell.role not in (Role.LOCAL, Role.TALLY):
+        if cell.role not in (sym.Role.LOCAL, sym.Role.TALLY):
             self.written[cell] = self.line
 
-    def ask_for_tail(self, location: Location, depth: int) -> None:
+    def ask_for_tail(self, location: sym.Location, depth: int) -> None:
         self.tails[location] = max(self.tails.get(location, 0), depth)
 
-    def pin(self, node: Node) -> Any:
-        """The node's present value. The trace holds only for as long as it keeps that value."""
+    def guard(self, node: Node) -> Any:
+        """The node's present value. The trace then holds only while the node keeps that value."""
         if node.value is None:
             raise UntraceableError(
                 "A value that depends on the state, the action or a draw is needed in advance, "
@@ -110,7 +110,7 @@ class Machine:
             raise UntraceableError(
                 "An exception may be raised inside `try`", "Test for the case with `if`"
             )
-        self.fault |= self.path & condition
+        self.failure |= self.path & condition
 
     def fail(self) -> NoReturn:
         self.fail_if(self.graph.true)
@@ -119,8 +119,8 @@ class Machine:
     def decide(self, condition: Node) -> bool | None:
         """The condition's value on this path, if it is known."""
         if condition.value is not None and not condition.varies:
-            return bool(self.pin(condition))
-        facts, parts = self._parts(self.path), self._parts(condition)
+            return bool(self.guard(condition))
+        facts, parts = self._conjuncts(self.path), self._conjuncts(condition)
         if parts <= facts:
             return True
         if ~condition in facts or any(~part in facts for part in parts):
@@ -137,7 +137,7 @@ class Machine:
         if len(possible) == 1:
             return possible[0][1]()
         path, contents = self.path, self.contents
-        outflows, paths, all_came_back = [], [], True
+        ends, paths, all_came_back = [], [], True
         for condition, run in possible:
             self.path, self.contents = path & condition, dict(contents)
             try:
@@ -146,72 +146,73 @@ class Machine:
                 all_came_back = False
                 continue
             all_came_back &= self.path is path & condition
-            outflows.append(Outflow(condition, self.contents, value))
+            ends.append(PathEnd(condition, self.contents, value))
             paths.append(self.path)
-        return self.join(outflows, path if all_came_back else path & self.graph.any(paths))
+        return self.join(ends, path if all_came_back else path & self.graph.any(paths))
 
-    def leave(self, exits: list[Outflow], value: Any = None) -> NoReturn:
+    def leave(self, exits: list[PathEnd], value: Any = None) -> NoReturn:
         """End this path for now: it goes on where `exits` are joined."""
-        exits.append(Outflow(self.path, self.contents, value))
+        exits.append(PathEnd(self.path, self.contents, value))
         raise PathEndedError
 
-    def join(self, outflows: list[Outflow], path: Node) -> Any:
-        if not outflows:
+    def join(self, ends: list[PathEnd], path: Node) -> Any:
+        """Go on from where these paths ended, with their contents merged. Gives their value."""
+        if not ends:
             raise PathEndedError
-        _, contents, value = outflows[-1]
-        for outflow in reversed(outflows[:-1]):
-            for cell in outflow.contents | contents:
-                unwritten = UNREAD if cell.role is Role.ATTRIBUTE else cell.initial
-                ours, theirs = outflow.contents.get(cell, unwritten), contents.get(cell, unwritten)
+        _, contents, value = ends[-1]
+        for end in reversed(ends[:-1]):
+            for cell in end.contents | contents:
+                unwritten = sym.UNREAD if cell.role is sym.Role.ATTRIBUTE else cell.initial
+                ours, theirs = end.contents.get(cell, unwritten), contents.get(cell, unwritten)
                 if ours is not theirs:
-                    contents[cell] = merge(outflow.condition, ours, theirs)
-            value = merge(outflow.condition, outflow.value, value)
+                    contents[cell] = merge(end.condition, ours, theirs)
+            value = merge(end.condition, end.value, value)
         self.path, self.contents = path, contents
         return value
 
-    def each(self, value: Any, use: Callable[[Any], Any]) -> Any:
+    def split(self, value: Any, use: Callable[[Any], Any]) -> Any:
         """`use(value)`. For a `Choice`, branch on its options and merge the results."""
-        if type(value) is not Choice:
+        if type(value) is not sym.Choice:
             return use(value)
         return self.fork((when, partial(use, option)) for when, option in value.options)
 
-    def settle(self, values: Sequence[Any], use: Callable[..., Any]) -> Any:
+    def split_all(self, values: Sequence[Any], use: Callable[..., Any]) -> Any:
         """`use(*values)`, after branching until none is a `Choice` or a list of unknown length."""
         for k, value in enumerate(values):
-            if type(value) is Choice:
+            if type(value) is sym.Choice:
                 before, after = values[:k], values[k + 1 :]
-                return self.each(value, partial(self._settle_option, before, after, use))
-            if type(value) is List and type(items := self.read(value.cell)) is Choice:
+                return self.split(value, partial(self._split_rest, before, after, use))
+            if type(value) is sym.List and type(items := self.read(value.cell)) is sym.Choice:
                 cases = [
                     (when, partial(self._assume, when, values, use)) for when, _ in items.options
                 ]
                 return self.fork(cases)
         return use(*values)
 
-    def _settle_option(
+    def _split_rest(
         self, before: Sequence[Any], after: Sequence[Any], use: Callable[..., Any], option: Any
     ) -> Any:
-        return self.settle([*before, option, *after], use)
+        return self.split_all([*before, option, *after], use)
 
     def _assume(self, condition: Node, values: Sequence[Any], use: Callable[..., Any]) -> Any:
         if not self.decide(condition):
             self.path &= condition
-        return self.settle(values, use)
+        return self.split_all(values, use)
 
-    def _initial(self, cell: Cell) -> Any:
-        if cell.initial is UNREAD:
+    def _initial(self, cell: sym.Cell) -> Any:
+        if cell.initial is sym.UNREAD:
             assert cell.load is not None
             cell.initial = cell.load()
         return cell.initial
 
-    def _narrowed(self, choice: Choice) -> Any:
+    def _narrowed(self, choice: sym.Choice) -> Any:
         """Without the options that this path rules out."""
         possible = self._possible(choice.options)
         if not possible:
             self.fail()
         if len(possible) == len(choice.options):
             return choice
-        return Choice(possible) if len(possible) > 1 else possible[0][1]
+        return sym.Choice(possible) if len(possible) > 1 else possible[0][1]
 
     def _possible(self, cases: Iterable[tuple[Node, Any]]) -> list[tuple[Node, Any]]:
         """The cases that this path does not rule out; only one, if that is sure to hold."""
@@ -223,11 +224,11 @@ class Machine:
                 possible.append((condition, case))
         return possible
 
-    def _parts(self, condition: Node) -> frozenset[Node]:
-        """The conditions that all hold if this one does."""
-        if condition not in self._facts:
+    def _conjuncts(self, condition: Node) -> frozenset[Node]:
+        """The terms of a conjunction, which all hold if it does."""
+        if condition not in self._conjuncts_of:
             parts = frozenset([condition])
             if condition.operation == "both":
-                parts = frozenset().union(*map(self._parts, condition.arguments))
-            self._facts[condition] = parts
-        return self._facts[condition]
+                parts = frozenset().union(*map(self._conjuncts, condition.arguments))
+            self._conjuncts_of[condition] = parts
+        return self._conjuncts_of[condition]

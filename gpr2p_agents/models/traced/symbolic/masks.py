@@ -8,14 +8,14 @@ import numpy as np
 
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Node
+from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.grids import fitted, grid_of, nested_grid, new_array
 from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.merging import merge, merge_all
 from gpr2p_agents.models.traced.symbolic.picking import pick
-from gpr2p_agents.models.traced.symbolic.scalars import cast, native
-from gpr2p_agents.models.traced.symbolic.values import Array
+from gpr2p_agents.models.traced.symbolic.scalars import call_real, cast
 
-_LARGEST = 64  # Packing n flagged items together takes n² operations.
+_MAX_FLAGS = 64  # Packing n flagged items together takes n² operations.
 
 
 class Selection(NamedTuple):
@@ -24,9 +24,9 @@ class Selection(NamedTuple):
     axis: int  # of `positions`, along which the flags lie
 
 
-def read_selected(machine: Machine, array: Array, selection: Selection) -> Any:
+def read_selected(machine: Machine, array: sym.Array, selection: Selection) -> Any:
     flags, positions, axis = selection
-    grid = np.moveaxis(grid_of(machine, Array(array.cell, positions, array.dtype)), axis, 0)
+    grid = np.moveaxis(grid_of(machine, sym.Array(array.cell, positions, array.dtype)), axis, 0)
     rows, counts = [tuple(row) for row in grid.reshape(len(flags), -1)], _counts(machine, flags)
     packed = [
         merge_all([(flags[k] & counts[k].equals(place), rows[k]) for k in range(place, len(rows))])
@@ -40,7 +40,7 @@ def read_selected(machine: Machine, array: Array, selection: Selection) -> Any:
     return merge_all(cases)
 
 
-def write_selected(machine: Machine, array: Array, selection: Selection, value: Any) -> None:
+def write_selected(machine: Machine, array: sym.Array, selection: Selection, value: Any) -> None:
     flags, positions, axis = selection
     grid = nested_grid(machine, value)
     count = ((1,) * positions.ndim + grid.shape)[axis - positions.ndim]
@@ -52,7 +52,7 @@ def write_selected(machine: Machine, array: Array, selection: Selection, value: 
         counts = _counts(machine, flags)
         machine.fail_if(~counts[-1].equals(count))
         shape = (*positions.shape[:axis], count, *positions.shape[axis + 1 :])
-        spread = np.moveaxis(native(machine, np.broadcast_to, grid, shape), axis, 0)
+        spread = np.moveaxis(call_real(machine, np.broadcast_to, grid, shape), axis, 0)
         given = [
             tuple(cast(machine, item, array.dtype.type) for item in spread[k, ...].flat)
             for k in range(count)
@@ -69,9 +69,9 @@ def write_selected(machine: Machine, array: Array, selection: Selection, value: 
 
 def _counts(machine: Machine, flags: Sequence[Node]) -> list[Node]:
     """The running count of true flags: before each flag, and then the total."""
-    if len(flags) > _LARGEST:
+    if len(flags) > _MAX_FLAGS:
         raise UntraceableError(
-            f"A mask of over {_LARGEST} elements depends on the state",
+            f"A mask of over {_MAX_FLAGS} elements depends on the state",
             "Use `np.where`, which keeps the shape",
         )
     return list(itertools.accumulate(flags, initial=machine.graph.false))

@@ -4,19 +4,7 @@ from typing import Any
 
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Node
-from gpr2p_agents.models.traced.symbolic.values import (
-    ABSENT,
-    UNORDERED,
-    Choice,
-    Number,
-    Opaque,
-    Untracked,
-    as_number,
-    is_constant,
-    is_number,
-    options_of,
-    tuple_like,
-)
+from gpr2p_agents.models.traced.symbolic import values as sym
 
 MAX_OPTIONS = 256
 
@@ -27,8 +15,8 @@ def merge(condition: Node, if_true: Any, if_false: Any) -> Any:
     if _are_alike(if_true, if_false):
         return _merge_alike(condition, if_true, if_false)
     graph = condition.graph
-    options = [(~condition & when, value) for when, value in options_of(graph, if_false)]
-    for when, value in options_of(graph, if_true):
+    options = [(~condition & when, value) for when, value in sym.options_of(graph, if_false)]
+    for when, value in sym.options_of(graph, if_true):
         for k, (other_when, other) in enumerate(options):
             if value is other or _are_alike(value, other):
                 options[k] = (condition & when) | other_when, merge(condition, value, other)
@@ -41,7 +29,7 @@ def merge(condition: Node, if_true: Any, if_false: Any) -> Any:
             f"A value may be any of over {MAX_OPTIONS} objects or slices",
             "Read an array of one size at fixed places, such as a window that each step shifts",
         )
-    return Choice(options) if len(options) > 1 else options[0][1]
+    return sym.Choice(options) if len(options) > 1 else options[0][1]
 
 
 def merge_all(cases: list[tuple[Node, Any]]) -> Any:
@@ -53,37 +41,39 @@ def merge_all(cases: list[tuple[Node, Any]]) -> Any:
 
 
 def _are_alike(a: Any, b: Any) -> bool:
-    if is_number(a) and is_number(b):
+    if sym.is_number(a) and sym.is_number(b):
         return True
     if type(a) is not type(b):
         return False
     if isinstance(a, tuple):
         return len(a) == len(b)
     return (
-        type(a) in (dict, Opaque)
-        or (type(a) is Untracked and a.cell.role is b.cell.role)
-        or (is_constant(a) and a == b)
+        type(a) in (dict, sym.Opaque)
+        or (type(a) is sym.Untracked and a.cell.role is b.cell.role)
+        or (sym.is_constant(a) and a == b)
     )
 
 
 def _merge_alike(condition: Node, a: Any, b: Any) -> Any:
     if isinstance(a, tuple):
-        return tuple_like(a, [merge(condition, x, y) for x, y in zip(a, b, strict=True)])
+        return sym.tuple_like(a, [merge(condition, x, y) for x, y in zip(a, b, strict=True)])
     if type(a) is dict:
-        merged = {key: merge(condition, a.get(key, ABSENT), b.get(key, ABSENT)) for key in a | b}
+        merged = {
+            key: merge(condition, a.get(key, sym.ABSENT), b.get(key, sym.ABSENT)) for key in a | b
+        }
         if [key for key in merged if key in b] != list(b):
             merged = {key: merged[key] for key in b | a}
             if [key for key in merged if key in a] != list(a):
-                merged[UNORDERED] = ABSENT
+                merged[sym.UNORDERED] = sym.ABSENT
         return merged
-    if not is_number(a):
+    if not sym.is_number(a):
         return a
     graph = condition.graph
-    x, y = as_number(graph, a), as_number(graph, b)
+    x, y = sym.as_number(graph, a), sym.as_number(graph, b)
     if x.node is y.node and x.kinds == y.kinds:
         return a
     kinds = {
         kind: condition.select(x.kinds.get(kind, graph.false), y.kinds.get(kind, graph.false))
         for kind in x.kinds | y.kinds
     }
-    return Number(condition.select(x.node, y.node), kinds)
+    return sym.Number(condition.select(x.node, y.node), kinds)

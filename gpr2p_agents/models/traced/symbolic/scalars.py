@@ -9,24 +9,19 @@ import numpy as np
 
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Node
+from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.formulas import COMPARISONS, FORMULAS
 from gpr2p_agents.models.traced.symbolic.machine import Machine
 from gpr2p_agents.models.traced.symbolic.merging import merge_all
-from gpr2p_agents.models.traced.symbolic.values import (
-    LARGEST_WHOLE,
-    NUMBER_KINDS,
-    PYTHON_KINDS,
-    Number,
-    as_number,
-    number,
-)
 
 _DIVISIONS = (np.divide, np.floor_divide, np.remainder, np.fmod)
 _SHIFTS = (np.left_shift, np.right_shift)
 _GROWING = (np.add, np.subtract, np.multiply, np.power, np.square, np.left_shift)
 
 
-def native(machine: Machine, function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+def call_real(
+    machine: Machine, function: Callable[..., Any], *arguments: Any, **keywords: Any
+) -> Any:
     """Call a function without side effects on known values. If it raises, so does the step."""
     try:
         return function(*arguments, **keywords)
@@ -43,11 +38,11 @@ def compute(machine: Machine, ufunc: Any, *operands: Any, in_python: Any = None)
     """A ufunc of scalars. `in_python` is the Python operator, if the code used that instead."""
     machine.spend(0)
     function = in_python or ufunc
-    if not any(type(operand) is Number for operand in operands):
-        return native(machine, function, *operands)
+    if not any(type(operand) is sym.Number for operand in operands):
+        return call_real(machine, function, *operands)
     if ufunc not in FORMULAS:
         raise UntraceableError(f"`{ufunc.__name__}` has no symbolic form")
-    numbers = [as_number(machine.graph, operand) for operand in operands]
+    numbers = [sym.as_number(machine.graph, operand) for operand in operands]
     nodes, cases = [x.node for x in numbers], []
     for combination in itertools.product(*(x.kinds.items() for x in numbers)):
         kinds, conditions = zip(*combination, strict=True)
@@ -58,7 +53,7 @@ def compute(machine: Machine, ufunc: Any, *operands: Any, in_python: Any = None)
             machine.fail_if(when)
         else:
             node = _typed(machine, ufunc, nodes, kinds, result_kind, when)
-            cases.append((when, number(node, result_kind)))
+            cases.append((when, sym.number(node, result_kind)))
     if not cases:
         machine.fail()
     return merge_all(cases)
@@ -67,30 +62,30 @@ def compute(machine: Machine, ufunc: Any, *operands: Any, in_python: Any = None)
 def cast(machine: Machine, value: Any, kind: type) -> Any:
     """`kind(value)`."""
     machine.spend(0)
-    if type(value) is not Number:
-        return native(machine, kind, value)
-    if kind not in NUMBER_KINDS:
+    if type(value) is not sym.Number:
+        return call_real(machine, kind, value)
+    if kind not in sym.NUMBER_KINDS:
         raise UntraceableError(f"Numbers of type {kind.__name__} are not covered", "Use float64")
     cases = [
-        (when, number(_converted(machine, value.node, source, kind, when), kind))
+        (when, sym.number(_converted(machine, value.node, source, kind, when), kind))
         for source, when in value.kinds.items()
     ]
     return merge_all(cases)
 
 
 def node_of(machine: Machine, value: Any) -> Node:
-    return as_number(machine.graph, value).node
+    return sym.as_number(machine.graph, value).node
 
 
 def for_each_kind(machine: Machine, value: Any, use: Callable[[Node, type], Any]) -> Any:
     """`use(node, kind)` for each type that a scalar may have, merged into one result."""
-    scalar = as_number(machine.graph, value)
+    scalar = sym.as_number(machine.graph, value)
     return merge_all([(when, use(scalar.node, kind)) for kind, when in scalar.kinds.items()])
 
 
 def index_node(machine: Machine, value: Any) -> Node:
     """The node of a scalar that must be an integer."""
-    scalar = as_number(machine.graph, value)
+    scalar = sym.as_number(machine.graph, value)
     for kind, when in scalar.kinds.items():
         if family(kind) == "f" or kind is np.bool_:
             machine.fail_if(when)
@@ -104,7 +99,7 @@ def _result_kind(function: Any, kinds: tuple[type, ...]) -> type | None:
         kind = type(function(*(kind(1) for kind in kinds)))
     except TypeError:
         return None
-    if kind not in NUMBER_KINDS:
+    if kind not in sym.NUMBER_KINDS:
         raise UntraceableError(f"The result is a {kind.__name__}", "Convert the operand to float")
     return kind
 
@@ -117,6 +112,7 @@ def _typed(
     result: type,
     when: Node,
 ) -> Node:
+    """The ufunc's result for operands of these types, which they have under `when`."""
     working = result
     if ufunc in COMPARISONS:
         working = np.result_type(*(kind(1) for kind in kinds)).type
@@ -129,16 +125,16 @@ def _typed(
     value = FORMULAS[ufunc](*nodes)
     if family(result) == "b":
         return value.is_nonzero()
-    if result in PYTHON_KINDS and ufunc in _DIVISIONS:
+    if result in sym.PYTHON_KINDS and ufunc in _DIVISIONS:
         machine.fail_if(when & nodes[1].equals(0))
     if family(result) == "i":
-        return _whole_result(machine, ufunc, nodes, value, result, when)
+        return _integer_result(machine, ufunc, nodes, value, result, when)
     if result is float and ufunc is np.power:  # overflow, division by zero or a complex result
         machine.fail_if(when & ~value.is_finite() & nodes[0].is_finite() & nodes[1].is_finite())
     return value.apply("single") if result is np.float32 else value
 
 
-def _whole_result(
+def _integer_result(
     machine: Machine, ufunc: Any, nodes: list[Node], value: Node, kind: type, when: Node
 ) -> Node:
     if ufunc is np.reciprocal:
@@ -147,11 +143,12 @@ def _whole_result(
         machine.fail_if(when & (nodes[1] < 0))
     if ufunc in _DIVISIONS and kind is not int:
         value = nodes[1].equals(0).select(0.0, value)
+    # A counter such as `t += 1` would take too long to overflow, so it needs no check.
     is_count = ufunc in (np.add, np.subtract) and any(
         node.is_constant and abs(node.value) < 2**20 for node in nodes
     )
     if ufunc in _GROWING and not is_count:
-        machine.fail_if(when & (abs(value) >= LARGEST_WHOLE))
+        machine.fail_if(when & (abs(value) >= sym.MAX_EXACT_INT))
     return _wrapped(machine, value, kind, when)
 
 
@@ -169,7 +166,7 @@ def _converted(machine: Machine, node: Node, source: type, target: type, when: N
     elif target is int or np.dtype(target) == np.int64:
         return node
     limits: Any = np.iinfo(target)
-    low, high = max(limits.min, -LARGEST_WHOLE), min(limits.max, LARGEST_WHOLE)
+    low, high = max(limits.min, -sym.MAX_EXACT_INT), min(limits.max, sym.MAX_EXACT_INT)
     machine.fail_if(when & ~((node >= low) & (node <= high)))
     return node + 0.0  # An integer has no negative zero.
 

@@ -1,4 +1,4 @@
-"""The values of a traced step.
+"""The values of a traced step. Other modules import this one as `sym`.
 
 Known numbers, tuples, strings, None, classes and library functions stand for themselves. All that
 can change lives in a `Cell`, so that each side of a branch can have its own contents.
@@ -14,7 +14,7 @@ import numpy as np
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Graph, Node
 
-LARGEST_WHOLE = 2**53  # that a float64 is sure to hold exactly
+MAX_EXACT_INT = 2**53  # A float64 holds every integer up to this exactly.
 PYTHON_KINDS = (bool, int, float)
 NUMBER_KINDS = frozenset(PYTHON_KINDS) | {np.dtype(code).type for code in "?bBhHiIlLqQfd"}
 
@@ -25,7 +25,7 @@ Location = tuple[int, str]
 class Marker(enum.Enum):
     ABSENT = enum.auto()  # a variable, attribute or key that does not exist
     UNREAD = enum.auto()  # what a cell held before the step, which has not been needed yet
-    UNORDERED = enum.auto()  # an ABSENT key of a dict whose order depends on a branch
+    UNORDERED = enum.auto()  # an extra key that marks a dict whose order depends on a branch
 
 
 ABSENT, UNREAD, UNORDERED = Marker.ABSENT, Marker.UNREAD, Marker.UNORDERED
@@ -182,7 +182,7 @@ class Opaque:
 
 @dataclass(eq=False, slots=True)
 class Untracked(Opaque):
-    """Numbers that the trace does not know. They may be added up for the info, and no more."""
+    """Numbers that the trace does not compute. They may feed the info, but no result."""
 
     cell: Cell  # of the log or the tally that they come from
 

@@ -37,7 +37,7 @@ def refusal(env_class: type, what: str) -> CloneError:
 
 
 class _PlanGuard(sandbox.Guard):
-    """Acts only within a clone's step, so that the rest of the program goes on as ever."""
+    """Acts only within a clone's step, so that the rest of the program is not affected."""
 
     def __init__(self) -> None:
         super().__init__()

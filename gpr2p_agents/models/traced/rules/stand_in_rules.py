@@ -1,4 +1,4 @@
-"""Which library functions have stand-ins."""
+"""Rules that trace a function of `stand_ins` in place of the library's."""
 
 import bisect
 import functools
@@ -17,7 +17,7 @@ _OF_NUMPY = (
 
 
 def _stand_in(name: str, machine: Machine, *arguments: Any, **keywords: Any) -> Any:
-    """Trace our own version. Branching on `Choice` arguments once, here, spares each line that."""
+    """Being a rule, it splits on `Choice` arguments once, and not again on each of its lines."""
     return machine.call(machine.module_attribute(stand_ins, name), *arguments, **keywords)
 
 

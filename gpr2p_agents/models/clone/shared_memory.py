@@ -6,7 +6,7 @@ import os
 from ctypes import c_int, c_long, c_size_t, c_void_p
 
 _MAP_FIXED, _MAP_NORESERVE = 0x10, 0x4000
-_MOST_COPIED = 1 << 28  # bytes of one block
+_MAX_COPIED = 1 << 28  # bytes of one block
 _IN_MEMORY = ("/dev/shm/", "/dev/zero", "/SYSV", "/memfd:", "[anon_shmem")
 
 
@@ -33,7 +33,7 @@ def unshare_memory() -> None:
         if os.path.isfile(path):  # Its pages are copied only when they are written to.
             with open(path, "rb") as file:
                 map_privately(start, size, file.fileno(), int(offset, 16))
-        elif size <= _MOST_COPIED and not is_device:
+        elif size <= _MAX_COPIED and not is_device:
             contents = ctypes.string_at(start, size)
             map_privately(start, size, -1, 0)
             ctypes.memmove(start, contents, size)

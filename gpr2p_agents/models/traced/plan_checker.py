@@ -1,4 +1,4 @@
-"""Replays plans on the clone, since a search goes just where random checks do not.
+"""Replays plans on the clone, since a search reaches states that random actions do not.
 
 A clone's step costs as much as thousands of traced ones, so not all of each plan is replayed at
 once. A plan that meets an ending or a reward unlike all that have been checked is replayed up to
@@ -17,7 +17,7 @@ import numpy as np
 
 from gpr2p_agents.jit import kernel
 from gpr2p_agents.models.traced.factory import State
-from gpr2p_agents.models.traced.judge import Judge
+from gpr2p_agents.models.traced.step_checker import StepChecker
 from gpr2p_agents.models.traced.trace import Trace
 from gpr2p_agents.search.layout import conform
 from gpr2p_agents.search.protocols import ADVANCE, RULED_OUT, RUNNING, WIDTH
@@ -26,39 +26,40 @@ from gpr2p_agents.search.streams import bits_at
 _JUMP = 0.05  # A reward is new if this share of the checked range lies between it and them all.
 _NOISY_JUMP = 0.5  # With noise, this share of each checked reward is added to that distance.
 _NOISY_TRIES = 4  # to meet a new outcome again, with the clone's own random numbers
-_ROUTINE_WORK, _WORK_OF_A_STEP = 2200, 500  # in traced operations; a step's own come on top
+# In traced operations: each decision's budget for routine replay, and a replayed step's fixed cost.
+_ROUTINE_WORK, _WORK_OF_A_STEP = 2200, 500
 
 Replay = tuple[Any, np.ndarray]  # a clone's state, and the actions to take from it
 
 
 class PlanChecker:
-    """For one trace. Its methods raise what `Judge.compare` raises."""
+    """For one trace. Its methods raise what `StepChecker.compare` raises."""
 
-    def __init__(self, trace: Trace, judge: Judge, simulator: Any) -> None:
-        self.trace, self.judge, self.simulator = trace, judge, simulator
+    def __init__(self, trace: Trace, step_checker: StepChecker, simulator: Any) -> None:
+        self.trace, self.step_checker, self.simulator = trace, step_checker, simulator
         self._checked = np.empty((0, 2))  # rewards, each with its end flag
         self._routine: Replay | None = None
         self._unfinished: Replay | None = None  # of something new, cut short by the deadline
         self._n_seeds, self._deadline = 0, np.inf
         self._play: Any = None
-        self._routine_steps = _ROUTINE_WORK / (_WORK_OF_A_STEP + len(trace.audit.instructions))
+        self._routine_steps = _ROUTINE_WORK / (_WORK_OF_A_STEP + len(trace.for_checks.instructions))
         self._steps_due = 0.0  # A slow step is replayed only every few decisions.
 
     def check(
         self, cloned: Any, state: State, plans: Sequence[np.ndarray], is_new: bool, seconds: float
     ) -> None:
-        """From one root in both forms. The chosen plan is first. `is_new` is of the episode."""
+        """`cloned` and `state` are one root. `plans[0]` was chosen. `is_new`: an episode began."""
         self._deadline = time.perf_counter() + seconds
         if is_first := is_new or not len(self._checked):
             self._checked, self._routine = np.empty((0, 2)), None
-            self._replay_and_note(cloned, plans[0])
+            self._replay_and_mark(cloned, plans[0])
         else:
             self._replay(cloned, plans[0], most=1)
             if self._unfinished:
-                self._replay_and_note(*self._unfinished)
+                self._replay_and_mark(*self._unfinished)
         for plan in plans:
             if not self._unfinished and self._has_time():
-                self._replay_new_outcomes(cloned, plan, self._foresee(state, plan))
+                self._replay_new_outcomes(cloned, plan, self._predict(state, plan))
         n_steps, self._steps_due = divmod(self._steps_due + self._routine_steps, 1)
         if n_steps and not is_first and self._has_time():
             start, actions = self._routine or (cloned, plans[0])
@@ -68,12 +69,12 @@ class PlanChecker:
         for _ in range(_NOISY_TRIES if self.trace.factory.program.is_random else 1):
             if self._unfinished or not len(new := np.flatnonzero(self._are_new(outcomes))):
                 return
-            self._replay_and_note(cloned, plan[: new[-1] + 1])
+            self._replay_and_mark(cloned, plan[: new[-1] + 1])
         if not self._unfinished:
-            self._note(outcomes)  # One that the clone seldom meets is not sought for ever.
+            self._mark_checked(outcomes)  # Or a rare outcome would be replayed at every decision.
 
-    def _replay_and_note(self, cloned: Any, actions: np.ndarray) -> None:
-        self._note(outcomes := self._replay(cloned, actions, len(actions)))
+    def _replay_and_mark(self, cloned: Any, actions: np.ndarray) -> None:
+        self._mark_checked(outcomes := self._replay(cloned, actions, len(actions)))
         self._unfinished = None if self._has_time() else self._rest(actions, outcomes)
 
     def _rest(self, actions: np.ndarray, outcomes: np.ndarray) -> Replay | None:
@@ -85,21 +86,22 @@ class PlanChecker:
         return time.perf_counter() < self._deadline
 
     def _replay(self, cloned: Any, actions: np.ndarray, most: int) -> np.ndarray:
-        """Takes the first action however late it is."""
+        """Compare up to `most` steps. The first is taken even after the deadline."""
         self._n_seeds += 1
         self.simulator.restore(cloned, self._n_seeds)
         if (found := self.trace.read(self.simulator.layers[0])) is None:
             return np.empty((0, 2))  # The user has changed a table that an earlier state borrows.
         in_time = itertools.takewhile(lambda _: self._has_time(), actions[1:most])
         taken = itertools.chain(actions[:1], in_time)
-        return self.judge.compare(self.trace, self.simulator, *found, taken)
+        return self.step_checker.compare(self.trace, self.simulator, *found, taken)
 
-    def _foresee(self, state: State, plan: np.ndarray) -> np.ndarray:
+    def _predict(self, state: State, plan: np.ndarray) -> np.ndarray:
         """The rewards and end flags (T, 2) of the compiled step."""
         factory = self.trace.factory
         block = np.zeros(factory.n_rows(factory.program) * WIDTH)
         actions = np.array(plan, float, order="C")
-        arguments = block, *state, self.judge.layout, factory.mask_size, actions, self._n_seeds
+        layout = self.step_checker.layout
+        arguments = block, *state, layout, factory.mask_size, actions, self._n_seeds
         if self._play is None:  # One kernel serves all traces, through a function pointer.
             play = _play.compile((numba.types.FunctionType(ADVANCE), *map(numba.typeof, arguments)))
             self._play = partial(play, factory.stepper(state).advance)
@@ -114,7 +116,7 @@ class PlanChecker:
         is_near = np.abs(rewards[:, None] - known_rewards) <= tolerance + scatter
         return ~(is_near & (ends[:, None] == known_ends)).any(axis=1)
 
-    def _note(self, outcomes: np.ndarray) -> None:
+    def _mark_checked(self, outcomes: np.ndarray) -> None:
         """Record outcomes as checked. One that is near a recorded one is not stored."""
         outcomes = _finite(outcomes)
         while len(outcomes := outcomes[self._are_new(outcomes)]):

@@ -12,14 +12,14 @@ import numpy as np
 
 from gpr2p_agents.models.clone.members import fields_of, is_named_tuple
 from gpr2p_agents.models.traced.errors import UntraceableError
-from gpr2p_agents.models.traced.symbolic.values import LARGEST_WHOLE, NUMBER_KINDS, is_constant
+from gpr2p_agents.models.traced.symbolic import values as sym
 
 MAX_LAYOUTS = 64
 _MAX_DEPTH = 8
 _PLAIN_DATA = "Keep the state in numbers, arrays, and lists or dicts of a fixed size"
 
 
-class Sort(enum.Enum):
+class Category(enum.Enum):
     NUMBER = enum.auto()
     ARRAY = enum.auto()
     CONSTANT = enum.auto()
@@ -32,29 +32,30 @@ class Sort(enum.Enum):
 class Layout(NamedTuple):
     """The outermost level of a value, without its numbers."""
 
-    sort: Sort
+    category: Category
     cls: type  # of an array: its elements'
     detail: Any = None  # an array's shape, a constant, a deque's maxlen, keys or attributes' names
     n_parts: int = 0
 
     @property
     def n_numbers(self) -> int:
-        if self.sort is Sort.ARRAY:
+        if self.category is Category.ARRAY:
             return math.prod(self.detail)
-        return int(self.sort is Sort.NUMBER)
+        return int(self.category is Category.NUMBER)
 
 
-class Form:
+class Schema:
     """All the layouts that one value takes: None at first and a float later, say.
 
-    They share their numbers. If there are several, a number in front says which it is.
+    It is a tagged union: the layouts share one run of numbers, and if there are several, a number
+    in front says which one holds.
     """
 
     def __init__(self, depth: int = 0) -> None:
         if depth > _MAX_DEPTH:
             raise UntraceableError("The state is nested too deeply", _PLAIN_DATA)
         self._depth = depth
-        self.layouts: dict[Layout, list[Form]] = {}
+        self.layouts: dict[Layout, list[Schema]] = {}
 
     @property
     def has_tag(self) -> bool:
@@ -75,20 +76,20 @@ class Form:
     def tag_of(self, layout: Layout) -> int:
         return list(self.layouts).index(layout)
 
-    def admit(self, layout: Layout) -> list["Form"]:
-        """The forms of the layout's parts."""
+    def widen(self, layout: Layout) -> list["Schema"]:
+        """Add the layout if it is new. Gives the schemas of its parts."""
         if layout not in self.layouts:
             if len(self.layouts) >= MAX_LAYOUTS:
                 raise UntraceableError("The state keeps changing its structure", _PLAIN_DATA)
-            self.layouts[layout] = [Form(self._depth + 1) for _ in range(layout.n_parts)]
+            self.layouts[layout] = [Schema(self._depth + 1) for _ in range(layout.n_parts)]
         return self.layouts[layout]
 
-    def admit_real(self, value: Any) -> None:
+    def widen_for_real(self, value: Any) -> None:
         layout, parts = take_apart(value)
         if layout is None:
             raise UntraceableError(f"The state holds a `{type(value).__name__}`", _PLAIN_DATA)
-        for form, part in zip(self.admit(layout), parts, strict=True):
-            form.admit_real(part)
+        for schema, part in zip(self.widen(layout), parts, strict=True):
+            schema.widen_for_real(part)
 
     def flatten(self, value: Any, numbers: list[float], mutables: list[Any]) -> bool:
         """Append a real value's numbers and its mutable parts. False if it does not fit."""
@@ -98,14 +99,14 @@ class Form:
         end = len(numbers) + self.size
         if self.has_tag:
             numbers.append(self.tag_of(layout))
-        if layout.sort is Sort.NUMBER:
+        if layout.category is Category.NUMBER:
             numbers.append(float(value))
-        elif layout.sort is Sort.ARRAY:
+        elif layout.category is Category.ARRAY:
             numbers += value.ravel().tolist()
-        if layout.sort in (Sort.ARRAY, Sort.LIST, Sort.DICT, Sort.OBJECT):
+        if layout.category in (Category.ARRAY, Category.LIST, Category.DICT, Category.OBJECT):
             mutables.append(value)
-        for form, part in zip(self.layouts[layout], parts, strict=True):
-            if not form.flatten(part, numbers, mutables):
+        for schema, part in zip(self.layouts[layout], parts, strict=True):
+            if not schema.flatten(part, numbers, mutables):
                 return False
         numbers += [0.0] * (end - len(numbers))
         return True
@@ -114,43 +115,43 @@ class Form:
         """The real observation that some numbers stand for."""
         layout = list(self.layouts)[int(numbers[0]) if self.has_tag else 0]
         numbers = numbers[self.has_tag :]
-        parts = [form.rebuild(share) for form, share in self.shares(layout, numbers)]
-        if layout.sort is Sort.NUMBER:
+        parts = [schema.rebuild(share) for schema, share in self.slices(layout, numbers)]
+        if layout.category is Category.NUMBER:
             return layout.cls(numbers[0])
-        if layout.sort is Sort.ARRAY:
+        if layout.category is Category.ARRAY:
             return np.array(numbers[: layout.n_numbers]).astype(layout.cls).reshape(layout.detail)
-        if layout.sort is Sort.DICT:
+        if layout.category is Category.DICT:
             return layout.cls(zip(layout.detail, parts, strict=True))
-        if layout.sort is Sort.TUPLE:
+        if layout.category is Category.TUPLE:
             return tuple.__new__(layout.cls, parts)
-        return layout.detail if layout.sort is Sort.CONSTANT else parts
+        return layout.detail if layout.category is Category.CONSTANT else parts
 
-    def shares(self, layout: Layout, numbers: Sequence[Any]) -> Iterator[tuple["Form", Any]]:
-        """Each part's form, with the rest of the numbers from where that part begins."""
-        for form in self.layouts[layout]:
-            yield form, numbers
-            numbers = numbers[form.size :]
+    def slices(self, layout: Layout, numbers: Sequence[Any]) -> Iterator[tuple["Schema", Any]]:
+        """Each part's schema, with the rest of the numbers from where that part begins."""
+        for schema in self.layouts[layout]:
+            yield schema, numbers
+            numbers = numbers[schema.size :]
 
 
 def take_apart(value: Any) -> tuple[Layout | None, Sequence[Any]]:
     """The layout and the parts of a real value; no layout if it is not plain data."""
     cls = type(value)
-    if cls in NUMBER_KINDS:
-        return (Layout(Sort.NUMBER, cls) if fits_float(value) else None), ()
+    if cls in sym.NUMBER_KINDS:
+        return (Layout(Category.NUMBER, cls) if fits_float(value) else None), ()
     if cls is np.ndarray:
-        fits = value.dtype.type in NUMBER_KINDS and fits_float(value)
-        return (Layout(Sort.ARRAY, value.dtype.type, value.shape) if fits else None), ()
-    if is_constant(value):
-        return Layout(Sort.CONSTANT, cls, value), ()
+        fits = value.dtype.type in sym.NUMBER_KINDS and fits_float(value)
+        return (Layout(Category.ARRAY, value.dtype.type, value.shape) if fits else None), ()
+    if sym.is_constant(value):
+        return Layout(Category.CONSTANT, cls, value), ()
     if is_plain_tuple(value):
-        return Layout(Sort.TUPLE, cls, None, len(value)), value
+        return Layout(Category.TUPLE, cls, None, len(value)), value
     if cls in (list, deque, set):
-        return Layout(Sort.LIST, cls, getattr(value, "maxlen", None), len(value)), list(value)
+        return Layout(Category.LIST, cls, getattr(value, "maxlen", None), len(value)), list(value)
     if cls in (dict, OrderedDict):
-        return Layout(Sort.DICT, cls, tuple(value), len(value)), list(value.values())
+        return Layout(Category.DICT, cls, tuple(value), len(value)), list(value.values())
     if is_record(cls):
         fields = dict(sorted(fields_of(value).items()))
-        return Layout(Sort.OBJECT, cls, tuple(fields), len(fields)), list(fields.values())
+        return Layout(Category.OBJECT, cls, tuple(fields), len(fields)), list(fields.values())
     return None, ()
 
 
@@ -160,7 +161,7 @@ def fits_float(value: Any) -> bool:
         if value.dtype.kind not in "iu" or value.itemsize < 8 or not value.size:
             return True
         return fits_float(value.min()) and fits_float(value.max())
-    return not isinstance(value, int | np.integer) or abs(int(value)) < LARGEST_WHOLE
+    return not isinstance(value, int | np.integer) or abs(int(value)) < sym.MAX_EXACT_INT
 
 
 def is_plain_tuple(value: Any) -> bool:

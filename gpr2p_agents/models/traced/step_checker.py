@@ -1,4 +1,4 @@
-"""Holds a trace to the clone: the same state, action and random numbers must give the same step."""
+"""Checks a trace against the clone, step by step, with the same actions and random numbers."""
 
 import contextlib
 import math
@@ -27,16 +27,16 @@ from gpr2p_agents.spaces import numbers_in
 
 # NumPy's float32 sines and matrix products are not rounded as a single operation would be.
 _RELATIVE, _OF_THE_LARGEST = 1e-5, 1e-6
-_LAST_BITS = 1e-13
-_WIDE = 1e3  # Wider bounds say nothing of an action's scale,
-_USUAL = 3.0  # so actions of this size are tried.
+_LAST_BITS = 1e-13  # a relative difference that is only the rounding of float64
+# Bounds that are wider than `_WIDE` say nothing of an action's scale, so `_USUAL` is tried.
+_WIDE, _USUAL = 1e3, 3.0
 
 
 class LongLoopError(Exception):
     """A loop has come near the number of rounds that the trace has unrolled."""
 
 
-class Judge:
+class StepChecker:
     def __init__(self, space: Any) -> None:
         self._space, self._rng = space, np.random.default_rng(0)
         self.layout = make_layout(space)
@@ -56,7 +56,7 @@ class Judge:
                 break
             action = conform(self.layout, np.array(numbers, float), mask)
             results = _traced_step(trace, reading, params, action)
-            if results[-1]:
+            if results[-1]:  # the output for `Machine.long_loop`
                 raise LongLoopError
             outcomes.append(results[size : size + 2])
             after = self._compare_step(trace, simulator, action, results[:-1], reading)
@@ -103,7 +103,7 @@ class Judge:
             raise _disagreement("the step changes something that the trace takes to be fixed")
         traced, real = results[:n_carried], after.state[:n_carried]
         if not _expect("next state", traced, real):
-            # The trace keeps its own last bits, since a later step's threshold may hang on them.
+            # The trace keeps its own last bits, since they may decide a later step's threshold.
             with np.errstate(invalid="ignore"):
                 np.copyto(real, traced, where=np.abs(traced - real) <= _LAST_BITS * np.abs(real))
         after.state[n_carried:] = results[n_carried:size]
@@ -125,7 +125,7 @@ def _traced_step(trace: Trace, reading: Reading, params: np.ndarray, action: Any
         return np.zeros(call.size)
 
     try:
-        return trace.audit.run(np.append(reading.state, action), params, draw)
+        return trace.for_checks.run(np.append(reading.state, action), params, draw)
     finally:
         for generator, position in saved:
             load(generator, position)

@@ -10,29 +10,29 @@ from gpr2p_agents.actions import action_box, is_choice, leaves
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.factory import State
 from gpr2p_agents.models.traced.inputs.reader import Reading
-from gpr2p_agents.models.traced.judge import Judge, LongLoopError
-from gpr2p_agents.models.traced.plans import PlanChecker
+from gpr2p_agents.models.traced.plan_checker import PlanChecker
 from gpr2p_agents.models.traced.python.loops import SAFETY_FACTOR
+from gpr2p_agents.models.traced.step_checker import LongLoopError, StepChecker
 from gpr2p_agents.models.traced.trace import Trace, trace
 from gpr2p_agents.search.layout import KIND
 
 FIRST_CHECK = 64  # steps compared with the clone before a trace is used; one more at each decision
 MAX_TRACES = 12  # that are kept, and that may be made in quick succession
-_DECISIONS_A_TRACE = 10  # Tracing more often than this costs more than it saves.
-_FEWEST_ROUNDS, _MOST_ROUNDS = 16, 256
+_DECISIONS_PER_TRACE = 10  # Tracing more often than this costs more than it saves.
+_MIN_ROUNDS, _MAX_ROUNDS = 16, 256
 
 
-class Library:
+class TraceCache:
     """Reads only the clone's copy of the env, never the user's own."""
 
     def __init__(self, space: Any, first_check: int = FIRST_CHECK) -> None:
-        self._space, self._judge, self._first_check = space, Judge(space), first_check
+        self._space, self._step_checker, self._first_check = space, StepChecker(space), first_check
         self._structure = _structure(space)
-        self._checker: PlanChecker | None = None
+        self._plan_checker: PlanChecker | None = None
         self._traces: list[Trace] = []  # the one in use comes first
         self._n_traced = self._n_decisions = self._n_restored = 0
-        self._max_rounds = _FEWEST_ROUNDS
-        self._varying: frozenset[str] | None = frozenset()  # None once it has stopped a trace
+        self._max_rounds = _MIN_ROUNDS
+        self._varying: frozenset[str] | None = frozenset()  # None once tracing with them failed
 
     def root(self, simulator: Any, cloned: Any) -> tuple[Trace, State]:
         """The trace that holds for a state of the clone, and that state in its terms."""
@@ -43,9 +43,9 @@ class Library:
 
     def confirm(self, simulator: Any, cloned: Any, state: State, *request: Any) -> bool:
         """`PlanChecker.check` from the last root. False if the plans call for another trace."""
-        parts, checker = (self._traces[0], self._judge, simulator), self._checker
-        if checker is None or (checker.trace, checker.judge, checker.simulator) != parts:
-            checker = self._checker = PlanChecker(*parts)
+        parts, checker = (self._traces[0], self._step_checker, simulator), self._plan_checker
+        if checker is None or (checker.trace, checker.step_checker, checker.simulator) != parts:
+            checker = self._plan_checker = PlanChecker(*parts)
         with self._checking(simulator):
             checker.check(cloned, state, *request)
             return True
@@ -55,20 +55,20 @@ class Library:
         """Whether the traces hold for this action space too, as they do if only bounds differ."""
         if _structure(space) != self._structure:
             return False
-        if not np.array_equal(action_box(space), self._judge.layout[:KIND]):
-            self._space, self._judge = space, Judge(space)
+        if not np.array_equal(action_box(space), self._step_checker.layout[:KIND]):
+            self._space, self._step_checker = space, StepChecker(space)
         return True
 
     @contextlib.contextmanager
     def _checking(self, simulator: Any) -> Iterator[None]:
-        """Leaves the block early if a loop is to be unrolled further."""
+        """Turns errors into refusals. A long loop only ends the block, so the caller retries."""
         try:
             yield
         except LongLoopError:
             if not self.unroll_further():
                 raise UntraceableError(
                     "A loop whose length depends on the state takes over "
-                    f"{_MOST_ROUNDS // SAFETY_FACTOR} rounds",
+                    f"{_MAX_ROUNDS // SAFETY_FACTOR} rounds",
                     "Write it as `for ... in range(n)`, with `break`",
                 ) from None
         except UntraceableError:
@@ -79,6 +79,7 @@ class Library:
             simulator.release()
 
     def _checked(self, simulator: Any, cloned: Any) -> tuple[Trace, State]:
+        """Find a trace that holds or make one, and compare it with the clone on random actions."""
         self._restore(simulator, cloned)
         found, n_steps = self._find(simulator), 1
         if found is None:
@@ -86,8 +87,9 @@ class Library:
         (reading, params), current = found, self._traces[0]
         state = reading.state  # `compare` fills in its mask
         while True:
-            actions = self._judge.random_actions(n_steps)
-            n_steps -= len(self._judge.compare(current, simulator, reading, params, actions)) or 1
+            actions = self._step_checker.random_actions(n_steps)
+            outcomes = self._step_checker.compare(current, simulator, reading, params, actions)
+            n_steps -= len(outcomes) or 1
             if not n_steps:
                 return current, (state, params)
             self._restore(simulator, cloned)  # The episode has ended.
@@ -106,7 +108,7 @@ class Library:
 
     def _add(self, simulator: Any) -> tuple[Reading, np.ndarray]:
         self._n_traced += 1
-        if self._n_traced > MAX_TRACES + self._n_decisions // _DECISIONS_A_TRACE:
+        if self._n_traced > MAX_TRACES + self._n_decisions // _DECISIONS_PER_TRACE:
             raise UntraceableError(
                 "The env keeps changing in ways that each need a trace of their own",
                 "Change only numbers between decisions, and no sizes or types",
@@ -133,7 +135,7 @@ class Library:
     def unroll_further(self) -> bool:
         """Allow loops more rounds from the next trace on. False if that can change nothing."""
         has_loop = bool(self._traces) and self._traces[0].has_open_loop
-        if not has_loop or self._max_rounds >= _MOST_ROUNDS:
+        if not has_loop or self._max_rounds >= _MAX_ROUNDS:
             return False
         self._max_rounds *= SAFETY_FACTOR
         self._traces.clear()
