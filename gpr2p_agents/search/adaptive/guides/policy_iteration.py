@@ -32,28 +32,27 @@ from gpr2p_agents.search.streams import bits_at
 class PolicyIterationSettings:
     width: int = 32
     """Of the hidden layers."""
-    n_rollouts: tuple[int, int] = (32, 256)
+    n_rollouts: tuple[int, int] = (32, 512)
     """That run side by side: the fewest, and the most that a large budget gets."""
-    longest_segment: int = 12
+    longest_segment: int = 6
     """The steps of an iteration's rollouts, which are summed before the value stands in."""
     exploring_share: float = 0.3
     """Of the segments. They lead to new states, and their returns are not fitted."""
-    noise: tuple[float, float] = (0.5, 4.0)
+    noise: tuple[float, float] = (1.0, 4.0)
     """The most, relative to the policy's own, in the other segments and in those."""
     n_branches: int = 8
     """The actions that are tried in a state; all of them, if there are no more."""
-    temperature: float = 0.2
+    temperature: float = 0.4
     """The weight of the entropy, relative to the spread of the actions' values."""
     spreads: tuple[float, float] = (0.25, 0.02)
     """Of continuous actions, in half widths of the box: at first, and in the end."""
-    learning_rates: tuple[float, float] = (1.5e-2, 4.5e-3)
-    """Of the value and of the policy, at first."""
-    half_life: int = 200
-    """The iterations after which they have halved. The spread halves twice as fast."""
+    learning_rate: float = 1e-2
+    half_life: int = 180
+    """The iterations until it and the temperature have halved. The spread halves twice as fast."""
     warm_up: int = 20
     """The iterations over which the policy's rate rises, since the first values are noise."""
     first_horizon: float = 5.0
-    horizon_doubling: int = 80
+    horizon_doubling: int = 30
     """1 / (1 − discount) at first, and the iterations until it has doubled. Near values settle
     fast and steady the far ones, so it grows with their square."""
     batch_sizes: tuple[int, int] = (128, 64)
@@ -163,14 +162,17 @@ class PolicyIteration:
         """The running rollouts, and new ones from the root: a few at a time, so ages vary."""
         size = int(np.clip(sim.budget.steps / 200, *SETTINGS.n_rollouts))
         running = [] if self._states is None else [self._states]
-        n_new = math.ceil((size - sum(len(states.times) for states in running)) / 6)
+        n_cohorts = np.clip(sim.lengths.longest / SETTINGS.longest_segment, 2, 6)
+        n_new = math.ceil((size - sum(len(states.times) for states in running)) / n_cohorts)
         new = sim.roots.take(sim.rng.integers(len(sim.roots.times), size=n_new))
         return joined([*running, new])
 
     def _walk(self, sim: Simulation, states: States) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Take some steps. Gives their states' inputs, discounted steps left, and returns."""
         size, rng = len(states.times), sim.rng
-        depth = int(rng.integers(SETTINGS.longest_segment)) + 1
+        # Actions are tried where segments start, so a short episode needs short ones.
+        longest = np.clip(sim.lengths.longest // 3, 2, SETTINGS.longest_segment)
+        depth = int(rng.integers(longest)) + 1
         explores = rng.random(size) < SETTINGS.exploring_share
         explores[0] = False
         noise = np.where(explores, SETTINGS.noise[1], SETTINGS.noise[0]) * rng.random(size)
@@ -231,22 +233,23 @@ class PolicyIteration:
         n_weights = len(samples.inputs) * newest.n_value_weights
         n_weights += len(samples.actions) * newest.policy.n_weights
         sim.budget.spent += sim.budget.steps_for(CALL + 4 * WEIGHT * n_weights)
-        rates = np.divide(SETTINGS.learning_rates, 1 + self._iterations / SETTINGS.half_life)
+        decay = 1 / (1 + self._iterations / SETTINGS.half_life)
+        rate = SETTINGS.learning_rate * decay
 
         targets = (samples.returns - self._rate * samples.durations) / (self._scale or 1.0)
         for rows in _batches(len(targets), SETTINGS.batch_sizes[0]):
             errors = self._critic(samples.inputs[rows].copy())
             errors[:, 0] -= targets[rows]
-            self._critic.descend(errors, rates[0])
+            self._critic.descend(errors, rate)
 
         advantages = samples.advantages / (self._advantage_scale or 1.0)
         for rows in _batches(len(advantages), SETTINGS.batch_sizes[1]):
             outputs = self._actor(samples.branch_inputs[rows].copy())
             tried = samples.actions[rows].copy(), advantages[rows].copy()
             errors = policy_gradient(
-                sim.layout, newest.policy.box, outputs, *tried, SETTINGS.temperature
+                sim.layout, newest.policy.box, outputs, *tried, SETTINGS.temperature * decay
             )
-            self._actor.descend(errors, rates[1] * min(self._iterations / SETTINGS.warm_up, 1))
+            self._actor.descend(errors, rate * min(self._iterations / SETTINGS.warm_up, 1))
 
 
 def _batches(n_rows: int, size: int) -> list[slice]:
