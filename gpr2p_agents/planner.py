@@ -1,6 +1,7 @@
 """One decision: observation -> model state -> trees -> root statistics -> action."""
 
 import contextlib
+import gc
 import hashlib
 import math
 import time
@@ -158,6 +159,8 @@ class Planner:
                 for _ in range(1 if settings.search == "tree" else _TIMED_WARM_UPS):
                     self.decide(request)
             self._warned.clear()
+        if settings.time_budget is not None:
+            gc.collect()  # Compiling leaves so many new objects that Python would soon stop for it.
 
     def recipe_for(self, factory: Any) -> Recipe:
         has_hooks = self._policy is not None or self._value is not None
@@ -277,11 +280,11 @@ class Planner:
         return recipe
 
     def _search_seconds(self, began: float, share: float) -> float | None:
-        """The budget, less what is spent and what usually follows the trees' deadline."""
+        """The budget, less what is spent and what often follows the trees' deadline."""
         if self.settings.time_budget is None:
             return None
         budget = self.settings.time_budget * share
-        usual = sorted(self._wrap_up_seconds)[(len(self._wrap_up_seconds) - 1) // 2]
+        usual = sorted(self._wrap_up_seconds)[3 * (len(self._wrap_up_seconds) - 1) // 4]
         return max(budget - (time.perf_counter() - began) - usual, 0.0)
 
     def _aggregate(self, statistics: RootStatistics, mask: np.ndarray | None) -> Any:

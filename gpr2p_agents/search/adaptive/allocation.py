@@ -19,12 +19,14 @@ from gpr2p_agents.search.adaptive.simulation import Simulation
 class AllocationSettings:
     floor: float = 0.04
     """A proposer's weight if it never wins. One that always wins has 1 more."""
-    first_floor: float = 0.2
+    first_floor: float = 0.15
     """The same in an episode's first decision, when a slow starter may yet be the best."""
-    learning_rate: float = 0.25
-    """How fast the rates of winning follow the comparisons."""
+    learning_rates: tuple[float, float] = (0.25, 0.5)
+    """How fast the rates of winning follow the comparisons; the second in that decision."""
     learner_shares: tuple[float, float] = (0.15, 0.6)
     """If the guide's policy never wins, and if it always does or the episode is new."""
+    learning_pays_from: int = 24
+    """Steps left. With fewer, those shares shrink, since rollouts soon reach the end anyway."""
     trusted_win_rate: float = 0.3
     """From which on the guide's value counts in comparisons."""
     smallest_slice: float = 0.1
@@ -48,9 +50,6 @@ class Account:
     credit: float = 0.0  # in steps, or by the clock in seconds; below zero once overdrawn
     is_idle: bool = False  # whether it had nothing to do at its last turn
     is_interrupted: bool = False  # whether a deadline ended that turn before it had anything
-
-    def note(self, has_won: bool) -> None:
-        self.win_rate += SETTINGS.learning_rate * (has_won - self.win_rate)
 
     def earn(self, amount: float, budget: Budget) -> None:
         most = SETTINGS.most_credit[budget.is_by_clock] * budget.ordinary
@@ -121,15 +120,17 @@ class Allocation:
         low, high = SETTINGS.learner_shares
         rate = 1.0 if is_promising else self._learner_account.win_rate
         learners = 0.0 if self.learner is None else low + (high - low) * rate
+        steps_left = len(sim.plan) if sim.ends_well else sim.expected_steps
+        learners *= min(steps_left / SETTINGS.learning_pays_from, 1.0)
         floor = SETTINGS.first_floor if is_first else SETTINGS.floor
         weights = floor + np.array([account.win_rate for account in self._accounts])
         total = weights[[not account.is_idle for account in self._accounts]].sum() or 1.0
         return [*((1 - learners) * weights / total).tolist(), learners]
 
-    def note_winners(self, trees: Collection[int], has_policy_won: bool) -> None:
-        for tree, account in enumerate(self._accounts):
-            account.note(tree in trees)
-        self._learner_account.note(has_policy_won)
+    def note_winners(self, trees: Collection[int], has_policy_won: bool, is_first: bool) -> None:
+        wins = [tree in trees for tree in range(len(self._accounts))] + [has_policy_won]
+        for account, has_won in zip([*self._accounts, self._learner_account], wins, strict=True):
+            account.win_rate += SETTINGS.learning_rates[is_first] * (has_won - account.win_rate)
 
     def restart(self, budget: Budget) -> None:
         """The model has changed, so what proposers have saved is of no use. The guide adapts."""

@@ -101,8 +101,8 @@ class Budget:
 
     @property
     def pace(self) -> float:
-        """The seconds that a step has lately taken."""
-        return median(self._paces) if self._paces else 1e-9 * self._price
+        """The seconds that a step has lately taken. The next batch is often like the last."""
+        return max(median(self._paces), self._paces[-1]) if self._paces else 1e-9 * self._price
 
     def steps_for(self, nanoseconds: float) -> float:
         return nanoseconds / (self._price if self.deadline == math.inf else 1e9 * self.pace)
@@ -113,8 +113,12 @@ class Budget:
 
     def charge(self, nanoseconds: float) -> None:
         """Pay for work other than simulating, before doing it."""
-        self.require(steps := self.steps_for(nanoseconds))
-        self.spent += steps
+        self.require(self.steps_for(nanoseconds))
+        self.overdraw(nanoseconds)
+
+    def overdraw(self, nanoseconds: float) -> None:
+        """The same for work that must not be refused, since it completes a batch."""
+        self.spent += self.steps_for(nanoseconds)
 
     def pay(self, steps: float, seconds: float) -> None:
         """For a batch that has been played."""

@@ -162,8 +162,8 @@ def _play(
         return _values(sim, joined(batches), depth).reshape(len(alive), -1).T
 
     fewest = SETTINGS.fewest_scenarios if budget.deadline == math.inf else 1
-    n_scenarios = max(SETTINGS.time_share * steps / cost, fewest)
-    standings = successive_halving(sim, returns, len(entries), n_scenarios * len(entries))
+    steps = max(SETTINGS.time_share * steps, fewest * cost)
+    standings = successive_halving(sim, returns, len(entries), steps, cost / len(entries))
     values, visits = standings.returns[:, 0].mean() + standings.gains()[0], standings.visits
     rows = [
         Row(

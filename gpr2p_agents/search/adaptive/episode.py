@@ -30,6 +30,8 @@ class EpisodeSettings:
     least_first: tuple[float, float] = (3.0, 6.0)
     most_first: float = 160.0
     """That decision's limits, in ordinary decisions' budgets; the least in Python and compiled."""
+    free_first: float = 3.0
+    """What later decisions do not repay of it, or a short episode would starve them."""
     most_later: float = 40.0
     """Any other's."""
     n_opening: int = 8
@@ -100,7 +102,8 @@ class Episode:
             budget.expected = share * budget.steps
             left, steps = budget.expected - budget.spent, max(budget.spent, 2 * steps)
             steps = left if left < 2 * steps else steps  # the last round is the largest
-        owed = (budget.spent / budget.steps - 1) / max(self._expected_length(sim) - 1, 1)
+        borrowed = budget.spent / budget.steps - SETTINGS.free_first
+        owed = borrowed / max(self._expected_length(sim) - 1, 1)
         self._later_share = min(max(1 - owed, 1 - SETTINGS.first_share), 1.0)
 
     def _round(self, sim: Simulation, steps: float, is_first: bool) -> None:
@@ -116,11 +119,11 @@ class Episode:
         self.idle_rounds = 0 if trials > before else self.idle_rounds + 1
         steps = budget.most if budget.is_by_clock else SETTINGS.comparison_share * steps
         comparison.compare(sim, candidates, steps)
-        self._comparison_steps = budget.spent - spent
+        self._comparison_steps = (budget.spent - spent) * (not is_first)
         if sim.settings.n_trials:  # It counts the trees' trials alone.
             sim.trials = trials
         winners = comparison.winners(sim.horizon)
-        self.allocation.note_winners(winners, comparison.policy_tree in winners)
+        self.allocation.note_winners(winners, comparison.policy_tree in winners, is_first)
 
     def _propose(self, sim: Simulation, steps: float, is_first: bool) -> dict[int, Candidate]:
         """One turn for all; more for as long as time or a given number of trials is left."""

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpr2p_agents.jit import kernel
+from gpr2p_agents.search.adaptive import comparison
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.rollouts.batch import States, Trajectories
 from gpr2p_agents.search.adaptive.simulation import CALL, NUMBER, Simulation
-from gpr2p_agents.search.protocols import RUNNING
+from gpr2p_agents.search.protocols import RUNNING, TRUNCATED
 
 Selection = Callable[[Trajectories, np.ndarray, np.ndarray], np.ndarray]
 """(children, the rows that are running, all returns so far) -> the rows to keep, best first."""
@@ -95,6 +96,8 @@ class Frontier(NamedTuple):
         returns = self.returns[parents] + self.discount * played.returns(sim.gamma)
         ending, ended = None, np.flatnonzero(played.ends != RUNNING)
         if len(ended):
+            lasts = played.ends == TRUNCATED
+            returns += lasts * comparison.SETTINGS.lasting_margin * np.maximum(returns, 0.0)
             b = ended[np.lexsort((played.lengths[ended], returns[ended]))[-1]]
             actions, features = self._paths(played, parents, np.array([b]), played.lengths[b])
             ending = Path(self.start, actions[0], returns[b], features[0])

@@ -56,20 +56,23 @@ def successive_halving(
     sim: Simulation,
     play: Callable[[np.ndarray, np.ndarray], np.ndarray],
     count: int,
-    n_rollouts: float,
+    steps: float,
+    cost: float,
 ) -> Standings:
     """Drop the worse half round by round, and all that are clearly behind (Karnin et al., 2013).
 
     `play(rows, scenarios)` gives the returns (N, len(rows)) of some of `count` candidates.
+    It takes about so many `steps`. `cost` is a guess at one rollout's, until that has been seen.
     """
     alive, n_rounds = np.arange(count), max(min(math.ceil(math.log2(count)), 4), 2)
-    standings = Standings(np.zeros((0, count)))
+    standings, budget = Standings(np.zeros((0, count))), sim.budget
+    n_rollouts, end = max(min(steps / cost, budget.trials_left), count), budget.spent + steps
     for rounds_left in range(n_rounds, 0, -1):
         # The first round is the smallest, since it often settles the matter.
         share = n_rollouts / (rounds_left + 2 * (rounds_left == n_rounds)) / len(alive)
         size = max(int(share), _FEWEST_SCENARIOS) if sim.noisy else 1
         size = max(min(size, int(n_rollouts / len(alive))), 1)
-        returns = np.full((size, count), np.nan)
+        returns, before = np.full((size, count), np.nan), budget.spent
         try:
             returns[:, alive] = play(alive, sim.scenarios(size))
         except OutOfBudgetError:
@@ -77,7 +80,8 @@ def successive_halving(
                 raise
             break
         standings = Standings(np.concatenate([standings.returns, returns]))
-        n_rollouts -= size * len(alive)
+        cost = min(cost, (budget.spent - before) / (size * len(alive)))
+        n_rollouts = min((end - budget.spent) / cost, budget.trials_left)
         if not sim.noisy:
             break
         ranked = alive[np.argsort(-standings.returns[:, alive].mean(axis=0), kind="stable")]
@@ -104,6 +108,6 @@ def compare_family(
         returns = sim.values(played) if valued else played.returns(sim.gamma)
         return returns.reshape(len(scenarios), -1)
 
-    count = len(family.actions)
-    n_rollouts = min(steps / sim.cost(family, depth, valued), sim.budget.trials_left)
-    return successive_halving(sim, play, count, max(n_rollouts, count * (1 + 2 * sim.noisy)))
+    count, cost = len(family.actions), sim.cost(family, depth, valued)
+    steps = max(steps, cost * count * (1 + 2 * sim.noisy))
+    return successive_halving(sim, play, count, steps, cost)

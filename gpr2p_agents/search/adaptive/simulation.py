@@ -234,7 +234,7 @@ class Simulation:
         if self.guide is None or not is_running.any():
             return np.zeros(len(is_running))
         nanoseconds = CALL / 3 + WEIGHT * self.guide.n_value_weights * len(is_running)
-        self.budget.spent += self.budget.steps_for(nanoseconds)
+        self.budget.overdraw(nanoseconds)
         left = np.maximum(self.lengths.limit - last.times, 1)
         return np.where(is_running, self.guide.values(last.features, left), 0.0)
 

@@ -36,7 +36,7 @@ class GuidedGrowth:
                 np.argsort(-(returns + discount * sim.outlooks(played))[rows], kind="stable")
             ]
             if is_risky:  # Similar states fail together, so keep only the best of each region.
-                sim.budget.spent += sim.budget.steps_for(NUMBER * count * played.last.features.size)
+                sim.budget.overdraw(NUMBER * count * played.last.features.size)
                 _, regions = farthest_apart(played.last.features[rows], 1, count)
                 rows = rows[np.sort(np.unique(regions, return_index=True)[1])]
             return rows[:count]

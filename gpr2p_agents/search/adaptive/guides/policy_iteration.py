@@ -232,7 +232,7 @@ class PolicyIteration:
         newest = self._newest
         n_weights = len(samples.inputs) * newest.n_value_weights
         n_weights += len(samples.actions) * newest.policy.n_weights
-        sim.budget.spent += sim.budget.steps_for(CALL + 4 * WEIGHT * n_weights)
+        sim.budget.overdraw(CALL + 4 * WEIGHT * n_weights)
         decay = 1 / (1 + self._iterations / SETTINGS.half_life)
         rate = SETTINGS.learning_rate * decay
 

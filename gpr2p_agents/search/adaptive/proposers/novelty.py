@@ -109,7 +109,7 @@ class Novelty:
     def _selection(self, sim: Simulation) -> Selection:
         def select(played: Trajectories, rows: np.ndarray, returns: np.ndarray) -> np.ndarray:
             features, count = played.last.features, self._width // self.n_children
-            sim.budget.spent += sim.budget.steps_for(NUMBER * count * features.size)
+            sim.budget.overdraw(NUMBER * count * features.size)
             rows = rows[np.lexsort((sim.rng.random(len(rows)), -returns[rows]))]
             is_fresh = _improvements(features[rows], returns[rows], *self._seen)
             rows = rows[is_fresh] if is_fresh.any() else rows

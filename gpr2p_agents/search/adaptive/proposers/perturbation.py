@@ -2,7 +2,8 @@
 
 This is predictive sampling (Howell et al., 2022) with smooth noise, as in iCEM (Pinneri et al.,
 2020), and with the moves of iterated local search for orders. Both the kinds of variation and
-their size follow those that succeed, so the bounds of the action space matter little.
+their size follow those that succeed, so the bounds of the action space matter little. From a local
+optimum it walks on as tabu search does (Glover, 1989).
 """
 
 from collections.abc import Iterator
@@ -51,27 +52,38 @@ class Perturbation:
         """Vary the actions of `form`, and keep its feedback."""
         self._form = form
         self._is_plain = form.gains is None and form.handover is None
-        best = plan = form.actions[np.minimum(np.arange(depth), form.length - 1)]
-        self._length, best_value, stalls = depth, -np.inf, 0
+        plan = form.actions[np.minimum(np.arange(depth), form.length - 1)]
+        self._length = depth
         blends = [np.roll(plan, 1, axis=0)] if sim.time else []  # tasks often repeat
+        search = self._under_noise if sim.noisy else self._without_noise
+        return map(self._candidate, search(sim, plan, blends))
+
+    def _under_noise(
+        self, sim: Simulation, plan: np.ndarray, blends: list[np.ndarray]
+    ) -> Iterator[np.ndarray]:
+        while True:
+            better = _improvements(*self._try(sim, plan, blends))[: self.n_elites]
+            plan, blends = self._confirmed(sim, np.array([plan, *_sum(plan, better), *better])), []
+            yield plan
+
+    def _without_noise(
+        self, sim: Simulation, plan: np.ndarray, blends: list[np.ndarray]
+    ) -> Iterator[np.ndarray]:
+        best, best_value, stalls = plan, -np.inf, 0
+        tabu: list[float] = []  # The plans since the last shake, known by their returns.
         while True:
             plans, values = self._try(sim, plan, blends)
-            elites = np.argsort(-values[1:], kind="stable")[: self.n_elites] + 1
-            elites = elites[values[elites] > values[0]]
-            blends = [plan + (plans[elites] - plan).sum(axis=0)] if len(elites) > 1 else []
-            if sim.noisy:
-                best = plan = self._confirmed(sim, np.array([plan, *blends, *plans[elites]]))
-                blends = []
-            else:
-                plan, value = (
-                    (plans[elites[0]], values[elites[0]]) if len(elites) else (plans[0], values[0])
-                )
-                stalls = 0 if len(elites) else stalls + 1
-                if value > best_value:
-                    best, best_value = plan, value
-                if stalls == self.patience:
-                    plan, stalls = self._shaken(sim, best), 0
-            yield self._candidate(best)
+            if values.max() > best_value:
+                best, best_value = plans[values.argmax()], values.max()
+            tabu.append(values[0])
+            stalls = 0 if values.max() > max(tabu) else stalls + 1
+            is_new = (values[:, None] != tabu).all(axis=1)
+            better = _improvements(plans, np.where(is_new, values, values[0]))
+            blends = _sum(plans[0], better[: self.n_elites]) + _merges(plans[0], better)
+            plan = plans[np.where(is_new, values, -np.inf).argmax()]
+            if stalls == self.patience:
+                plan, blends, tabu, stalls = self._shaken(sim, best), [], [], 0
+            yield best
 
     def _try(
         self, sim: Simulation, plan: np.ndarray, blends: list[np.ndarray]
@@ -162,6 +174,25 @@ class LongPerturbation(Perturbation):
         affordable = min(sim.budget.steps / self.fewest_variations, self.longest)
         depth = sim.reach if sim.reach <= affordable else sim.ends_well * sim.best.length
         return depth if depth > sim.horizon else 0
+
+
+def _improvements(plans: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Those that beat the first, best first."""
+    return plans[np.argsort(-values, kind="stable")[: np.sum(values > values[0])]]
+
+
+def _sum(plan: np.ndarray, better: np.ndarray) -> list[np.ndarray]:
+    return [plan + (better - plan).sum(axis=0)] if len(better) > 1 else []
+
+
+def _merges(plan: np.ndarray, better: np.ndarray, most: int = 32) -> list[np.ndarray]:
+    """Take over one variation after another, unless it changes what an earlier one has."""
+    merges = [plan]
+    for varied in better[:most]:
+        is_changed = varied != plan
+        if (merges[-1] == plan)[is_changed].all():
+            merges.append(np.where(is_changed, varied, merges[-1]))
+    return merges[2:]
 
 
 def _form_of(sim: Simulation) -> Candidate:

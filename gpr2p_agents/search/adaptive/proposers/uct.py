@@ -89,10 +89,10 @@ class Uct:
         enough = sim.budget.spent + is_first * self.first_effort * sim.budget.steps
         while True:
             sim.budget.charge(2 * CALL + NUMBER * graph.sizes[0] * len(options) * 10)
-            sweep_steps = sim.budget.steps_for(10 * NUMBER * (graph.sizes[1] + 1))
-            most_sweeps = int(np.clip(sim.budget.most / sweep_steps / 3, 1, depth))
+            sweep = 10 * NUMBER * (graph.sizes[1] + 1)
+            most_sweeps = int(np.clip(sim.budget.most / sim.budget.steps_for(sweep) / 3, 1, depth))
             values, sweeps = action_values(graph, sim.gamma, most_sweeps)
-            sim.budget.spent += sweeps * sweep_steps
+            sim.budget.overdraw(sweeps * sweep)
             if graph.sizes[0] and (sim.budget.spent > enough or is_full(graph)):
                 yield Candidate(nothing, handover=0, table=_table(graph, values, 0.0))
             if is_full(graph):
@@ -103,7 +103,7 @@ class Uct:
             scenarios = sim.scenarios(size)
             played = sim.play(explorer, depth, scenarios, noise=noise, guided=False, record=True)
             played.returns(sim.gamma)  # refuses NaN
-            sim.budget.spent += sim.budget.steps_for(60 * NUMBER * played.lengths.sum())
+            sim.budget.overdraw(60 * NUMBER * played.lengths.sum())
             add_samples(graph, sim.layout, played, np.uint64(by_history) * sim.history_key)
 
 
