@@ -4,6 +4,7 @@ It keeps every step that its policy takes part in, and fits each many times. To 
 turns between noisy episodes and narrow beams from the root, so the search is its teacher.
 """
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -33,6 +34,9 @@ class ActorCriticSettings:
     episode_length: int = 400
     episode_steps: int = 800
     """Of one batch of such episodes."""
+    first_length: int = 400
+    steps_a_length: float = 500.0
+    """The most that beams and episodes last at first, and the steps that allow one step more."""
     episode_noise: tuple[float, float] = (0.3, 1.0)
     """In units of 0.3 half widths of the box."""
     n_steps: int = 3
@@ -56,16 +60,23 @@ class ActorCriticSettings:
     """In usual rewards, if positive: the discount hides most of what an ending forgoes."""
     outlier: float = 8.0
     """In ranges of the usual rewards. A rare penalty would drown all other differences."""
+    averaged_share: float = 0.0
+    """Of all fits so far, that the guide's actor is an average of."""
 
 
 WITHIN_EPISODE = ActorCriticSettings()
 LASTING = ActorCriticSettings(
     width=128,
     beam_length=256,
-    policy_share=0.5,
+    policy_share=0.65,
+    episode_length=1000,
+    episode_steps=1000,
+    first_length=30,
+    behavior_cloning_weights=(0.1, 0.1),
     capacity=400_000,
     steps_an_update=6.0,
     ending_cost=150.0,
+    averaged_share=0.04,
 )
 
 
@@ -92,6 +103,7 @@ class ActorCritic:
         self._critics = [Network(n_inputs + n_action, settings.width, 1, self._rng) for _ in "12"]
         for network in self._actor, *self._critics:  # The clocks may stand still for long.
             network.weights[0][n_features:n_inputs] = 0.0
+        self._average, self._n_fits = copy.deepcopy(self._actor.weights), 0
         shapes = (n_features,), (), (n_action,), (settings.n_steps,), (n_features,), ()
         capacity = min(settings.capacity, 128 * settings.capacity // max(n_features, 1))
         self._replay = Steps._make(np.zeros((capacity, *shape), np.float32) for shape in shapes)
@@ -104,6 +116,12 @@ class ActorCritic:
 
     @property
     def guide(self) -> Guide:
+        """With a running average of the actor, which is steadier than the actor is."""
+        newest = self._newest
+        return newest._replace(policy=newest.policy._replace(weights=self._average))
+
+    @property
+    def _newest(self) -> Guide:
         policy = Policy(self._standardiser.scaling, self._actor.weights, self._box)
         critics = tuple(critic.weights for critic in self._critics)
         return Guide(policy, Value(critics, self._rate, self._scale, self._discount, True))
@@ -112,6 +130,7 @@ class ActorCritic:
         """Go on from a guide, if it is of this kind and size."""
         weights = earlier.policy.weights, *earlier.value.networks
         if adopt_weights([self._actor, *self._critics], weights):
+            self._average = copy.deepcopy(self._actor.weights)
             self._standardiser.freeze(earlier.policy.scaling)
             self._rate, self._scale = earlier.value.rate, earlier.value.scale
             self._n_owed = -len(self._replay.spans) / 10  # a few steps alone would make it forget
@@ -120,16 +139,22 @@ class ActorCritic:
         self._frontier = None
 
     def train(self, sim: Simulation) -> Iterator[None]:
-        sim.guide, share = self.guide, self._settings.policy_share
+        sim.guide, share = self._newest, self._settings.policy_share
         while True:
             before, is_policys_turn = sim.steps, self._policys_credit > 0
             self._play_policy(sim) if is_policys_turn else self._grow_beam(sim)
             self._policys_credit += (share - is_policys_turn) * (sim.steps - before)
             yield
 
+    @property
+    def _longest(self) -> float:
+        """Long early episodes would mostly teach it to make the best of having fallen over."""
+        return self._settings.first_length + self._n_seen / self._settings.steps_a_length
+
     def _play_policy(self, sim: Simulation) -> None:
         """Its own episodes show it the states that its mistakes lead to, which a beam prunes."""
-        depth = int(max(min(self._settings.episode_length, sim.reach, sim.budget.most / 8), 1))
+        length = min(self._settings.episode_length, self._longest, sim.reach)
+        depth = int(max(min(length, sim.budget.most / 8), 1))
         count = max(int(min(self._settings.episode_steps, sim.budget.most / 2) / self._length), 2)
         noise = self._rng.uniform(*self._settings.episode_noise, count)
         policy, scenarios = Candidate(sim.plan[:0]), sim.scenarios(count)
@@ -138,7 +163,8 @@ class ActorCritic:
         self._length = max(played.lengths.mean(), self._length / 2)
 
     def _grow_beam(self, sim: Simulation) -> None:
-        if self._frontier is None or self._frontier.length >= self._settings.beam_length:
+        length = min(self._settings.beam_length, self._longest)
+        if self._frontier is None or self._frontier.length >= length:
             self._frontier = Frontier.at_root(sim)
         self._frontier, _ = GuidedGrowth().grow(sim, self._frontier, self._settings.beam_width)
 
@@ -147,14 +173,14 @@ class ActorCritic:
         settings = self._settings
         self._remember(played, sim.lengths.limit)
         n_updates = settings.updates_a_target
-        weights = 4 * self.guide.n_value_weights * settings.batch_size * n_updates
+        weights = 4 * self._newest.n_value_weights * settings.batch_size * n_updates
         while self._n_owed >= n_updates * settings.steps_an_update:
             if sim.budget.steps_for(WEIGHT * weights) > sim.budget.most:
                 break
             sim.budget.charge(WEIGHT * weights * (sim.budget.deadline < np.inf))
             self._n_owed -= n_updates * settings.steps_an_update
             self._fit()
-        sim.guide = self.guide
+        sim.guide = self._newest
 
     def _remember(self, played: Trajectories, limit: int) -> None:
         n_steps, lengths = self._settings.n_steps, played.lengths
@@ -193,6 +219,10 @@ class ActorCritic:
             if number % 2:
                 critic = self._critics[number // 2 % 2]
                 self._improve_actor(states[batch], steps.actions[batch], critic)
+        self._n_fits += 1
+        weight = 1 / max(settings.averaged_share * self._n_fits, 1)
+        for average, new in zip(self._average, self._actor.weights, strict=True):
+            average += weight * (new - average)
 
     def _targets(self, steps: Steps) -> np.ndarray:
         settings, discount = self._settings, self._discount
@@ -203,7 +233,7 @@ class ActorCritic:
         floor = -abs(middle) - usual - (steps.spans == 0) * max(-low, 0.0) / (1 - discount)
         rewards = np.maximum(steps.rewards, floor[:, None])
         noise = settings.target_noise * self._rng.standard_normal(steps.actions.shape, np.float32)
-        values = self.guide.values(steps.following, np.maximum(steps.left - steps.spans, 1), noise)
+        values = self._newest.values(steps.following, np.maximum(steps.left - steps.spans, 1), noise)
         forgone = max(middle, 0.0) * np.clip(
             steps.left - 1 / (1 - discount), 0, settings.ending_cost
         )
