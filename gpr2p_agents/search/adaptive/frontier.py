@@ -109,7 +109,7 @@ class Frontier(NamedTuple):
             again = Candidate(played.actions[kept])
             replay = sim.extend(self.states, parents[kept], again, depth, seeds[kept], keep=True)
             is_running = replay.ends == RUNNING
-            kept, states = kept[is_running], replay.last.take(is_running)
+            kept, states = kept[is_running], replay.last.take(np.flatnonzero(is_running))
         paths, discount = (
             self._paths(played, parents, kept, depth),
             self.discount * sim.gamma**depth,

@@ -125,13 +125,13 @@ class Simulation:
         return np.reshape(self.history[time:], (-1, len(self.layout.T)))
 
     def new_seed(self) -> int:
-        return int(self.rng.integers(2**62))
+        return self.rng.bit_generator.random_raw() >> 2
 
     def scenarios(self, count: int) -> np.ndarray:
         """Fresh seeds for the model's noise, and for what is unknown of its state."""
         if self._only_seed is not None and len(self.roots.times) == 1:
             return np.full(count, self._only_seed, np.uint64)
-        return self.rng.integers(2**63, size=count, dtype=np.uint64)
+        return self.rng.bit_generator.random_raw(count) >> 1
 
     def batch_size(self, depth: int) -> int:
         """How many rollouts of this depth to play at once in this slice; at least one."""

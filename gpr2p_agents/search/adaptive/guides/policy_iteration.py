@@ -46,7 +46,7 @@ class PolicyIterationSettings:
     """The weight of the entropy, relative to the spread of the actions' values."""
     spreads: tuple[float, float] = (0.25, 0.02)
     """Of continuous actions, in half widths of the box: at first, and in the end."""
-    learning_rate: float = 1e-2
+    learning_rate: float = 8e-3
     half_life: int = 180
     """The iterations until it and the temperature have halved. The spread halves twice as fast."""
     warm_up: int = 20
@@ -186,7 +186,7 @@ class PolicyIteration:
         )
         played.returns(sim.gamma)  # refuses NaN
         goes_on = sim.rng.random(size) > depth / (2 * guide.CLOCK_SPAN)
-        self._states = played.last.take(goes_on & (played.ends == RUNNING))
+        self._states = played.last.take(np.flatnonzero(goes_on & (played.ends == RUNNING)))
         returns = _returns_to_go(
             played.rewards, played.lengths, sim.outlooks(played), self._discount
         )

@@ -32,8 +32,9 @@ class States(NamedTuple):
     times: np.ndarray  # (n,) the steps since the episode began
     worlds: np.ndarray  # (n,) rows of a compiled model's params
 
-    def take(self, rows: Any) -> "States":
-        return States._make(column[rows] for column in self)
+    def take(self, rows: np.ndarray) -> "States":
+        """`rows` are numbers, not flags."""
+        return States(*[column.take(rows, axis=0) for column in self])
 
 
 class Rollouts(NamedTuple):
