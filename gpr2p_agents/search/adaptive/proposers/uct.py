@@ -6,6 +6,7 @@ Where the state is partly unknown, a node also holds the history, as in POMCP (S
 2010), but not its order: evidence of something fixed adds up in any order.
 """
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -89,7 +90,7 @@ class Uct:
         enough = sim.budget.spent + is_first * self.first_effort * sim.budget.steps
         while True:
             sim.budget.charge(2 * CALL + NUMBER * graph.sizes[0] * len(options) * 10)
-            sweep = 10 * NUMBER * (graph.sizes.sum() + 1)
+            sweep = 10 * NUMBER * (graph.sizes[1] + 1)
             most_sweeps = int(np.clip(sim.budget.most / sim.budget.steps_for(sweep) / 3, 1, depth))
             values, sweeps = action_values(graph, sim.gamma, most_sweeps)
             sim.budget.overdraw(sweeps * sweep)
@@ -99,7 +100,6 @@ class Uct:
                 return
             explorer = Candidate(nothing, handover=0, table=_table(graph, values, self.exploration))
             size = max(sim.batch_size(depth), 32 * (sim.budget.spent < enough))
-            size = int(np.clip(sim.budget.most / depth / 6, 1, size))  # adding them takes longer
             noise = np.maximum(self.randomness * sim.rng.random(size) ** 2, 1e-9)
             scenarios = sim.scenarios(size)
             played = sim.play(explorer, depth, scenarios, noise=noise, guided=False, record=True)
@@ -119,7 +119,7 @@ def is_full(graph: Graph) -> bool:
     return graph.sizes[0] + 2 > len(graph.slots) or graph.sizes[1] == len(graph.edges)
 
 
-@kernel
+@functools.partial(kernel, _nrt=False)  # counting references would take most of its time
 def add_samples(
     graph: Graph, layout: np.ndarray, played: Trajectories, history_key: np.uint64
 ) -> None:
