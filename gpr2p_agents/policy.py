@@ -1,5 +1,7 @@
 """The learned policy alone, behind SB3's `predict`."""
 
+import contextlib
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +10,9 @@ from gpr2p_agents.actions import stack_actions, to_action
 from gpr2p_agents.interrupts import Interrupts
 from gpr2p_agents.jit import Entry, kernel
 from gpr2p_agents.learned import Learned, check_features, features_of
-from gpr2p_agents.models.clone.masks import reported_mask
-from gpr2p_agents.repeats import time_limit_of
+from gpr2p_agents.models.clone.capture import Capture
+from gpr2p_agents.models.clone.masks import flat_mask, reported_mask
+from gpr2p_agents.repeats import member_of, time_limit_of
 from gpr2p_agents.search.adaptive.guides.guide import Policy, encoded
 from gpr2p_agents.search.adaptive.lengths import NO_LIMIT
 from gpr2p_agents.search.adaptive.networks.network import activations
@@ -17,6 +20,12 @@ from gpr2p_agents.search.adaptive.rollouts.control import sample
 from gpr2p_agents.search.layout import allowed, checked_mask, make_layout, mask_size
 from gpr2p_agents.search.protocols import SimulatedModel
 from gpr2p_agents.spaces import spaces_of, split_batch, split_masks, split_starts
+
+_UNSEEN_MASK = (
+    "The policy is not acting in the agent's own env, so it cannot read the action masks, and may "
+    "choose actions that are not allowed. Pass action_masks=, as gpr2p_agents.evaluate and "
+    "sb3-contrib's evaluate_policy do, or bind this env with agent.set_env."
+)
 
 
 class _Call(NamedTuple):
@@ -41,6 +50,7 @@ class LearnedPolicy:
         self._layout, self._rng = make_layout(self.action_space), np.random.default_rng([seed, 23])
         self._n_flags = mask_size(self._layout)
         self._calls: dict[int, _Call] = {}
+        self._last_seen: dict[int, tuple[bytes, Any]] = {}  # features, and the bound env's state
 
     def predict(
         self,
@@ -55,7 +65,8 @@ class LearnedPolicy:
         size, guide = len(observations), self.learned.guide
         features = np.array([features_of(self._model, x) for x in observations])
         check_features(guide, features.shape[1])
-        masks = list(map(self._mask, observations, split_masks(action_masks, size)))
+        given = split_masks(action_masks, size)
+        masks = list(map(self._mask, range(size), observations, features, given))
         starts = split_starts(episode_start, size)
         if isinstance(state, np.ndarray) and state.shape == (size,):
             times = np.where(starts, 0, state)
@@ -72,11 +83,28 @@ class LearnedPolicy:
         state = state if episode_start is None and state is None else times + 1
         return (stack_actions(actions, self.action_space) if batched else actions[0]), state
 
-    def _mask(self, observation: Any, mask: Any) -> np.ndarray:
-        if mask is not None:
-            return checked_mask(mask, self._layout, "action_masks")
-        shown = reported_mask(observation, None, self._n_flags)
-        return np.ones(self._n_flags, np.bool_) if shown is None else shown.astype(np.bool_)
+    def _mask(self, row: int, observation: Any, features: np.ndarray, mask: Any) -> np.ndarray:
+        if mask is None:
+            mask = reported_mask(observation, None, self._n_flags)
+        if mask is None and self._n_flags:
+            mask = self._bound_mask(row, features.tobytes())
+        if mask is None:
+            return np.ones(self._n_flags, np.bool_)
+        return checked_mask(mask, self._layout, "action_masks")
+
+    def _bound_mask(self, row: int, features: bytes) -> np.ndarray | None:
+        """The bound env's `action_masks()`, unless that env stands still while observations move."""
+        env = member_of(self._env, row)
+        if env is None or not env.has_wrapper_attr("action_masks"):
+            return None
+        state = Capture(env).state.values.fingerprint()
+        earlier_features, earlier_state = self._last_seen.get(row, (features, None))
+        self._last_seen[row] = features, state
+        if state != earlier_state or features == earlier_features:
+            with contextlib.suppress(AttributeError):  # It has never been reset.
+                return flat_mask(env.get_wrapper_attr("action_masks")())
+        warnings.warn(_UNSEEN_MASK, stacklevel=4)
+        return None
 
     def _limit(self, row: int) -> int:
         wrapper = time_limit_of(self._env, row) or time_limit_of(self._env, 0)

@@ -73,11 +73,16 @@ def _motion(before: tuple[bytes, Clock], now: tuple[bytes, Clock]) -> Motion:
     return Motion.NONE if before == now else Motion.UNKNOWN
 
 
+def member_of(env: Any, index: int) -> gym.Env | None:
+    """The env itself, or row `index` of a vector env whose members are within reach."""
+    if isinstance(env, gym.Env):
+        return env
+    members = vars(getattr(env, "unwrapped", env)).get("envs", ())
+    return members[index] if index < len(members) else None
+
+
 def time_limit_of(env: Any, index: int) -> gym.wrappers.TimeLimit | None:
-    """That of an env, or of row `index` of a vector env whose members are within reach."""
-    if not isinstance(env, gym.Env):
-        members = vars(getattr(env, "unwrapped", env)).get("envs", ())
-        env = members[index] if index < len(members) else None
+    env = member_of(env, index)
     while isinstance(env, gym.Wrapper) and not isinstance(env, gym.wrappers.TimeLimit):
         env = env.env
     return env if isinstance(env, gym.wrappers.TimeLimit) else None

@@ -13,7 +13,9 @@ pytest.importorskip("tyro")
 
 import combinatorial_envs
 import control_envs
+import decision_envs
 import gate
+import held_out_envs
 import operations_envs
 
 
@@ -95,6 +97,40 @@ def test_action_values_equal_the_mean_over_every_outcome_of_the_step(env, draws_
         assert env.regret(observation, action) == pytest.approx(best - expected, abs=1e-9)
         assert env.regret(observation, env.reference(observation)) == 0
         observation, _, _, done, _ = env.step(action)
+
+
+ENVS = decision_envs.ENVS | held_out_envs.ENVS
+
+
+@pytest.mark.parametrize("name", ["perishables", "polling", "admission", "reservoir", "pig"])
+def test_a_references_mean_return_is_its_stated_value(name):
+    env = ENVS[name]()
+    stated = [env.action_values(env.reset(seed=seed)[0]).max() for seed in range(200)]
+    mean, margin = gate.mean_and_margin(
+        [gate.reference_return(env, seed) - value for seed, value in enumerate(stated)]
+    )
+    assert abs(mean) < 2 * margin < 0.12 * abs(np.mean(stated))
+
+
+@pytest.mark.parametrize("name", ["assignment", "lot-sizing", "liquidation", "power-allocation"])
+def test_no_other_first_action_beats_a_reference(name):
+    env = ENVS[name]()
+    best = gate.reference_return(env, 0)
+    env.action_space.seed(0)
+    for _ in range(10):
+        env.reset(seed=0)
+        observation, earned, *ended, _ = env.step(env.action_space.sample())
+        while not any(ended):
+            observation, reward, *ended, _ = env.step(env.reference(observation))
+            earned += reward
+        assert earned <= best + 1e-9
+
+
+def test_the_reference_cut_is_the_best_of_all():
+    env = held_out_envs.MaxCut()
+    env.nodes = 8
+    best = max(total(env, sides) for sides in itertools.product((0, 1), repeat=8))
+    assert gate.reference_return(env, 0) == pytest.approx(best)
 
 
 def test_tic_tac_toe_regrets_an_open_line():

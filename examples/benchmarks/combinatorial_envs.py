@@ -98,6 +98,8 @@ class Tour(gym.Env):
 class Knapsack(gym.Env):
     """A 0/1 knapsack whose mask is in the observation. An item that does not fit ends it."""
 
+    plan_known = ("sizes", "prices")
+
     def __init__(self, items: int, room: int) -> None:
         self.items, self.room = items, room
         self.action_space = spaces.Discrete(items)

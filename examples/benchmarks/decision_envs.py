@@ -13,6 +13,14 @@ from combinatorial_envs import Knapsack, LateJobs, TicTacToe, Tour
 from control_envs import Batch, Heater, Market, Platoon, Tanks
 from gymnasium.wrappers import TimeLimit
 from operations_envs import JointOrders, MachineRepair, OnlineKnapsack, SeatPrices, TwoDesks
+from resource_envs import (
+    Assignment,
+    Orienteering,
+    Perishables,
+    Polling,
+    PowerAllocation,
+    ShutTheBox,
+)
 
 ENVS: dict[str, Callable[[], gym.Env]] = {
     "joint-orders": JointOrders,
@@ -31,4 +39,10 @@ ENVS: dict[str, Callable[[], gym.Env]] = {
     "own-ending": Market,
     "machine-repair": MachineRepair,
     "online-knapsack": OnlineKnapsack,
+    "perishables": Perishables,
+    "assignment": Assignment,
+    "orienteering": Orienteering,
+    "polling": Polling,
+    "shut-the-box": ShutTheBox,
+    "power-allocation": PowerAllocation,
 }

@@ -58,6 +58,12 @@ EPISODES = {
     "own-ending": 5,
     "machine-repair": 10,
     "online-knapsack": 15,
+    "perishables": 6,
+    "assignment": 8,
+    "orienteering": 10,
+    "polling": 6,
+    "shut-the-box": 20,
+    "power-allocation": 5,
 } | dict.fromkeys(held_out_envs.ENVS, 10)
 
 

@@ -55,7 +55,10 @@ def run_episode(
     trials = 0
     for length in range(1, MAX_EPISODE_STEPS + 1):
         first, start = length == 1, time.perf_counter()
-        known = {"step": length - 1 if plans else None, "action_masks": info.get("action_mask")}
+        mask = info.get("action_mask")
+        if mask is None and not plans and env.has_wrapper_attr("action_masks"):
+            mask = env.get_wrapper_attr("action_masks")()  # A planner asks its own copy.
+        known = {"step": length - 1 if plans else None, "action_masks": mask}
         extras = {name: x for name, x in known.items() if x is not None and name in keywords}
         if plans:
             decision = policy.plan(observation, episode_start=first, deterministic=True, **extras)

@@ -125,10 +125,7 @@ class Comparison:
             is_whole = sim.lengths.can_end_early and not sim.noisy
             carried = Candidate(best.actions) if is_whole else best.candidate
             # Under noise a tree's new candidate is better informed, unless it sees less far.
-            new, is_long = (
-                candidates.get(best.tree),
-                carried.length > (sim.horizon if sim.noisy else 1),
-            )
+            new, is_long = candidates.get(best.tree), carried.length > sim.horizon * sim.noisy
             if new is None or (is_long and not np.array_equal(new.actions, carried.actions)):
                 entries.append((best.tree, carried))
             if all(tree == self.policy_tree for tree, _ in entries):

@@ -32,17 +32,19 @@ def test_shared_noise_cancels_and_a_lucky_candidate_does_not_win():
     assert winners.count(1) >= 48
 
 
-def test_visits_count_the_scenarios_played_and_close_rivals_get_most():
+@pytest.mark.parametrize("guessed_cost", [1, 5])
+def test_visits_count_the_scenarios_played_and_close_rivals_get_most(guessed_cost):
     sim, rng = simulation_of(Bandit()), np.random.default_rng(0)
     means, counts, seeds = np.array([0, 1, 1.01, -5, -6, -7, -8, -9]), np.zeros(8, int), []
 
     def play(rows, scenarios):
         counts[rows] += len(scenarios)
         seeds.extend(scenarios.tolist())
+        sim.budget.spent += len(rows) * len(scenarios)
         return means[rows] + rng.normal(size=(len(scenarios), len(rows)))
 
-    standings = successive_halving(sim, play, 8, n_rollouts=800)
-    assert standings.visits.tolist() == counts.tolist() and counts.sum() <= 800
+    standings = successive_halving(sim, play, 8, steps=800, cost=guessed_cost)
+    assert standings.visits.tolist() == counts.tolist() and 400 < counts.sum() <= 800
     assert counts[1:3].min() > 3 * counts[3:].max() and len(set(seeds)) == len(seeds)
     assert standings.winner(1.5) in (1, 2)
 

@@ -16,7 +16,7 @@ from playing import (
 )
 from small_envs import Limit, double_integrator, random_system
 
-from gpr2p_agents import CompiledModel
+from gpr2p_agents import CompiledModel, evaluate
 from gpr2p_agents.evaluation.pictures import plot_plan
 from gpr2p_agents.models.tasks import lunar_lander
 
@@ -36,7 +36,8 @@ def test_a_linear_system_costs_little_more_than_under_lqr(env, any_seed):
 
 
 @pytest.mark.parametrize(
-    ("name", "optimum"), [("seat-prices", 1200), ("machine-repair", 155), ("joint-orders", 70)]
+    ("name", "optimum"),
+    [("seat-prices", 1200), ("machine-repair", 155), ("joint-orders", 70), ("polling", 380)],
 )
 def test_a_noisy_decision_problem_loses_little_by_its_exact_values(name, optimum, any_seed):
     assert episode_regret(agent_for(ENVS[name](), any_seed)) < 0.08 * optimum
@@ -48,6 +49,20 @@ def test_a_noisy_decision_problem_loses_little_by_its_exact_values(name, optimum
 def test_the_return_is_near_the_references_under_the_same_noise(name, share, any_seed):
     best = reference_return(ENVS[name](), any_seed)
     assert episode_return(agent_for(ENVS[name](), any_seed)) > best - share * abs(best)
+
+
+def test_the_guide_learns_the_later_moves_of_a_short_game(any_seed):
+    agent = agent_for(env := ENVS["tic-tac-toe"](), any_seed).learn(400_000)
+    assert evaluate(agent.policy, env, 200).mean_reward > 0.75  # The best policy earns 0.92.
+
+
+def test_the_policy_alone_obeys_the_bound_envs_masks_and_says_when_it_plays_another():
+    from stable_baselines3.common.evaluation import evaluate_policy
+
+    agent = agent_for(env := ENVS["tic-tac-toe"]()).learn(400_000)
+    assert evaluate_policy(agent.policy, env, 100, warn=False)[0] > 0.6
+    with pytest.warns(UserWarning, match="cannot read the action masks"):
+        evaluate_policy(agent.policy, ENVS["tic-tac-toe"](), 2, warn=False)
 
 
 def test_no_action_goes_beyond_a_cliff_in_the_reward(any_seed):

@@ -233,7 +233,9 @@ class ActorCritic:
         floor = -abs(middle) - usual - (steps.spans == 0) * max(-low, 0.0) / (1 - discount)
         rewards = np.maximum(steps.rewards, floor[:, None])
         noise = settings.target_noise * self._rng.standard_normal(steps.actions.shape, np.float32)
-        values = self._newest.values(steps.following, np.maximum(steps.left - steps.spans, 1), noise)
+        values = self._newest.values(
+            steps.following, np.maximum(steps.left - steps.spans, 1), noise
+        )
         forgone = max(middle, 0.0) * np.clip(
             steps.left - 1 / (1 - discount), 0, settings.ending_cost
         )

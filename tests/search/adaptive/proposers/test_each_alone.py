@@ -45,6 +45,13 @@ def test_perturbation_finds_a_short_round_trip(any_seed):
     assert episode_return(agent) > 1.02 * reference_return(Tour(10), any_seed)
 
 
+def test_perturbation_leaves_the_local_optima_of_an_assignment(any_seed):
+    env, seeds = ENVS["assignment"](), range(3 * any_seed, 3 * any_seed + 3)
+    agent = agent_for(env, any_seed, proposers=["perturbation"], step_budget=100_000)
+    best = np.mean([reference_return(env, seed) for seed in seeds])
+    assert agent.evaluate(3, seeds[0]).mean_reward > 1.07 * best
+
+
 def test_long_perturbation_plans_for_a_reward_beyond_the_horizon(any_seed):
     far = {"horizon": 2, "look_ahead": True}
     agent = agent_for(ENVS["battery"](), any_seed, proposers=["long_perturbation"], **far)
@@ -71,6 +78,27 @@ def test_tracking_keeps_to_a_narrow_corridor_under_noise(any_seed):
 def test_beam_runs_as_fast_as_it_can_without_a_fall(any_seed):
     played = decisions(agent_for(sprinter(), any_seed, proposers=["beam"], step_budget=4000))
     assert len(played) > 280 and sum(reward for *_, reward in played) > 0.85 * 0.6 * 320
+
+
+class Diver(Timed):
+    """Its last steps may dive, which pays a little more than lasting would, and ends it early."""
+
+    length = 300
+    observation_space = action_space = spaces.Box(-1, 1, (1,), np.float64)
+
+    def start(self):
+        return np.zeros(1)
+
+    def step(self, action):
+        self.t += 1
+        dives = self.t >= self.length - 2 and bool(action[0] > 0)
+        reward = 1.0 + dives * (self.length - self.t + 0.5)
+        return self.x, reward, dives, self.t >= self.length, {}
+
+
+def test_beam_lasts_to_the_limit_where_a_last_dive_gains_little(any_seed):
+    played = decisions(agent_for(Diver(), any_seed, proposers=["beam"], step_budget=2000))
+    assert [reward for *_, reward in played] == [1.0] * 300
 
 
 def test_linear_balances_a_pole(any_seed):
