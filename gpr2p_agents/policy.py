@@ -93,7 +93,7 @@ class LearnedPolicy:
         return checked_mask(mask, self._layout, "action_masks")
 
     def _bound_mask(self, row: int, features: bytes) -> np.ndarray | None:
-        """The bound env's `action_masks()`, unless that env stands still while observations move."""
+        """The bound env's `action_masks()`, unless it stands still while observations move."""
         env = member_of(self._env, row)
         if env is None or not env.has_wrapper_attr("action_masks"):
             return None

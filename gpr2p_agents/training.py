@@ -37,6 +37,8 @@ class TrainingSettings:
     n_test_starts: tuple[int, int] = (5, 32)
     test_share: float = 0.06
     """Of all steps."""
+    test_growth: float = 0.04
+    """The least by which the steps grow between two tests, since a short test has fixed costs."""
     test_noise: float = 0.15
     """On continuous actions, relative to the policy's own, so that a brittle policy loses."""
     longest_test: int = 2000
@@ -144,7 +146,8 @@ class Trainer:
         if self.guide is None or test.returns.mean() >= self._best_return:
             self.guide, self._best_return = newest, test.returns.mean()
         self.tested_at = self.steps
-        self._next_test = self.steps + (self.steps - began) / TRAINING.test_share
+        pause = max((self.steps - began) / TRAINING.test_share, TRAINING.test_growth * self.steps)
+        self._next_test = self.steps + pause
         return test
 
     def _draw(self) -> None:

@@ -208,11 +208,18 @@ def write(path: Path, name: str, run: Run) -> None:
 
 
 def measure(
-    env: gym.Env, seeds: range, by_steps: bool, cpu_limit: float, options: dict[str, Any]
+    env: gym.Env,
+    seeds: range,
+    by_steps: bool,
+    cpu_limit: float,
+    learn: int,
+    options: dict[str, Any],
 ) -> tuple[Run, str]:
     """The episodes, and the name of the model that they were planned on."""
     run: Run = {}
     with RootParallelMCTSAgent(env, **{"backend": "serial", "seed": 0} | options) as agent:
+        if learn:
+            agent.learn(learn)
         agent.warm_up(env.reset(seed=seeds[0])[0])
         for seed in seeds:
             run[seed] = play(agent, env, seed, by_steps)
@@ -246,6 +253,7 @@ def main(
     save: Path | None = None,
     against: Path = STORED,
     options: str = "{}",
+    learn: int = 0,
     robots: bool = False,
     held_out: bool = False,
     cpu_limit: float = float("inf"),
@@ -261,6 +269,7 @@ def main(
         save: store the run in this file, which keeps its other envs.
         against: the stored run to compare with.
         options: the agent's keywords, as JSON.
+        learn: the steps to learn for, before an env's episodes.
         robots: play the robots and the lander instead, which takes hours.
         held_out: play the envs that are kept aside from tuning instead.
         cpu_limit: start no further episode of an env that has used so many seconds.
@@ -275,7 +284,8 @@ def main(
     row("Env", "Model", "Episodes", "Score", "Loss", *costs, "Gain on the stored run", "Verdict")
     for name in envs or suite(robots, held_out):
         seeds = range(first_seed, first_seed + (episodes or EPISODES.get(name, FEWEST_EPISODES)))
-        run, model = measure(known[name](), seeds, name in SCORED_BY_STEPS, cpu_limit, keywords)
+        by_steps = name in SCORED_BY_STEPS
+        run, model = measure(known[name](), seeds, by_steps, cpu_limit, learn, keywords)
         report(name, model, known[name](), run, stored.get(name, {}))
         if save:
             write(save, name, run)

@@ -138,7 +138,7 @@ def pig_values(points: int, moves: int) -> tuple[float, float]:
 
 
 class MaxCut(gym.Env):
-    """Put each of 18 nodes on one side or the other. An edge across pays its weight, of any sign."""
+    """Put each of 18 nodes on one side or the other. An edge across pays its signed weight."""
 
     nodes = 18
     observation_space = spaces.Box(-1, 1, (nodes,), np.float64)
@@ -200,7 +200,7 @@ class LotSizing(gym.Env):
 
 
 class Liquidation(gym.Env):
-    """Sell six holdings in 20 steps. Selling fast costs, and so does holding, above all at the end."""
+    """Sell six holdings in 20 steps. Haste costs, and so does holding, most at the end."""
 
     impacts, risks, length = np.linspace(1, 6, 6), np.array([0.3, 0.02, 0.1, 0.5, 0.05, 0.2]), 20
     observation_space = spaces.Box(-np.inf, np.inf, (7,), np.float64)

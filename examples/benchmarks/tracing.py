@@ -15,6 +15,7 @@ from statistics import median
 from typing import Any
 
 import numpy as np
+import gate
 from small_envs import ENVS, hidden
 from timing import row
 
@@ -49,6 +50,11 @@ class Player:
                 self.observation, _ = self.env.reset()
         return 1e9 * seconds / steps
 
+    def episode(self) -> float:
+        """The same for one episode."""
+        played = gate.play(self.agent, self.env, seed=1, by_steps=False)
+        return 1e9 * played.cpu_seconds / played.steps
+
 
 def coverage() -> None:
     models: dict[str, list[str]] = {}
@@ -82,6 +88,15 @@ def compare_costs(name: str, options: dict[str, Any]) -> None:
     row(name, f"{traced:,.0f}", f"{clone:,.0f}", f"{clone / traced:.0f}", slowdown)
 
 
+def against_tree() -> None:
+    """Over whole episodes, so that the default's long first decision counts as it should."""
+    row("Env", "The default, ns a step", "The tree search", "Ratio")
+    for name in TIMED:
+        players = Player(TASKS[name](), 1), Player(TASKS[name](), 20, **TREE)
+        default, tree = players[0].episode(), players[1].turn()
+        row(name, f"{default:,.0f}", f"{tree:,.0f}", f"{default / tree:.1f}")
+
+
 def first_actions() -> None:
     """In a cache of its own, from which the traced steps are deleted before each env."""
     with tempfile.TemporaryDirectory() as cache:
@@ -112,7 +127,7 @@ def act(name: str) -> None:
     print(json.dumps({"seconds": seconds, "imports": imports, "plan": plan}))
 
 
-PARTS = {"coverage": coverage, "steps": step_costs, "start": first_actions}
+PARTS = {"coverage": coverage, "steps": step_costs, "tree": against_tree, "start": first_actions}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

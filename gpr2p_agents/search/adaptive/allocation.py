@@ -79,9 +79,10 @@ class Account:
 class Allocation:
     """Of one episode. A tree is known by its proposer's place in the list."""
 
-    def __init__(self, proposers: list[Proposer]) -> None:
+    def __init__(self, proposers: list[Proposer], trusts_guide: bool) -> None:
         self._prototypes, self._proposers = proposers, copy.deepcopy(proposers)
-        self._accounts, self._learner_account = [Account() for _ in proposers], Account()
+        self._accounts = [Account() for _ in proposers]
+        self._learner_account = Account(win_rate=float(trusts_guide))
         self.learner: Learner | None = None
         self._n_restarts = 0
 

@@ -141,6 +141,8 @@ class Comparison:
         is_proven = np.logical_or(has_table, is_policy if len(sim.roots.times) == 1 else False)
         handicaps = np.where(is_proven, 0.0, sim.risk) / standings.visits
         confidence = 0.0 if is_policy[0] and not sim.trusts_guide else SETTINGS.confidence
+        if sim.noisy and is_policy[0] and sim.trusts_guide and len(standings.returns) < 2:
+            return 0  # One scenario, all that a deadline has left, says nothing of its luck.
         return Standings(standings.returns - handicaps).winner(confidence)
 
 

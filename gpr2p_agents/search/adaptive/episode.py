@@ -54,7 +54,7 @@ class Episode:
     ) -> None:
         self._guide, self._learns = guide, learns
         self._invests = invests  # whether the next decision may borrow from those that follow
-        self.allocation = Allocation(proposers)
+        self.allocation = Allocation(proposers, trusts_guide=guide is not None)
         self.comparison = Comparison([proposer.name for proposer in proposers])
         self.disturbances, self._lengths = Disturbances(), Lengths()
         self._history_key = np.uint64(0)
@@ -98,6 +98,10 @@ class Episode:
         while steps >= budget.steps / 4:
             self._round(sim, steps, is_first=True)
             share = SETTINGS.first_share * self._expected_length(sim)
+            if self._guide and (self.allocation.trusts_guide or not sim.compiled):
+                share = (
+                    0.0  # `learn` has done that work, or it would be the wait that it is to end.
+                )
             share = min(max(share, SETTINGS.least_first[sim.compiled]), SETTINGS.most_first)
             budget.expected = share * budget.steps
             left, steps = budget.expected - budget.spent, max(budget.spent, 2 * steps)
@@ -112,7 +116,8 @@ class Episode:
         if best := comparison.best:
             sim.best, sim.plan, sim.ends_well = best.candidate, best.actions, comparison.ends_well
         sim.depth = min(comparison.depth, sim.reach)
-        sim.trusts_guide = self.allocation.trusts_guide or self._guide is not None
+        # Rollouts that a deadline cuts short are worthless without the value that `learn` gave.
+        sim.trusts_guide = self.allocation.trusts_guide or bool(self._guide and budget.is_by_clock)
         before = sim.trials
         candidates = self._propose(sim, max(steps - self._comparison_steps, steps / 4), is_first)
         trials, spent = sim.trials, budget.spent

@@ -19,30 +19,32 @@ from gpr2p_agents.search.adaptive.guides.guided_growth import GuidedGrowth
 from gpr2p_agents.search.adaptive.networks.network import Network, adopt_weights
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
 from gpr2p_agents.search.adaptive.simulation import WEIGHT, Simulation
-from gpr2p_agents.search.protocols import RULED_OUT, RUNNING
+from gpr2p_agents.search.protocols import RULED_OUT, RUNNING, TERMINATED
 
 
 @dataclass
 class ActorCriticSettings:
+    """Of two numbers, the second is for an env whose episodes can end early."""
+
     width: int = 64
     """Of the hidden layers."""
     beam_width: int = 128
     beam_length: int = 160
     """Of the beams that it trains on. One long beam would show it only the first gait it found."""
-    policy_share: float = 0.3
+    policy_shares: tuple[float, float] = (0.3, 0.3)
     """Of the training steps, in whole episodes of the policy with noise."""
     episode_length: int = 400
     episode_steps: int = 800
     """Of one batch of such episodes."""
-    first_length: int = 400
+    first_lengths: tuple[int, int] = (400, 400)
     steps_a_length: float = 500.0
     """The most that beams and episodes last at first, and the steps that allow one step more."""
-    episode_noise: tuple[float, float] = (0.3, 1.0)
-    """In units of 0.3 half widths of the box."""
+    least_noise: float = 0.3
+    """Of such an episode, as a share of the most, which is 0.3 half widths of the box."""
     n_steps: int = 3
     """Rewards that are summed before a value stands in for the rest."""
     discounts: tuple[float, float] = (0.98, 0.99)
-    """The second where an episode can end early, since a fall must be seen coming."""
+    """A fall must be seen coming."""
     capacity: int = 200_000
     """Of the replay buffer, in steps; fewer with over 128 features."""
     steps_an_update: float = 10.0
@@ -53,11 +55,12 @@ class ActorCriticSettings:
     target_noise: float = 0.2
     """Smooths the critics along the actions, in half widths of the box."""
     behavior_cloning_weights: tuple[float, float] = (0.1, 0.5)
-    """Pulls the actor toward the actions that were tried, which the critics know (TD3+BC).
-    The second where an episode can end early."""
+    """Pulls the actor toward the actions that were tried, which the critics know (TD3+BC)."""
     saturation_weight: float = 0.01
     ending_cost: float = 20.0
     """In usual rewards, if positive: the discount hides most of what an ending forgoes."""
+    least_ending_cost: float = 0.0
+    """Likewise, just before the time limit, where it would otherwise learn a last dive."""
     outlier: float = 8.0
     """In ranges of the usual rewards. A rare penalty would drown all other differences."""
     averaged_share: float = 0.0
@@ -68,14 +71,15 @@ WITHIN_EPISODE = ActorCriticSettings()
 LASTING = ActorCriticSettings(
     width=128,
     beam_length=256,
-    policy_share=0.65,
+    policy_shares=(0.65, 0.8),
     episode_length=1000,
     episode_steps=1000,
-    first_length=30,
+    first_lengths=(30, 400),
     behavior_cloning_weights=(0.1, 0.1),
     capacity=400_000,
     steps_an_update=6.0,
     ending_cost=150.0,
+    least_ending_cost=15.0,
     averaged_share=0.04,
 )
 
@@ -89,6 +93,7 @@ class Steps(NamedTuple):
     rewards: np.ndarray  # (n, n_steps) from this step on
     following: np.ndarray  # the features after those rewards
     spans: np.ndarray  # the steps until then; 0 if the episode has ended
+    terminates: np.ndarray  # 1 if it has, and was not cut off by a time limit
 
 
 class ActorCritic:
@@ -104,11 +109,14 @@ class ActorCritic:
         for network in self._actor, *self._critics:  # The clocks may stand still for long.
             network.weights[0][n_features:n_inputs] = 0.0
         self._average, self._n_fits = copy.deepcopy(self._actor.weights), 0
-        shapes = (n_features,), (), (n_action,), (settings.n_steps,), (n_features,), ()
+        shapes = (n_features,), (), (n_action,), (settings.n_steps,), (n_features,), (), ()
         capacity = min(settings.capacity, 128 * settings.capacity // max(n_features, 1))
         self._replay = Steps._make(np.zeros((capacity, *shape), np.float32) for shape in shapes)
-        self._discount = min(settings.discounts[sim.lengths.can_end_early], sim.gamma)
-        self._cloning_weight = settings.behavior_cloning_weights[sim.lengths.can_end_early]
+        is_risky = sim.lengths.can_end_early
+        self._discount = min(settings.discounts[is_risky], sim.gamma)
+        self._cloning_weight = settings.behavior_cloning_weights[is_risky]
+        self._policy_share = settings.policy_shares[is_risky]
+        self._first_length = settings.first_lengths[is_risky]
         self._n_seen, self._n_owed = 0, 0.0
         self._rate, self._scale = 0.0, 1.0
         self._frontier: Frontier | None = None
@@ -139,7 +147,7 @@ class ActorCritic:
         self._frontier = None
 
     def train(self, sim: Simulation) -> Iterator[None]:
-        sim.guide, share = self._newest, self._settings.policy_share
+        sim.guide, share = self._newest, self._policy_share
         while True:
             before, is_policys_turn = sim.steps, self._policys_credit > 0
             self._play_policy(sim) if is_policys_turn else self._grow_beam(sim)
@@ -149,14 +157,14 @@ class ActorCritic:
     @property
     def _longest(self) -> float:
         """Long early episodes would mostly teach it to make the best of having fallen over."""
-        return self._settings.first_length + self._n_seen / self._settings.steps_a_length
+        return self._first_length + self._n_seen / self._settings.steps_a_length
 
     def _play_policy(self, sim: Simulation) -> None:
         """Its own episodes show it the states that its mistakes lead to, which a beam prunes."""
         length = min(self._settings.episode_length, self._longest, sim.reach)
         depth = int(max(min(length, sim.budget.most / 8), 1))
         count = max(int(min(self._settings.episode_steps, sim.budget.most / 2) / self._length), 2)
-        noise = self._rng.uniform(*self._settings.episode_noise, count)
+        noise = self._rng.uniform(self._settings.least_noise, 1.0, count)
         policy, scenarios = Candidate(sim.plan[:0]), sim.scenarios(count)
         played = sim.play(policy, depth, scenarios, noise=noise, record=True)
         played.returns(sim.gamma)  # refuses NaN
@@ -194,6 +202,7 @@ class ActorCritic:
             rewards=rewards[b[:, None], t[:, None] + np.arange(n_steps)],
             following=played.features[b, stop],
             spans=(stop - t) * ((played.ends[b] == RUNNING) | (stop < lengths[b])),
+            terminates=(played.ends[b] == TERMINATED) & (stop == lengths[b]),
         )
         rows = (self._n_seen + np.arange(len(b))) % len(self._replay.spans)
         for column, new in zip(self._replay, steps, strict=True):
@@ -236,9 +245,8 @@ class ActorCritic:
         values = self._newest.values(
             steps.following, np.maximum(steps.left - steps.spans, 1), noise
         )
-        forgone = max(middle, 0.0) * np.clip(
-            steps.left - 1 / (1 - discount), 0, settings.ending_cost
-        )
+        unseen, least = steps.left - 1 / (1 - discount), settings.least_ending_cost
+        forgone = max(middle, 0.0) * np.clip(unseen, least * steps.terminates, settings.ending_cost)
         # No value can lie beyond what the extreme rewards would add up to.
         lowest, highest = np.divide([min(rewards.min(), 0), max(rewards.max(), 0)], 1 - discount)
         values = np.clip(values, lowest - forgone.max(), highest)
