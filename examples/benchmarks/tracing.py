@@ -14,8 +14,8 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-import numpy as np
 import gate
+import numpy as np
 from small_envs import ENVS, hidden
 from timing import row
 
