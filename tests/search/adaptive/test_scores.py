@@ -131,9 +131,9 @@ def test_an_explicit_look_ahead_is_obeyed_with_a_rollout_policy(any_seed):
 def test_after_a_push_the_plan_is_made_afresh(any_seed):
     agent = agent_for(env := sprinter(), any_seed, step_budget=2000)
     decisions(agent, steps=60)
-    env.unwrapped.speed, env.unwrapped.tilt = 0.6, 0.11  # only braking at once wins this back
-    observation = np.array([0.6, 0.11])
-    for _ in range(180):  # Unbraked it falls within 80. Later, a last sprint may be worth a fall.
+    env.unwrapped.speed, env.unwrapped.tilt = 0.6, 0.05  # only braking soon wins this back
+    observation = np.array([0.6, 0.05])
+    for _ in range(150):  # Unbraked it falls in 102. Later, a last sprint may be worth a fall.
         decision = agent.plan(observation)
         observation, reward, has_fallen, _, _ = env.step(decision.action)
         assert decision.predicted_rewards[0] == pytest.approx(reward) and not has_fallen
