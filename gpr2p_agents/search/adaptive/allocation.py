@@ -94,11 +94,8 @@ class Allocation:
         """Give everyone a turn, in order of waiting. Returns the candidates that came, by tree."""
         accounts, shares = [*self._accounts, self._learner_account], self._shares(sim, is_first)
         # Under a deadline nobody can wait for a first turn.
-        advance = (
-            SETTINGS.smallest_slice
-            * sim.budget.ordinary
-            * (sim.budget.is_by_clock and not sim.time)
-        )
+        is_opening = sim.budget.is_by_clock and not sim.time
+        advance = SETTINGS.smallest_slice * sim.budget.ordinary if is_opening else 0.0
         ranks = []
         for account, share in zip(accounts, shares, strict=True):
             ranks.append((not account.is_interrupted, -account.credit / (share or 1.0)))

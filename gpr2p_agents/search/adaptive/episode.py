@@ -97,18 +97,21 @@ class Episode:
         budget, steps = sim.budget, sim.budget.steps / 4
         while steps >= budget.steps / 4:
             self._round(sim, steps, is_first=True)
-            share = SETTINGS.first_share * self._expected_length(sim)
-            if self._guide and (self.allocation.trusts_guide or not sim.compiled):
-                share = (
-                    0.0  # `learn` has done that work, or it would be the wait that it is to end.
-                )
-            share = min(max(share, SETTINGS.least_first[sim.compiled]), SETTINGS.most_first)
-            budget.expected = share * budget.steps
+            budget.expected = self._first_budgets(sim) * budget.steps
             left, steps = budget.expected - budget.spent, max(budget.spent, 2 * steps)
             steps = left if left < 2 * steps else steps  # the last round is the largest
         borrowed = budget.spent / budget.steps - SETTINGS.free_first
         owed = borrowed / max(self._expected_length(sim) - 1, 1)
         self._later_share = min(max(1 - owed, 1 - SETTINGS.first_share), 1.0)
+
+    def _first_budgets(self, sim: Simulation) -> float:
+        """The first decision's budget, in those of ordinary ones."""
+        least = SETTINGS.least_first[sim.compiled]
+        # After `learn` a user expects no wait, but a second or two may make up for a poor guide.
+        if self._guide and (self.allocation.trusts_guide or not sim.compiled):
+            return least
+        share = SETTINGS.first_share * self._expected_length(sim)
+        return min(max(share, least), SETTINGS.most_first)
 
     def _round(self, sim: Simulation, steps: float, is_first: bool) -> None:
         """Give out so many steps, and compare the candidates that come of them."""
@@ -124,7 +127,8 @@ class Episode:
         self.idle_rounds = 0 if trials > before else self.idle_rounds + 1
         steps = budget.most if budget.is_by_clock else SETTINGS.comparison_share * steps
         comparison.compare(sim, candidates, steps)
-        self._comparison_steps = (budget.spent - spent) * (not is_first)
+        # The next round keeps as much back, but a first decision's comparisons are no measure.
+        self._comparison_steps = 0.0 if is_first else budget.spent - spent
         if sim.settings.n_trials:  # It counts the trees' trials alone.
             sim.trials = trials
         winners = comparison.winners(sim.horizon)

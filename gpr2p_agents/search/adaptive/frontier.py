@@ -110,10 +110,8 @@ class Frontier(NamedTuple):
             replay = sim.extend(self.states, parents[kept], again, depth, seeds[kept], keep=True)
             is_running = replay.ends == RUNNING
             kept, states = kept[is_running], replay.last.take(np.flatnonzero(is_running))
-        paths, discount = (
-            self._paths(played, parents, kept, depth),
-            self.discount * sim.gamma**depth,
-        )
+        paths = self._paths(played, parents, kept, depth)
+        discount = self.discount * sim.gamma**depth
         grown = Frontier(self.start, states, *paths, returns[kept], discount)
         return grown if len(kept) else None, ending
 

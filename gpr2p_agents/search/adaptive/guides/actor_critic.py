@@ -231,8 +231,9 @@ class ActorCritic:
                 critic = self._critics[number // 2 % 2]
                 self._improve_actor(states[batch], steps.actions[batch], critic)
         self._n_fits += 1
-        for critic in self._critics if self._n_fits % settings.fits_a_revival == 0 else ():
-            critic.revive(pairs[: 4 * settings.batch_size], self._rng)
+        if self._n_fits % settings.fits_a_revival == 0:
+            for critic in self._critics:
+                critic.revive(pairs[: 4 * settings.batch_size], self._rng)
         weight = 1 / max(settings.averaged_share * self._n_fits, 1)
         for average, new in zip(self._average, self._actor.weights, strict=True):
             average += weight * (new - average)
@@ -246,9 +247,8 @@ class ActorCritic:
         floor = -abs(middle) - usual - (steps.spans == 0) * max(-low, 0.0) / (1 - discount)
         rewards = np.maximum(steps.rewards, floor[:, None])
         noise = settings.target_noise * self._rng.standard_normal(steps.actions.shape, np.float32)
-        values = self._newest.values(
-            steps.following, np.maximum(steps.left - steps.spans, 1), noise
-        )
+        left = np.maximum(steps.left - steps.spans, 1)
+        values = self._newest.values(steps.following, left, noise)
         unseen, least = steps.left - 1 / (1 - discount), settings.least_ending_cost
         forgone = max(middle, 0.0) * np.clip(unseen, least * steps.terminates, settings.ending_cost)
         # No value can lie beyond what the extreme rewards would add up to.

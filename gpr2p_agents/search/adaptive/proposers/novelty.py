@@ -44,10 +44,8 @@ class Novelty:
     def propose(self, sim: Simulation) -> Iterator[Candidate]:
         best: Path | None = None
         while True:
-            unfinished, self._frontier = (
-                self._frontier,
-                self._frontier and self._frontier.since(sim),
-            )
+            unfinished = self._frontier
+            self._frontier = unfinished and unfinished.since(sim)
             self._ending = self._ending and self._ending.since(sim)
             if self._frontier is None:
                 # The env has left a search behind, so the next starts further along the plan.

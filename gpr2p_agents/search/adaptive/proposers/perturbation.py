@@ -30,7 +30,7 @@ class Perturbation:
     n_elites: int = 4
     """The best variations of a batch, which are also added up, and compared again under noise."""
     patience: int = 4
-    """Batches without a gain, after which it goes on from a shaken copy of the best plan."""
+    """Batches without a new high, after which it goes on from a shaken copy of the best plan."""
 
     def __post_init__(self) -> None:
         self._size, self._successes, self._risk = 1.0, np.zeros(N_KINDS), 0.0
