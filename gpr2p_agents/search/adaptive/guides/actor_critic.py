@@ -51,8 +51,6 @@ class ActorCriticSettings:
     batch_size: int = 128
     updates_a_target: int = 32
     """The targets of so many batches are computed at once, in place of a target network."""
-    fits_a_revival: int = 16
-    """Such groups of batches, after which the critics' dead units start anew."""
     learning_rate: float = 1e-3
     target_noise: float = 0.2
     """Smooths the critics along the actions, in half widths of the box."""
@@ -231,9 +229,6 @@ class ActorCritic:
                 critic = self._critics[number // 2 % 2]
                 self._improve_actor(states[batch], steps.actions[batch], critic)
         self._n_fits += 1
-        if self._n_fits % settings.fits_a_revival == 0:
-            for critic in self._critics:
-                critic.revive(pairs[: 4 * settings.batch_size], self._rng)
         weight = 1 / max(settings.averaged_share * self._n_fits, 1)
         for average, new in zip(self._average, self._actor.weights, strict=True):
             average += weight * (new - average)

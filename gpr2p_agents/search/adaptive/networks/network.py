@@ -21,9 +21,12 @@ class Network:
     """It starts out as the function 0. Its outputs are `padded`, and all arrays are float32."""
 
     def __init__(self, n_inputs: int, width: int, n_outputs: int, rng: np.random.Generator) -> None:
-        first, second = _first_weights(n_inputs, width, rng), _first_weights(width, width, rng)
-        self.weights: Layers = first, second, np.zeros((width + 1, padded(n_outputs)), np.float32)
-        self._optimisers = [Adam(layer.shape) for layer in self.weights]
+        shapes = (n_inputs + 1, width), (width + 1, width), (width + 1, padded(n_outputs))
+        first, second, last = (np.zeros(shape, np.float32) for shape in shapes)
+        self.weights: Layers = first, second, last
+        for weights in first[:-1], second[:-1]:
+            weights[:] = rng.normal(size=weights.shape) * math.sqrt(1.5 / len(weights))
+        self._optimisers = [Adam(shape) for shape in shapes]
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         """(B, n_inputs) -> (B, outputs). The gradients below are those of the last call."""
@@ -43,17 +46,6 @@ class Network:
         for optimiser, weights, gradient in steps:
             optimiser.step(weights, gradient, rate)
 
-    def revive(self, inputs: np.ndarray, rng: np.random.Generator) -> None:
-        """Start anew the hidden units that none of these inputs activates (Sokar et al., 2023).
-
-        Long training would otherwise leave most of them dead. The inputs' outputs stay the same.
-        """
-        hidden = activations(self.weights, inputs)
-        for layer in 1, 0:
-            is_dead, incoming = ~hidden[layer].any(axis=0), self.weights[layer]
-            incoming[:, is_dead] = _first_weights(len(incoming) - 1, is_dead.sum(), rng)
-            self.weights[layer + 1][:-1][is_dead] = 0.0
-
     def rescale_output(self, factor: float, shift: float) -> None:
         last = self.weights[-1]
         last *= factor
@@ -61,11 +53,6 @@ class Network:
 
     def __getstate__(self) -> dict[str, object]:
         return {"weights": self.weights, "_optimisers": self._optimisers}
-
-
-def _first_weights(n_inputs: int, n_units: int, rng: np.random.Generator) -> np.ndarray:
-    weights = rng.normal(size=(n_inputs, n_units)) * math.sqrt(1.5 / n_inputs)
-    return np.vstack([weights, np.zeros(n_units)]).astype(np.float32)
 
 
 def adopt_weights(networks: list[Network], weights: tuple[Layers, ...]) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from gpr2p_agents.search.adaptive.networks.network import Network, activations, first_outputs
+from gpr2p_agents.search.adaptive.networks.network import Network, first_outputs
 
 # Inputs, width, outputs and batch: sizes that fill the vector lanes, and sizes that do not.
 SIZES = [(3, 32, 1, 1), (7, 32, 5, 13), (16, 64, 16, 128), (41, 64, 21, 67)]
@@ -85,15 +85,3 @@ def test_rescaling_changes_the_first_output_by_a_factor_and_a_shift(sizes):
     before = network(inputs)[:, 0].copy()
     network.rescale_output(0.5, 3.0)
     np.testing.assert_allclose(network(inputs)[:, 0], 0.5 * before + 3, atol=1e-4)
-
-
-def test_dead_units_are_revived_and_the_outputs_stay(sizes):
-    network, _, _ = random_case(sizes)
-    inputs = np.random.default_rng(1).standard_normal((256, sizes[0]), np.float32)
-    for layer in network.weights[:2]:
-        layer[-1, ::2] = -100.0
-    before = network(inputs).copy()
-    network.revive(inputs, np.random.default_rng(2))
-    np.testing.assert_allclose(network(inputs), before, atol=1e-5)
-    for hidden in activations(network.weights, inputs)[:2]:
-        assert hidden[:, ::2].any(axis=0).mean() > 0.7
