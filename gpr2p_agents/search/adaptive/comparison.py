@@ -73,9 +73,12 @@ class Comparison:
         beats_lasting = any(not row.has_ended and row.value < best.value for row in self.rows)
         self.ends_well = best.has_ended and (self.ends_well or beats_lasting)
 
-    def winners(self, horizon: int) -> set[int]:
+    def winners(self, sim: Simulation) -> set[int]:
         """The best row's tree, and all that agree with it on what to do next."""
         assert self.best is not None
+        if sim.noisy and sim.lengths.are_short:  # A few actions in one scenario agree by chance.
+            return {self.best.tree}
+        horizon = sim.horizon
         leading = self.best.actions[:horizon]
         return {row.tree for row in self.rows if np.array_equal(row.actions[:horizon], leading)}
 
@@ -130,7 +133,9 @@ class Comparison:
                 entries.append((best.tree, carried))
             if all(tree == self.policy_tree for tree, _ in entries):
                 entries.append((self._plan_tree, Candidate(best.actions[: sim.horizon])))
-        first = best.tree if best and sim.noisy else self.policy_tree
+        first = self.policy_tree
+        if best and sim.noisy and (best.candidate.table or not sim.lengths.are_short):
+            first = best.tree
         return sorted(entries, key=lambda entry: (entry[0] != first, entry[0]))
 
     def _winner(self, sim: Simulation, standings: Standings) -> int:
@@ -140,7 +145,9 @@ class Comparison:
         # Where the state is partly unknown, the policy lacks the memory that a table has.
         is_proven = np.logical_or(has_table, is_policy if len(sim.roots.times) == 1 else False)
         handicaps = np.where(is_proven, 0.0, sim.risk) / standings.visits
-        confidence = 0.0 if is_policy[0] and not sim.trusts_guide else SETTINGS.confidence
+        # In a short episode the policy's tree has played its root actions to the end.
+        has_lead = not is_policy[0] or sim.trusts_guide or sim.lengths.are_short
+        confidence = SETTINGS.confidence * has_lead
         if sim.noisy and is_policy[0] and sim.trusts_guide and len(standings.returns) < 2:
             return 0  # One scenario, all that a deadline has left, says nothing of its luck.
         return Standings(standings.returns - handicaps).winner(confidence)

@@ -131,7 +131,7 @@ class Episode:
         self._comparison_steps = 0.0 if is_first else budget.spent - spent
         if sim.settings.n_trials:  # It counts the trees' trials alone.
             sim.trials = trials
-        winners = comparison.winners(sim.horizon)
+        winners = comparison.winners(sim)
         self.allocation.note_winners(winners, comparison.policy_tree in winners, is_first)
 
     def _propose(self, sim: Simulation, steps: float, is_first: bool) -> dict[int, Candidate]:

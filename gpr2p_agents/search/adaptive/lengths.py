@@ -6,6 +6,7 @@ from gpr2p_agents.jit import kernel
 from gpr2p_agents.search.protocols import RUNNING, TRUNCATED
 
 NO_LIMIT = 10**9
+_SHORT = 12  # steps
 _FEWEST_ENDINGS = 4  # at one and the same time, before that is taken for a limit
 
 
@@ -39,6 +40,11 @@ class Lengths:
     def is_open(self) -> bool:
         """Whether the longest rollout was still running."""
         return bool(self._seen[3] >= self._seen[1])
+
+    @property
+    def are_short(self) -> bool:
+        """If so, a guide or a plan has met too few scenarios to be preferred for its past."""
+        return not self.is_open and self.longest < _SHORT
 
     @property
     def can_end_early(self) -> bool:

@@ -49,7 +49,8 @@ class Rollout:
             steps /= 2
             actions = self._with_peak(sim, actions, self._compare(sim, actions, depth, steps))
         standings = self._compare(sim, actions, depth, steps)
-        best = standings.winner(self.confidence * sim.trusts_guide, sim.risk)
+        has_lead = sim.trusts_guide and not sim.lengths.are_short
+        best = standings.winner(self.confidence * has_lead, sim.risk)
         yield Candidate(actions[best, None]) if best else policy
 
     def _compare(self, sim: Simulation, actions: np.ndarray, depth: int, steps: float) -> Standings:
