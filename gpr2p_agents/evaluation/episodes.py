@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from gpr2p_agents.errors import RunError
@@ -47,6 +48,7 @@ def run_episode(
     plans = hasattr(policy, "plan")
     keywords = _keywords_of(policy.plan if plans else policy.predict)
     env = single_env(env)
+    has_masks = isinstance(env, gym.Env) and env.has_wrapper_attr("action_masks")
     goal = goal_of(env.unwrapped)
     observation, info = env.reset(seed=seed)
     hidden = _hidden_from(policy) if plans else ()
@@ -56,7 +58,7 @@ def run_episode(
     for length in range(1, MAX_EPISODE_STEPS + 1):
         first, start = length == 1, time.perf_counter()
         mask = info.get("action_mask")
-        if mask is None and not plans and env.has_wrapper_attr("action_masks"):
+        if mask is None and has_masks and not plans:
             mask = env.get_wrapper_attr("action_masks")()  # A planner asks its own copy.
         known = {"step": length - 1 if plans else None, "action_masks": mask}
         extras = {name: x for name, x in known.items() if x is not None and name in keywords}

@@ -46,13 +46,21 @@ class Linear:
             rivals = np.vstack([self._best, self._cma.mean, laws])
             family = self._candidate(sim, rivals, 1)
             returns = sim.play(family, depth, sim.scenarios(1)).returns(sim.gamma)
-            with one_blas_thread():
-                self._cma.tell(list(zip(laws, -returns[2:], strict=True)))
-            if not self.spreads[0] < np.abs(laws - laws.mean(axis=0)).mean() < self.spreads[1]:
+            spread = np.abs(laws - laws.mean(axis=0)).mean()
+            if not (self._tell(laws, returns[2:]) and self.spreads[0] < spread < self.spreads[1]):
                 self._restart(sim, self._cma.mean, spread=0.3)
             # Under noise the best of a generation has been lucky, and their mean has not.
             self._best = self._cma.mean.copy() if sim.noisy else rivals[np.argmax(returns)]
             yield self._candidate(sim, self._best[None], depth).member(0)
+
+    def _tell(self, laws: np.ndarray, returns: np.ndarray) -> bool:
+        """False if the covariance has collapsed along one direction, as it does at a sharp peak."""
+        try:
+            with one_blas_thread(), np.errstate(divide="raise", invalid="raise"):
+                self._cma.tell(list(zip(laws, -returns, strict=True)))
+        except FloatingPointError:
+            return False
+        return True
 
     def _candidate(self, sim: Simulation, laws: np.ndarray, depth: int) -> Candidate:
         """A law has a row of 1 + F numbers for each action number, on standardised features."""
