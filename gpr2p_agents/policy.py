@@ -84,13 +84,14 @@ class LearnedPolicy:
         return (stack_actions(actions, self.action_space) if batched else actions[0]), state
 
     def _mask(self, row: int, observation: Any, features: np.ndarray, mask: Any) -> np.ndarray:
-        if mask is None:
-            mask = reported_mask(observation, None, self._n_flags)
+        if mask is not None:
+            return checked_mask(mask, self._layout, "action_masks")
+        mask = reported_mask(observation, None, self._n_flags)
         if mask is None and self._n_flags:
             mask = self._bound_mask(row, features.tobytes())
-        if mask is None:
+        if mask is None or not mask.any():  # Many envs end only at the step after the last choice.
             return np.ones(self._n_flags, np.bool_)
-        return checked_mask(mask, self._layout, "action_masks")
+        return checked_mask(mask, self._layout, "The env's action mask")
 
     def _bound_mask(self, row: int, features: bytes) -> np.ndarray | None:
         """The bound env's `action_masks()`, unless it stands still while observations move."""

@@ -60,6 +60,7 @@ def run_episode(
         mask = info.get("action_mask")
         if mask is None and has_masks and not plans:
             mask = env.get_wrapper_attr("action_masks")()  # A planner asks its own copy.
+            mask = mask if isinstance(mask, tuple) or np.any(mask) else None  # none may be left
         known = {"step": length - 1 if plans else None, "action_masks": mask}
         extras = {name: x for name, x in known.items() if x is not None and name in keywords}
         if plans:

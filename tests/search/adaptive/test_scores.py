@@ -3,6 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from combinatorial_envs import Tour
 from playing import (
     ENVS,
     Sprinter,
@@ -63,6 +64,21 @@ def test_the_policy_alone_obeys_the_bound_envs_masks_and_says_when_it_plays_anot
     assert evaluate_policy(agent.policy, env, 100, warn=False)[0] > 0.6
     with pytest.warns(UserWarning, match="cannot read the action masks"):
         evaluate_policy(agent.policy, ENVS["tic-tac-toe"](), 2, warn=False)
+
+
+class LateEnding(Tour):
+    """It ends only at the step after the last town, where the mask allows nothing."""
+
+    def step(self, action):
+        if not self.action_masks().any():
+            return self.last, 0.0, True, False, {}
+        self.last, reward, *_ = super().step(action)
+        return self.last, reward, False, False, {}
+
+
+def test_the_policy_alone_still_acts_where_the_env_allows_nothing():
+    agent = agent_for(env := LateEnding(5), model="clone").learn(2000)
+    assert evaluate(agent.policy, env, 1).lengths[0] == 5
 
 
 def test_no_action_goes_beyond_a_cliff_in_the_reward(any_seed):
