@@ -48,7 +48,8 @@ def run_episode(
     plans = hasattr(policy, "plan")
     keywords = _keywords_of(policy.plan if plans else policy.predict)
     env = single_env(env)
-    has_masks = isinstance(env, gym.Env) and env.has_wrapper_attr("action_masks")
+    needs_masks = not plans and "action_masks" in keywords  # A planner asks its own copy.
+    asks_env = needs_masks and isinstance(env, gym.Env) and env.has_wrapper_attr("action_masks")
     goal = goal_of(env.unwrapped)
     observation, info = env.reset(seed=seed)
     hidden = _hidden_from(policy) if plans else ()
@@ -58,8 +59,8 @@ def run_episode(
     for length in range(1, MAX_EPISODE_STEPS + 1):
         first, start = length == 1, time.perf_counter()
         mask = info.get("action_mask")
-        if mask is None and has_masks and not plans:
-            mask = env.get_wrapper_attr("action_masks")()  # A planner asks its own copy.
+        if mask is None and asks_env:
+            mask = env.get_wrapper_attr("action_masks")()
             mask = mask if isinstance(mask, tuple) or np.any(mask) else None  # none may be left
         known = {"step": length - 1 if plans else None, "action_masks": mask}
         extras = {name: x for name, x in known.items() if x is not None and name in keywords}

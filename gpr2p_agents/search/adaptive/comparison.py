@@ -78,9 +78,8 @@ class Comparison:
         assert self.best is not None
         if sim.noisy and sim.lengths.are_short:  # A few actions in one scenario agree by chance.
             return {self.best.tree}
-        horizon = sim.horizon
-        leading = self.best.actions[:horizon]
-        return {row.tree for row in self.rows if np.array_equal(row.actions[:horizon], leading)}
+        leading = self.best.actions[: sim.horizon]
+        return {x.tree for x in self.rows if np.array_equal(x.actions[: sim.horizon], leading)}
 
     def statistics(self, sim: Simulation) -> RootStatistics:
         """A row that seems as good as the best, and has not proved it, is not confirmed."""
@@ -120,7 +119,10 @@ class Comparison:
     def _entries(
         self, sim: Simulation, candidates: dict[int, Candidate]
     ) -> list[tuple[int, Candidate]]:
-        """(tree, candidate). The first is the one to beat: under noise the last winner's."""
+        """(tree, candidate). The first is the one to beat.
+
+        Under noise that is the last winner's, but in a short episode only if it is a table.
+        """
         candidates = {self.policy_tree: Candidate(sim.plan[:0])} | candidates
         entries, best = list(candidates.items()), self.best
         if best and len(best.actions):
