@@ -17,24 +17,29 @@ from gpr2p_agents.jit import inline
 LANES = 16
 """The columns that are computed together. A product's width must be a multiple of it."""
 
-# As many rows as the processor's registers can hold the sums of.
-_ROWS = 8 if binding.get_host_cpu_features().get("avx512f") else 4
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+# The largest tile whose sums the processor's registers can hold.
+_ROWS, _WIDE = (8, 2 * LANES) if binding.get_host_cpu_features().get("avx512f") else (4, LANES)
 
 
 @inline
 def affine(a: np.ndarray, b: np.ndarray, bias: np.ndarray, floor: float, out: np.ndarray) -> None:
     """out = max(a @ b + bias, floor), for a (m, k) with any strides, and b (k or more, n)."""
-    m, lowest = a.shape[0], np.float32(floor)
-    for j in range(0, b.shape[1], LANES):
-        for i in range(0, m - m % _ROWS, _ROWS):
+    m, n, lowest = a.shape[0], b.shape[1], np.float32(floor)
+    tiled_rows, wide_columns = m - m % _ROWS, n - n % _WIDE
+    for j in range(0, wide_columns, _WIDE):
+        for i in range(0, tiled_rows, _ROWS):
+            _wide_rows(a, b, bias, lowest, out, i, j)
+    for j in range(wide_columns, n, LANES):
+        for i in range(0, tiled_rows, _ROWS):
             _many_rows(a, b, bias, lowest, out, i, j)
-        for i in range(m - m % _ROWS, m):
+    for j in range(0, n, LANES):
+        for i in range(tiled_rows, m):
             _one_row(a, b, bias, lowest, out, i, j)
 
 
-def _tile(n_rows: int) -> Any:
-    """The part of `affine` that is `n_rows` by `LANES`, from row i and column j on."""
+def _tile(n_rows: int, n_columns: int) -> Any:
+    """The part of `affine` of this size, from row i and column j on."""
+    vector = ir.VectorType(ir.FloatType(), n_columns)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         a, b, bias, _, out, _, _ = range(7)
@@ -48,14 +53,15 @@ def _tile(n_rows: int) -> Any:
             return cgutils.get_item_pointer(context, builder, kind, array(which), indices)
 
         def lanes(which: int, *indices: Any) -> Any:
-            return builder.bitcast(address(which, *indices), _VECTOR.as_pointer())
+            return builder.bitcast(address(which, *indices), vector.as_pointer())
 
         def repeated(number: Any) -> Any:
-            first = builder.insert_element(_VECTOR(None), number, ir.IntType(32)(0))
-            return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+            first = builder.insert_element(vector(None), number, ir.IntType(32)(0))
+            zeros = ir.VectorType(ir.IntType(32), n_columns)(None)
+            return builder.shuffle_vector(first, first, zeros)
 
         multiply_add = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fmuladd.v{LANES}f32"
+            builder.module, ir.FunctionType(vector, [vector] * 3), f"llvm.fmuladd.v{n_columns}f32"
         )
         rows = [builder.add(i, i.type(r)) for r in range(n_rows)]
         start = builder.load(lanes(bias, j), align=4)
@@ -79,4 +85,4 @@ def _tile(n_rows: int) -> Any:
     return tile
 
 
-_many_rows, _one_row = _tile(_ROWS), _tile(1)
+_wide_rows, _many_rows, _one_row = _tile(_ROWS, _WIDE), _tile(_ROWS, LANES), _tile(1, LANES)

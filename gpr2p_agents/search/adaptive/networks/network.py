@@ -133,9 +133,10 @@ def _through(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """errors @ weightsᵀ, without the bias, and padded."""
     n_inputs = len(weights) - 1
     transposed = np.zeros((weights.shape[1], -(-n_inputs // LANES) * LANES), np.float32)
-    for i in range(n_inputs):
+    for first in range(0, n_inputs, LANES):  # in strips that stay in the cache
         for j in range(weights.shape[1]):
-            transposed[j, i] = weights[i, j]
+            for i in range(first, min(first + LANES, n_inputs)):
+                transposed[j, i] = weights[i, j]
     out = np.empty((len(errors), transposed.shape[1]), np.float32)
     affine(errors, transposed, np.zeros(transposed.shape[1], np.float32), -math.inf, out)
     return out

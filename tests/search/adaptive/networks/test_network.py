@@ -9,7 +9,7 @@ import torch
 from gpr2p_agents.search.adaptive.networks.network import Network, first_outputs
 
 # Inputs, width, outputs and batch: sizes that fill the vector lanes, and sizes that do not.
-SIZES = [(3, 32, 1, 1), (7, 32, 5, 13), (16, 64, 16, 128), (41, 64, 21, 67)]
+SIZES = [(3, 32, 1, 1), (7, 32, 5, 13), (16, 64, 16, 128), (41, 64, 21, 67), (9, 48, 40, 19)]
 pytestmark = pytest.mark.parametrize("sizes", SIZES, ids=str)
 
 
