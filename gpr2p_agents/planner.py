@@ -22,7 +22,15 @@ from gpr2p_agents.pools import Pool
 from gpr2p_agents.repeats import Clock, Motion, Sightings, time_limit_of
 from gpr2p_agents.search.adaptive.guides.guide import Guide
 from gpr2p_agents.search.adaptive.search import AdaptiveSearch
-from gpr2p_agents.search.layout import CHOICE, KIND, checked_mask, conform, make_layout, mask_size
+from gpr2p_agents.search.layout import (
+    CHOICE,
+    KIND,
+    checked_mask,
+    conform,
+    env_mask,
+    make_layout,
+    mask_size,
+)
 from gpr2p_agents.search.messages import Recipe
 from gpr2p_agents.search.protocols import RULED_OUT, Belief, Hook, SimulatedModel
 from gpr2p_agents.search.question import Answer, Question, Search
@@ -33,6 +41,7 @@ from gpr2p_agents.spaces import numbers_in, spaces_of
 _HOPELESS = 1e-10 * RULED_OUT  # a value below this has been ruled out, or often is
 _WARM_UP_BUDGET, _WARM_UP_STEPS, _TIMED_WARM_UPS = 1000, 8, 3
 _REPLAY_SHARE = 0.05  # of a time budget, for replaying plans on the clone
+_WRAP_UPS = 40  # the last overruns of the trees' deadline, by which time is kept back
 _FLAT_DECISIONS = 20  # in a row, before the user is told
 _FLAT = (
     f"For {_FLAT_DECISIONS} decisions, the search has found no difference between actions, so its "
@@ -89,7 +98,7 @@ class Planner:
         self._search(0)  # refuses settings that are too large, at once
         self._flat_decisions, self._warned = 0, set[str]()
         self._mask_reader: tuple[Any, Any] = None, None  # a factory, and a simulator of it
-        self._wrap_up_seconds = deque([0.0], maxlen=9)
+        self._wrap_up_seconds = deque([0.0], maxlen=_WRAP_UPS)
 
     @property
     def stochastic(self) -> bool:
@@ -123,8 +132,7 @@ class Planner:
                 self.memory.searches.clear()  # What they have found came from a wrong model.
             question = question._replace(state=self.model.root(question.observation, request.row))
 
-        if note_action := getattr(self.model, "note_action", None):
-            note_action(action, request.row)
+        self._note_action(action, request.row)
         if answer.drew and not self.model.stochastic:
             self.model.stochastic = True  # type: ignore[misc]
         self._heed(answer)
@@ -159,6 +167,7 @@ class Planner:
                 for _ in range(1 if settings.search == "tree" else _TIMED_WARM_UPS):
                     self.decide(request)
             self._warned.clear()
+        self._note_action(None, request.row)  # or a reset would look like a fault of the clone
         if settings.time_budget is not None:
             gc.collect()  # Compiling leaves so many new objects that Python would soon stop for it.
 
@@ -175,6 +184,9 @@ class Planner:
             thread_safe=getattr(self.model, "thread_safe", True),
             mutable=has_hooks or getattr(self.model, "mutable", False),
         )
+
+    def _note_action(self, action: Any, row: int) -> None:
+        getattr(self.model, "note_action", lambda *_: None)(action, row)
 
     def _plan_for(self, space: Any) -> None:
         self._space, self._layout = space, make_layout(space)
@@ -263,11 +275,7 @@ class Planner:
             mask = simulator.action_mask()
         finally:
             getattr(simulator, "release", lambda: None)()
-        if mask is None or not np.any(
-            mask
-        ):  # Many envs end only at the step after the last choice.
-            return None
-        return checked_mask(mask, self._layout, "The env's action mask")
+        return env_mask(mask, self._layout)
 
     def _current_recipe(self) -> Recipe:
         recipe, factory = self._recipe, self.model.factory
@@ -284,8 +292,10 @@ class Planner:
         if self.settings.time_budget is None:
             return None
         budget = self.settings.time_budget * share
-        usual = sorted(self._wrap_up_seconds)[3 * (len(self._wrap_up_seconds) - 1) // 4]
-        return max(budget - (time.perf_counter() - began) - usual, 0.0)
+        overruns = sorted(self._wrap_up_seconds)
+        usual, second_largest = overruns[(len(overruns) - 1) // 2], overruns[-2:][0]
+        kept = max(usual, min(second_largest, budget / 3))  # Two stalls must not stop the search.
+        return max(budget - (time.perf_counter() - began) - kept, 0.0)
 
     def _aggregate(self, statistics: RootStatistics, mask: np.ndarray | None) -> Any:
         action = self.aggregator(statistics, self._space)

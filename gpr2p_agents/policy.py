@@ -17,7 +17,7 @@ from gpr2p_agents.search.adaptive.guides.guide import Policy, encoded
 from gpr2p_agents.search.adaptive.lengths import NO_LIMIT
 from gpr2p_agents.search.adaptive.networks.network import activations
 from gpr2p_agents.search.adaptive.rollouts.control import sample
-from gpr2p_agents.search.layout import allowed, checked_mask, make_layout, mask_size
+from gpr2p_agents.search.layout import allowed, checked_mask, env_mask, make_layout, mask_size
 from gpr2p_agents.search.protocols import SimulatedModel
 from gpr2p_agents.spaces import spaces_of, split_batch, split_masks, split_starts
 
@@ -89,9 +89,8 @@ class LearnedPolicy:
         mask = reported_mask(observation, None, self._n_flags)
         if mask is None and self._n_flags:
             mask = self._bound_mask(row, features.tobytes())
-        if mask is None or not mask.any():  # Many envs end only at the step after the last choice.
-            return np.ones(self._n_flags, np.bool_)
-        return checked_mask(mask, self._layout, "The env's action mask")
+        mask = env_mask(mask, self._layout)
+        return np.ones(self._n_flags, np.bool_) if mask is None else mask
 
     def _bound_mask(self, row: int, features: bytes) -> np.ndarray | None:
         """The bound env's `action_masks()`, unless it stands still while observations move."""

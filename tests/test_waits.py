@@ -11,6 +11,7 @@ import pytest
 
 from gpr2p_agents import RootParallelMCTSAgent as Agent
 from gpr2p_agents.evaluation import progress
+from gpr2p_agents.models.clone import rehearsal
 
 
 class Terminal(io.StringIO):
@@ -80,3 +81,27 @@ def test_a_long_decision_shows_progress_on_a_terminal(monkeypatch, stream, patie
     assert ("simulated steps" in screen.getvalue()) == shows
     agent.evaluate(1)
     assert screen.getvalue().count("agent.learn(") == shows
+
+
+class Drift(gym.Env):
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (1,), np.float64)
+    action_space = gym.spaces.Box(-1, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.position = self.np_random.uniform()
+        return np.array([self.position]), {}
+
+    def step(self, action):
+        self.position += float(action[0])
+        return np.array([self.position]), -abs(self.position), False, False, {}
+
+
+def test_a_reset_after_warm_up_calls_for_no_slow_rehearsal(monkeypatch):
+    env, calls, rehearse = gym.wrappers.TimeLimit(Drift(), 10), [], rehearsal.rehearse
+    monkeypatch.setattr(rehearsal, "rehearse", lambda *x: calls.append(x) or rehearse(*x))
+    with Agent(env, model="clone", step_budget=100, backend="serial", seed=0) as agent:
+        agent.warm_up(env.reset(seed=0)[0])
+        n_first = len(calls)
+        agent.predict(env.reset(seed=1)[0])
+    assert len(calls) == n_first > 0

@@ -52,6 +52,13 @@ def checked_mask(mask: Any, layout: np.ndarray, source: str) -> np.ndarray:
     return flags
 
 
+def env_mask(mask: Any, layout: np.ndarray) -> np.ndarray | None:
+    """None if it allows nothing: many envs end only at the step after the last choice."""
+    if mask is None or not np.any(mask):
+        return None
+    return checked_mask(mask, layout, "The env's action mask")
+
+
 @kernel
 def leaves_a_choice(layout: np.ndarray, mask: np.ndarray) -> bool:
     for d in range(layout.shape[1] if len(mask) else 0):

@@ -108,8 +108,8 @@ class SimulatedModel(Protocol):
 
     A model that reads the env itself also has two more methods. `note_action(action, index)` is
     told each decision's action, so that the next `root` can hold the model to what really came of
-    it. `fingerprint(index)` gives a value that is equal for two calls of `root` if and only if the
-    env was in the same state at both, its random generators aside.
+    it; None takes that back. `fingerprint(index)` gives a value that is equal for two calls of
+    `root` if and only if the env was in the same state at both, its random generators aside.
     """
 
     @property
