@@ -41,8 +41,13 @@ class ActorCriticSettings:
     """The most that beams and episodes last at first, and the steps that allow one step more."""
     least_noise: float = 0.3
     """Of such an episode, as a share of the most, which is 0.3 half widths of the box."""
-    n_steps: int = 3
-    """Rewards that are summed before a value stands in for the rest."""
+    first_noises: tuple[float, float] = (1.0, 1.0)
+    calming_steps: float = 3e5
+    """A factor on that noise, and the steps over which it fades. A policy that is quiet from the
+    start keeps the first gait that it finds."""
+    n_steps: tuple[int, int] = (3, 3)
+    """Rewards that are summed before a value stands in for the rest. With more, a fall is felt
+    sooner, but the noise in them counts against a fast gait."""
     discounts: tuple[float, float] = (0.98, 0.99)
     """A fall must be seen coming."""
     capacity: int = 200_000
@@ -75,6 +80,8 @@ LASTING = ActorCriticSettings(
     episode_length=1000,
     episode_steps=1000,
     first_lengths=(30, 400),
+    first_noises=(3.5, 1.0),
+    n_steps=(1, 3),
     behavior_cloning_weights=(0.1, 0.1),
     capacity=400_000,
     steps_an_update=6.0,
@@ -109,10 +116,12 @@ class ActorCritic:
         for network in self._actor, *self._critics:  # The clocks may stand still for long.
             network.weights[0][n_features:n_inputs] = 0.0
         self._average, self._n_fits = copy.deepcopy(self._actor.weights), 0
-        shapes = (n_features,), (), (n_action,), (settings.n_steps,), (n_features,), (), ()
+        is_risky = sim.lengths.can_end_early
+        self._n_steps = settings.n_steps[is_risky]
+        self._first_noise = settings.first_noises[is_risky]
+        shapes = (n_features,), (), (n_action,), (self._n_steps,), (n_features,), (), ()
         capacity = min(settings.capacity, 128 * settings.capacity // max(n_features, 1))
         self._replay = Steps._make(np.zeros((capacity, *shape), np.float32) for shape in shapes)
-        is_risky = sim.lengths.can_end_early
         self._discount = min(settings.discounts[is_risky], sim.gamma)
         self._cloning_weight = settings.behavior_cloning_weights[is_risky]
         self._policy_share = settings.policy_shares[is_risky]
@@ -141,6 +150,7 @@ class ActorCritic:
             self._average = copy.deepcopy(self._actor.weights)
             self._standardiser.freeze(earlier.policy.scaling)
             self._rate, self._scale = earlier.value.rate, earlier.value.scale
+            self._first_noise = 1.0
             self._n_owed = -len(self._replay.spans) / 10  # a few steps alone would make it forget
 
     def forget_states(self) -> None:
@@ -164,7 +174,8 @@ class ActorCritic:
         length = min(self._settings.episode_length, self._longest, sim.reach)
         depth = int(max(min(length, sim.budget.most / 8), 1))
         count = max(int(min(self._settings.episode_steps, sim.budget.most / 2) / self._length), 2)
-        noise = self._rng.uniform(self._settings.least_noise, 1.0, count)
+        loudness = max(self._first_noise * (1 - self._n_seen / self._settings.calming_steps), 1.0)
+        noise = loudness * self._rng.uniform(self._settings.least_noise, 1.0, count)
         policy, scenarios = Candidate(sim.plan[:0]), sim.scenarios(count)
         played = sim.play(policy, depth, scenarios, noise=noise, record=True)
         played.returns(sim.gamma)  # refuses NaN
@@ -191,7 +202,7 @@ class ActorCritic:
         sim.guide = self._newest
 
     def _remember(self, played: Trajectories, limit: int) -> None:
-        n_steps, lengths = self._settings.n_steps, played.lengths
+        n_steps, lengths = self._n_steps, played.lengths
         b, t = np.nonzero(np.arange(played.rewards.shape[1]) < lengths[:, None])
         stop = np.minimum(t + n_steps, lengths[b])
         rewards = np.pad(np.maximum(played.rewards, RULED_OUT), ((0, 0), (0, n_steps)))
@@ -250,7 +261,7 @@ class ActorCritic:
         lowest, highest = np.divide([min(rewards.min(), 0), max(rewards.max(), 0)], 1 - discount)
         values = np.clip(values, lowest - forgone.max(), highest)
         later = np.where(steps.spans > 0, discount**steps.spans * values, -forgone)
-        return (rewards * discount ** np.arange(settings.n_steps)).sum(axis=1) + later
+        return (rewards * discount ** np.arange(self._n_steps)).sum(axis=1) + later
 
     def _standardised(self, targets: np.ndarray, durations: np.ndarray) -> np.ndarray:
         """Change the critics' units to those of these targets, and keep their usual values."""
