@@ -2,10 +2,10 @@
 
 import contextlib
 import copy
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -26,7 +26,7 @@ from gpr2p_agents.search.adaptive.simulation import Simulation
 from gpr2p_agents.search.messages import Recipe
 
 
-@dataclass
+@dataclasses.dataclass
 class TrainingSettings:
     """Each pair is for a model that runs in Python, and for a compiled one."""
 
@@ -162,6 +162,7 @@ class Trainer:
         is_other_model = self._recipe is not None and self._recipe.factory is not starts[0].factory
         if is_other_model or self._recipe is None:
             recipe = self._planner.recipe_for(starts[0].factory)
+            recipe = dataclasses.replace(recipe, random=self._starts.is_random)
             self._recipe, self._worker = recipe, Worker(recipe, Job(None, starts[0].state))
         self._sim = sim = self._simulation(self._recipe, self._worker, starts, self._new_seed())
         if self._learner is None:

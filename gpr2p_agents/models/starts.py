@@ -56,6 +56,13 @@ class Starts:
         traces = getattr(model, "traces", not isinstance(model, CloneModel))
         self._roots, self._is_checked = Roots(self._clone, traces), False
 
+    @property
+    def is_random(self) -> bool:
+        """Whether a step from the last start is known to draw random numbers."""
+        if trace := self._roots.trace:
+            return trace.factory.program.is_random
+        return (self._clone if self._reads_env else self._model).stochastic
+
     def draw(self, seed: int) -> Start:
         """The start that `env.reset(seed=seed)` would give."""
         with self._surroundings.borrowed():

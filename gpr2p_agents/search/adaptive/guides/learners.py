@@ -15,4 +15,4 @@ def learner_for(sim: Simulation, is_lasting: bool = False) -> Learner:
     """
     if (sim.layout[KIND] < INTEGER).all() and not sim.compiled:
         return ActorCritic(sim, LASTING if is_lasting else WITHIN_EPISODE)
-    return PolicyIteration(sim)
+    return PolicyIteration(sim, is_lasting)

@@ -42,10 +42,17 @@ class PolicyIterationSettings:
     """The most, relative to the policy's own, in the other segments and in those."""
     n_branches: int = 8
     """The actions that are tried in a state; all of them, if there are no more."""
+    branch_depth: int = 8
+    """The most steps of such a trial, for a lasting guide on a model without noise; else one. After
+    the action the policy takes them, so the value's errors count for less."""
     temperature: float = 0.4
     """The weight of the entropy, relative to the spread of the actions' values."""
     spreads: tuple[float, float] = (0.25, 0.02)
     """Of continuous actions, in half widths of the box: at first, and in the end."""
+    scale_weight: float = 0.1
+    """Of an iteration, in the scales of values and advantages, which fall fast as it learns."""
+    largest_weight: float = 0.5
+    """Of the value's last layer, that a change of scale may bring about."""
     learning_rate: float = 8e-3
     half_life: int = 180
     """The iterations until it and the temperature have halved. The spread halves twice as fast."""
@@ -64,6 +71,7 @@ class PolicyIterationSettings:
 
 
 SETTINGS = PolicyIterationSettings()
+_SATURATION = 1.3  # of a continuous output, before tanh
 
 
 class _Samples(NamedTuple):
@@ -78,7 +86,8 @@ class _Samples(NamedTuple):
 
 
 class PolicyIteration:
-    def __init__(self, sim: Simulation) -> None:
+    def __init__(self, sim: Simulation, is_lasting: bool = False) -> None:
+        self._branch_depth = SETTINGS.branch_depth if is_lasting else 1
         layout, n_features = sim.layout, len(sim.features)
         is_short = sim.lengths.limit <= 2 * guide.CLOCK_SPAN
         self._last_discount = min(sim.gamma, 1 - 1e-9 if is_short else 1 - 1 / guide.CLOCK_SPAN)
@@ -210,20 +219,26 @@ class PolicyIteration:
         count = actions.shape[1]
         family = Candidate(actions.reshape(size * count, 1, -1))
         origins, seeds = np.arange(size).repeat(count), sim.scenarios(size).repeat(count)
-        played = sim.extend(states, origins, family, 1, seeds)
-        values = played.returns(1.0) + self._discount * sim.outlooks(played)
-        values = _tamed(values).reshape(size, count)
-        return inputs, played.actions.reshape(actions.shape), values - values.mean(axis=1)[:, None]
+        depth = 1 + self._iterations % (1 if sim.random else self._branch_depth)
+        played = sim.extend(states, origins, family, depth, seeds)
+        later = self._discount**played.lengths * sim.outlooks(played)
+        values = _tamed(played.returns(self._discount) + later).reshape(size, count)
+        taken = played.actions[:, 0].reshape(actions.shape)
+        return inputs, taken, values - values.mean(axis=1)[:, None]
 
     def _rescale(self, samples: _Samples) -> None:
         """Keep the networks' targets near unit size, whatever the rewards' (van Hasselt, 2016)."""
-        durations, weight = samples.durations, max(1 / self._iterations, 0.05)
+        durations, weight = samples.durations, max(1 / self._iterations, SETTINGS.scale_weight)
         rests = samples.returns - self._rate * durations
         errors = rests - self._scale * self._critic(samples.inputs)[:, 0]
         # Most of a value is the mean reward times the steps left. The network learns the rest.
         self._rate += 0.3 * float((errors * durations).sum() / np.square(durations).sum())
         scale = self._scale + weight * (math.sqrt(np.mean(np.square(rests))) - self._scale)
-        self._critic.rescale_output(self._scale / scale if scale else 1.0, 0.0)
+        # Keeping the outputs while the scale falls takes ever larger weights, whose errors would
+        # hide the small differences that are left.
+        largest = float(np.abs(self._critic.weights[-1]).max())
+        most = max(SETTINGS.largest_weight / (largest or 1.0), 1.0)
+        self._critic.rescale_output(min(self._scale / scale, most) if scale else 1.0, 0.0)
         self._scale = scale
         spread = math.sqrt(np.mean(np.square(samples.advantages)))
         self._advantage_scale += weight * (spread - self._advantage_scale)
@@ -328,9 +343,12 @@ def policy_gradient(
                 for k in range(count):
                     errors[b, starts[d] + int(actions[b, k, d] - layout[LOW, d])] -= misses[k]
                 continue
-            pull, mean = 0.0, math.tanh(outputs[b, starts[d]])
+            output = outputs[b, starts[d]]
+            pull, mean = 0.0, math.tanh(output)
             for k in range(count):
                 pull += misses[k] * actions[b, k, d] / max(box[2, d], 1e-300)
-            # Only a pull toward a bound fades, or an early mistake could never be undone.
-            errors[b, starts[d]] = -pull * (1 - mean * mean if pull * mean > 0 else 1.0)
+            # A pull toward a bound fades, and one away from it grows with the output's excess, or
+            # an early mistake would take hundreds of iterations to undo.
+            excess = output - min(max(output, -_SATURATION), _SATURATION)
+            errors[b, starts[d]] = -pull * (1 - mean * mean) if pull * mean > 0 else excess - pull
     return errors

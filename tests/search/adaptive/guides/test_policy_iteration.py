@@ -29,3 +29,11 @@ def test_descent_moves_each_continuous_number_toward_the_better_actions():
     advantages = -np.square(actions - [0.5, -0.5]).sum(axis=2)
     errors = policy_gradient(layout, box, np.zeros((4, 16), np.float32), actions, advantages, 0.2)
     assert (errors[:, 0] < 0).all() and (errors[:, 1] > 0).all() and not errors[:, 2:].any()
+
+
+def test_an_output_far_beyond_a_bound_is_drawn_back_where_all_actions_seem_equal():
+    layout, box = make_layout(spaces.Box(-1, 1, (3,))), np.ones((3, 3))
+    outputs = np.zeros((1, 16), np.float32)
+    outputs[0, :3] = -9.0, 1.0, 9.0
+    errors = policy_gradient(layout, box, outputs, np.zeros((1, 8, 3)), np.zeros((1, 8)), 0.2)
+    assert np.sign(errors[0, :3]).tolist() == [-1, 0, 1]
