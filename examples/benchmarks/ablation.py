@@ -3,27 +3,57 @@
 from typing import Any
 
 import gate
+import gymnasium as gym
+import numpy as np
+import small_envs
 import tyro
 from timing import row
 
 from gpr2p_agents import RootParallelMCTSAgent
 from gpr2p_agents.settings import PROPOSERS
 
-# For each, envs that it is meant for, and their episodes. `beam` and `linear` are for robots.
+# For each, envs that it is meant for, and their episodes.
 CASES = {
     "rollout": {"joint-orders": 5, "seat-prices": 5},
     "perturbation": {"tour-14": 8, "late-jobs": 8},
     "regulator": {"platoon": 3, "tanks-30": 3},
     "long_perturbation": {"car-continuous": 4, "battery": 6},
     "uct": {"tic-tac-toe": 40},
-    "novelty": {"car-continuous": 4, "lake-8": 8},
+    "novelty": {"car-continuous": 4, "maze": 4},
     "tracking": {"narrow": 40},
+    "beam": {"cheetah-60": 4},
+    "linear": {"cheetah-60": 4, "acrobot": 6},
     "max": {"narrow": 40, "safety-margin": 6, "inventory": 6},
 }
 
 
+class Maze(small_envs.Timed):
+    """A point in a winding passage of four lanes. Only a step in the last lane pays."""
+
+    length = 120
+    observation_space = gym.spaces.Box(0, 10, (2,), np.float64)
+    action_space = gym.spaces.Box(-0.5, 0.5, (2,))
+
+    def start(self) -> np.ndarray:
+        return self.np_random.uniform(0.2, 0.8, 2)
+
+    def move(self, action: np.ndarray) -> float:
+        x, y = np.clip(self.x + action, 0.0, [10.0, 3.99])
+        wall = max(np.floor(y), np.floor(self.x[1]))
+        is_at_gap = x > 9 if wall % 2 == 1 else x < 1
+        if np.floor(y) == np.floor(self.x[1]) or is_at_gap:
+            self.x = np.array([x, y])
+        return float(self.x[1] >= 3)
+
+
+ENVS = gate.suite(robots=False, held_out=False) | {
+    "maze": Maze,
+    "cheetah-60": lambda: small_envs.Hidden(gym.make("HalfCheetah-v5", max_episode_steps=60)),
+}
+
+
 def run(name: str, seeds: range, **options: Any) -> gate.Run:
-    env = gate.suite(robots=False, held_out=False)[name]()
+    env = ENVS[name]()
     with RootParallelMCTSAgent(env, backend="serial", **options) as agent:
         return {seed: gate.play(agent, env, seed, name in gate.SCORED_BY_STEPS) for seed in seeds}
 
