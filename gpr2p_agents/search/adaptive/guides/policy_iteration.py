@@ -208,6 +208,8 @@ class PolicyIteration:
 
     def _branch(self, sim: Simulation, states: States) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Try several actions in each state. Gives its inputs, the actions and their advantages."""
+        depth = 1 + self._iterations % (1 if sim.random else self._branch_depth)
+        states = states.take(np.arange(0, len(states.times), depth))  # as many steps in all
         left, size = np.maximum(sim.lengths.limit - states.times, 1), len(states.times)
         inputs = guide.encoded(self._standardiser.scaling, states.features, left)
         count = SETTINGS.n_branches
@@ -219,7 +221,6 @@ class PolicyIteration:
         count = actions.shape[1]
         family = Candidate(actions.reshape(size * count, 1, -1))
         origins, seeds = np.arange(size).repeat(count), sim.scenarios(size).repeat(count)
-        depth = 1 + self._iterations % (1 if sim.random else self._branch_depth)
         played = sim.extend(states, origins, family, depth, seeds)
         later = self._discount**played.lengths * sim.outlooks(played)
         values = _tamed(played.returns(self._discount) + later).reshape(size, count)
