@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpr2p_agents.jit import kernel
 from gpr2p_agents.search.adaptive.budget import OutOfBudgetError
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.simulation import Simulation
 from gpr2p_agents.search.protocols import RULED_OUT
 
 _FEWEST_SCENARIOS = 3
+_RARE = 20.0  # median absolute deviations, or 13 standard deviations of a normal distribution
 
 
 class Standings(NamedTuple):
@@ -25,20 +27,15 @@ class Standings(NamedTuple):
 
     def gains(self, over: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Each one's mean gain over a rival in the scenarios that both met, and its error."""
-        differences = self.returns - self.returns[:, over, None]
-        is_played = ~np.isnan(differences)
-        counts, differences = is_played.sum(axis=0), np.where(is_played, differences, 0.0)
-        means = differences.sum(axis=0) / counts
-        squares = (np.square(differences - means) * is_played).sum(axis=0)
-        # Few scenarios tell little of the spread; this is close to Student's correction.
-        return means, np.sqrt(squares / (counts * np.maximum(counts - 3, 0.4)))
+        return _gains(self.returns, int(over))
 
     @property
     def risk(self) -> float:
-        """The most that one scenario has taken from a candidate's usual gain."""
-        differences = self.returns - self.returns[:, :1]
-        shortfalls = self.gains()[0] - differences
-        return float(shortfalls[shortfalls < -1e-10 * RULED_OUT].max(initial=0.0))
+        """The most that one scenario has taken from a candidate's usual gain, if that is rare.
+
+        Ordinary noise is no risk, however loud: the standard errors allow for it.
+        """
+        return _rare_loss(self.returns)
 
     def winner(self, confidence: float, risk: float = 0.0) -> int:
         """The first, unless another is better by so many standard errors.
@@ -111,3 +108,32 @@ def compare_family(
     count, cost = len(family.actions), sim.cost(family, depth, valued)
     steps = max(steps, cost * count * (1 + 2 * sim.noisy))
     return successive_halving(sim, play, count, steps, cost)
+
+
+@kernel
+def _differences(returns: np.ndarray, column: int, over: int) -> np.ndarray:
+    differences = returns[:, column] - returns[:, over]
+    return differences[~np.isnan(differences)]
+
+
+@kernel
+def _gains(returns: np.ndarray, over: int) -> tuple[np.ndarray, np.ndarray]:
+    means, errors = np.empty(returns.shape[1]), np.empty(returns.shape[1])
+    for c in range(len(means)):
+        differences = _differences(returns, c, over)
+        # Few scenarios tell little of the spread; this is close to Student's correction.
+        means[c] = differences.mean()
+        errors[c] = math.sqrt(differences.var() / max(len(differences) - 3, 0.4))
+    return means, errors
+
+
+@kernel
+def _rare_loss(returns: np.ndarray) -> float:
+    worst = 0.0
+    for c in range(1, returns.shape[1]):
+        differences = _differences(returns, c, 0)
+        shortfalls = np.sort(differences)[len(differences) // 2] - differences
+        least = _RARE * np.sort(np.abs(shortfalls))[len(differences) // 2]
+        for shortfall in shortfalls:
+            worst = shortfall if max(least, worst) < shortfall < -1e-10 * RULED_OUT else worst
+    return worst

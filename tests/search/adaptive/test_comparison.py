@@ -64,6 +64,13 @@ def test_gains_are_paired_means_over_the_scenarios_that_both_met():
     assert errors[2] == pytest.approx(differences.std(ddof=1) / np.sqrt(200), rel=0.02)
 
 
+def test_a_rare_loss_is_a_risk_and_loud_noise_is_none():
+    returns = np.random.default_rng(0).normal(0, 1e6, (400, 3))
+    assert Standings(returns).risk == 0
+    returns[7, 2] -= 1e9
+    assert Standings(returns).risk == pytest.approx(1e9, rel=0.01)
+
+
 def test_the_root_statistics_count_what_the_model_was_asked():
     asked = []
 
