@@ -120,6 +120,10 @@ class Simulation:
         """For which an episode that goes well may yet last, by the longest rollout so far."""
         return min(self.reach, max(2 * (self.lengths.longest - self.time), 1))
 
+    def steps_left(self, times: np.ndarray) -> np.ndarray:
+        """From these times to the episode's limit, as the guide reads them."""
+        return np.maximum(self.lengths.limit - times, 1)
+
     def taken_since(self, time: int) -> np.ndarray:
         """(n, D) the real actions from then on."""
         return np.reshape(self.history[time:], (-1, len(self.layout.T)))
@@ -168,8 +172,11 @@ class Simulation:
         self.checked(candidate, "A proposer", is_family=True)
         size = len(candidate.actions) if candidate.actions.ndim == 3 else 1
         seeds = scenarios.repeat(size)
-        origins = (seeds % np.uint64(len(self.roots.times))).astype(np.int64)
-        return self.extend(self.roots, origins, candidate, depth, seeds, **options)
+        return self.extend(self.roots, self.roots_of(seeds), candidate, depth, seeds, **options)
+
+    def roots_of(self, scenarios: np.ndarray) -> np.ndarray:
+        """The row of `roots` that each starts from; there are several if the state is unsure."""
+        return (scenarios % np.uint64(len(self.roots.times))).astype(np.int64)
 
     def extend(
         self,
@@ -230,13 +237,16 @@ class Simulation:
 
     def outlooks(self, played: Trajectories) -> np.ndarray:
         """(B,) the guide's values of the last states; 0 where the episode has ended."""
-        is_running, last = played.ends == RUNNING, played.last
-        if self.guide is None or not is_running.any():
+        is_running = played.ends == RUNNING
+        if not is_running.any():
             return np.zeros(len(is_running))
-        nanoseconds = CALL / 3 + WEIGHT * self.guide.n_value_weights * len(is_running)
-        self.budget.overdraw(nanoseconds)
-        left = np.maximum(self.lengths.limit - last.times, 1)
-        return np.where(is_running, self.guide.values(last.features, left), 0.0)
+        return np.where(is_running, self.outlooks_of(played.last), 0.0)
+
+    def outlooks_of(self, states: States) -> np.ndarray:
+        if self.guide is None:
+            return np.zeros(len(states.times))
+        self.budget.overdraw(CALL / 3 + WEIGHT * self.guide.n_value_weights * len(states.times))
+        return self.guide.values(states.features, self.steps_left(states.times))
 
     def checked(self, candidate: Any, source: str, is_family: bool = False) -> Candidate:
         """Compiled code trusts the shapes, so a user's proposer must not get them wrong."""

@@ -25,19 +25,21 @@ _SHARED = 0.995  # of what the rollouts of one scenario have in common at a step
 
 
 class Transitions(NamedTuple):
-    """A row for each simulated step of one scenario."""
+    """A row for each simulated step."""
 
     inputs: np.ndarray  # features, then the action
     rewards: np.ndarray
     following: np.ndarray  # the next features
-    times: np.ndarray  # ascending
+    groups: np.ndarray  # ascending from 0; the steps of a group met the same noise
 
     @classmethod
-    def of(cls, played: Trajectories) -> "Transitions":
+    def of(cls, played: Trajectories, n_alike: int) -> "Transitions":
+        """Each `n_alike` rollouts in a row share a scenario."""
         ordinary = played.lengths - (played.ends == TERMINATED)  # a last step may hold a bonus
         t, b = np.nonzero(np.arange(played.rewards.shape[1])[:, None] < ordinary)
         inputs = np.concatenate([played.features[b, t], played.actions[b, t]], axis=1)
-        return cls(inputs, played.rewards[b, t], played.features[b, t + 1], t)
+        _, groups = np.unique(t * len(ordinary) + b // n_alike, return_inverse=True)
+        return cls(inputs, played.rewards[b, t], played.features[b, t + 1], groups)
 
 
 @dataclass
@@ -47,7 +49,10 @@ class Regulator:
     probe_depth: int = 12
     """The steps of the rollouts that are fitted."""
     samples: float = 3.0
-    """Steps for each number that is fitted."""
+    fewest_steps: int = 200
+    """Steps for each number that is fitted, and in all."""
+    n_alike: int = 4
+    """Rollouts that share a scenario, so that its noise cancels. One alone would bias the offset."""
     most_terms: int = 800
     """Of a reward with all products of two numbers. A larger one gets the squares alone."""
     most_iterations: int = 100
@@ -67,7 +72,7 @@ class Regulator:
             idle = idle_of(sim.layout)[None]
             self._law = Candidate(idle, np.zeros((n_action, n_features)), FOREVER)
         while True:
-            steps = self._probe(sim, self._law, max(self.samples * n_terms, 200))
+            steps = self._probe(sim, self._law, max(self.samples * n_terms, self.fewest_steps))
             iterations = min(self.most_iterations, sim.reach)
             flops = len(steps.rewards) * (n_terms**2 + 4 * size**2) + 2 * iterations * size**3
             sim.budget.charge(4 * CALL + 15e3 * iterations + _FLOP * flops)
@@ -96,7 +101,10 @@ class Regulator:
             spread = np.minimum(spread, in_use / 2)
         noise = sim.rng.normal(size=(int(n_steps / depth) + 2, depth, len(spread)))
         probes = law._replace(actions=law.actions + spread * noise)
-        return Transitions.of(sim.play(probes, depth, sim.scenarios(1), record=True))
+        n_alike = self.n_alike if sim.noisy else len(noise)
+        seeds = sim.scenarios(len(noise) // n_alike + 1).repeat(n_alike)[: len(noise)]
+        played = sim.extend(sim.roots, sim.roots_of(seeds), probes, depth, seeds, record=True)
+        return Transitions.of(played, n_alike)
 
 
 def fitted_law(
@@ -111,7 +119,7 @@ def fitted_law(
 
     With an `effort_cost`, any deviation is a cost, in place of the reward.
     """
-    inputs, rewards, following, times = steps
+    inputs, rewards, following, groups = steps
     n_features = following.shape[1]
     if len(rewards) < 2 * inputs.shape[1] + 2:
         return None
@@ -121,9 +129,9 @@ def fitted_law(
         scores = (inputs - centre) / spread
         following = (following - centre[:n_features]) / spread[:n_features]
         try:
-            dynamics = _regress(scores, following, times)
+            dynamics = _regress(scores, following, groups)
             if effort_cost is None:
-                reward = _quadratic(scores, following, dynamics, rewards, times, has_products)
+                reward = _quadratic(scores, following, dynamics, rewards, groups, has_products)
             else:
                 n_action = scores.shape[1] - n_features
                 reward = -np.diag([0.0] + [1.0] * n_features + [effort_cost] * n_action)
@@ -153,14 +161,14 @@ def riccati(dynamics: np.ndarray, reward: np.ndarray, gamma: float, iterations: 
     return law
 
 
-def _regress(inputs: np.ndarray, outputs: np.ndarray, times: np.ndarray) -> np.ndarray:
+def _regress(inputs: np.ndarray, outputs: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Least squares; the result's first row is the constant."""
     both = np.concatenate([inputs, outputs], axis=1)
     mean = both.mean(axis=0)
     both -= mean
-    counts = np.bincount(times)
+    counts = np.bincount(groups)
     shared = np.add.reduceat(both, np.cumsum(counts) - counts) / counts[:, None]
-    both -= _SHARED * shared[times]
+    both -= _SHARED * shared[groups]
     n = inputs.shape[1]
     moments = both[:, :n].T @ both
     gram = moments[:, :n]
@@ -173,7 +181,7 @@ def _quadratic(
     following: np.ndarray,
     dynamics: np.ndarray,
     rewards: np.ndarray,
-    times: np.ndarray,
+    groups: np.ndarray,
     has_products: bool,
 ) -> np.ndarray:
     """R with reward ≈ zᵀRz for z = (1, scores), made concave so that it has a maximum.
@@ -183,7 +191,7 @@ def _quadratic(
     size, n_features = scores.shape[1], following.shape[1]
     left, right = np.triu_indices(size) if has_products else np.diag_indices(size)
     terms = following, np.square(following), scores, scores[:, left] * scores[:, right]
-    fit = _regress(np.concatenate(terms, axis=1), rewards[:, None], times)[1:, 0]
+    fit = _regress(np.concatenate(terms, axis=1), rewards[:, None], groups)[1:, 0]
     next_slopes, next_bends, slopes, products = np.split(fit, np.cumsum([n_features] * 2 + [size]))
     form = dynamics * next_bends @ dynamics.T
     form[0, 1:] += slopes + dynamics[1:] @ next_slopes

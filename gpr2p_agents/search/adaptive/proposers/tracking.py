@@ -70,7 +70,7 @@ class Tracking(Novelty):
         size = len(sim.features) + sim.layout.shape[1]
         pushes = sim.rng.uniform(-1, 1, (size + 32, depth, sim.layout.shape[1]))
         probes = Candidate(centre_of(sim.layout) + reach_of(sim.layout) * pushes)
-        steps = Transitions.of(sim.play(probes, depth, sim.scenarios(1), record=True))
+        steps = Transitions.of(sim.play(probes, depth, sim.scenarios(1), record=True), len(pushes))
         sim.budget.charge(len(self.effort_costs) * (6 * CALL + 5 * size**3))
         laws = (fitted_law(steps, 1.0, 30, effort_cost=cost) for cost in self.effort_costs)
         return [law[1] for law in laws if law is not None]
