@@ -3,6 +3,7 @@
 from gpr2p_agents.search.adaptive.candidates import FOREVER, Candidate
 from gpr2p_agents.search.adaptive.proposers import (
     Beam,
+    DynamicProgramming,
     Linear,
     LongPerturbation,
     Novelty,
@@ -19,6 +20,7 @@ __all__ = [
     "FOREVER",
     "Beam",
     "Candidate",
+    "DynamicProgramming",
     "Linear",
     "LongPerturbation",
     "Novelty",

@@ -24,6 +24,7 @@ PROPOSERS = (
     "regulator",
     "long_perturbation",
     "uct",
+    "dynamic_programming",
     "novelty",
     "tracking",
     "beam",

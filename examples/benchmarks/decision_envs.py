@@ -15,6 +15,7 @@ from gymnasium.wrappers import TimeLimit
 from operations_envs import JointOrders, MachineRepair, OnlineKnapsack, SeatPrices, TwoDesks
 from resource_envs import (
     Assignment,
+    LotSizing,
     Orienteering,
     Perishables,
     Polling,
@@ -45,4 +46,5 @@ ENVS: dict[str, Callable[[], gym.Env]] = {
     "polling": Polling,
     "shut-the-box": ShutTheBox,
     "power-allocation": PowerAllocation,
+    "lot-sizing": LotSizing,
 }

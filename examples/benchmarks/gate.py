@@ -64,6 +64,7 @@ EPISODES = {
     "polling": 6,
     "shut-the-box": 20,
     "power-allocation": 5,
+    "lot-sizing": 6,
 } | dict.fromkeys(held_out_envs.ENVS, 10)
 
 

@@ -5,6 +5,7 @@ one has been looked into, move it there and write another.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -165,38 +166,64 @@ class MaxCut(gym.Env):
         return int(rests[(sides @ self.weights * sides).sum(axis=1).argmin(), 0] > 0)
 
 
-class LotSizing(gym.Env):
-    """Meet 24 known demands. A batch costs 30 to set up, a unit 1 to hold and 12 to miss."""
+class Depots(gym.Env):
+    """Open 5 of 24 depots. Each pays for what it cuts off the ways of 40 customers."""
 
-    periods, most = 24, 40
-    observation_space = spaces.Box(0, most, (2,), np.float64)
-    action_space = spaces.Discrete(most + 1)
-    plan_known = ("demands",)
+    sites, to_open = 24, 5
+    observation_space = spaces.Box(0, 1, (sites,), np.float64)
+    action_space = spaces.Discrete(sites)
+    plan_known = ("distances", "ways")
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
         super().reset(seed=seed)
-        self.demands, self.stock, self.t = self.np_random.integers(2, 13, self.periods), 0, 0
-        return np.zeros(2), {}
+        places = self.np_random.random((self.sites + 40, 2))
+        self.distances = np.linalg.norm(places[: self.sites, None] - places[self.sites :], axis=-1)
+        self.ways, self.opened = np.full(40, 0.5), np.zeros(self.sites)
+        return self.opened.copy(), {}
 
-    def outcome(self, stock: Any, batch: Any, t: int) -> tuple[Any, Any]:
-        """What is left, and the cost."""
-        surplus = np.minimum(stock + batch, self.most) - self.demands[t]
-        left = np.maximum(surplus, 0)
-        return left, 30.0 * (batch > 0) + left + 12.0 * (left - surplus)
+    def action_masks(self) -> np.ndarray:
+        return self.opened == 0
 
     def step(self, action: int) -> Any:
-        left, cost = self.outcome(self.stock, action, self.t)
-        self.stock, self.t = int(left), self.t + 1
-        observation = np.array([self.stock, self.t], float)
-        return observation, -float(cost), self.t >= self.periods, False, {}
+        shorter = np.minimum(self.ways, self.distances[action])
+        saved, self.ways = (self.ways - shorter).sum(), shorter
+        self.opened[action] = 1.0
+        return self.opened.copy(), float(saved), self.opened.sum() >= self.to_open, False, {}
 
     def reference(self, observation: np.ndarray) -> int:
-        sizes, later = np.arange(self.most + 1), np.zeros(self.most + 1)
-        for t in reversed(range(self.t, self.periods)):
-            left, costs = self.outcome(sizes[:, None], sizes, t)
-            totals = costs + later[left]
-            later = totals.min(axis=1)
-        return int(totals[self.stock].argmin())
+        """By trying all choices."""
+        left = self.to_open - int(self.opened.sum())
+        choices = np.array(list(itertools.combinations(np.flatnonzero(self.opened == 0), left)))
+        totals = np.minimum(self.distances[choices].min(axis=1), self.ways).sum(axis=1)
+        return int(choices[totals.argmin(), 0])
+
+
+class Savings(gym.Env):
+    """Spend a share of a fortune each year, for its logarithm. The rest grows at random."""
+
+    years = 25
+    observation_space = spaces.Box(-np.inf, np.inf, (2,), np.float64)
+    action_space = spaces.Box(0.01, 0.99, (1,), np.float64)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+        super().reset(seed=seed)
+        self.log_fortune, self.year = 4.0, 0
+        return np.array([self.log_fortune, 0.0]), {}
+
+    def step(self, action: np.ndarray) -> Any:
+        utility = self.log_fortune + np.log(action[0])
+        self.log_fortune += np.log(1 - action[0]) + self.np_random.normal(0.03, 0.15)
+        self.year += 1
+        observation = np.array([self.log_fortune, self.year])
+        return observation, float(utility), self.year >= self.years, False, {}
+
+    def reference(self, observation: np.ndarray) -> np.ndarray:
+        return np.array([min(1 / (self.years - observation[1]), 0.99)])
+
+    def regret(self, observation: np.ndarray, action: np.ndarray) -> float:
+        shares = np.array([self.reference(observation)[0], action[0]])
+        best, taken = np.log(shares) + (self.years - observation[1] - 1) * np.log(1 - shares)
+        return float(best - taken)
 
 
 class Liquidation(gym.Env):
@@ -230,6 +257,7 @@ ENVS: dict[str, Callable[[], gym.Env]] = {
     "reservoir": Reservoir,
     "pig": Pig,
     "max-cut": MaxCut,
-    "lot-sizing": LotSizing,
+    "depots": Depots,
+    "savings": Savings,
     "liquidation": Liquidation,
 }

@@ -266,3 +266,37 @@ class PowerAllocation(gym.Env):
         energy = min(self.energy, floors.size)
         level = brentq(lambda x: np.clip(x - floors, 0, 1).sum() - energy, 0, floors.max() + 2)
         return np.clip(level - floors[0], 0, 1)
+
+
+class LotSizing(gym.Env):
+    """Meet 24 known demands. A batch costs 30 to set up, a unit 1 to hold and 12 to miss."""
+
+    periods, most = 24, 40
+    observation_space = spaces.Box(0, most, (2,), np.float64)
+    action_space = spaces.Discrete(most + 1)
+    plan_known = ("demands",)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+        super().reset(seed=seed)
+        self.demands, self.stock, self.t = self.np_random.integers(2, 13, self.periods), 0, 0
+        return np.zeros(2), {}
+
+    def outcome(self, stock: Any, batch: Any, t: int) -> tuple[Any, Any]:
+        """What is left, and the cost."""
+        surplus = np.minimum(stock + batch, self.most) - self.demands[t]
+        left = np.maximum(surplus, 0)
+        return left, 30.0 * (batch > 0) + left + 12.0 * (left - surplus)
+
+    def step(self, action: int) -> Any:
+        left, cost = self.outcome(self.stock, action, self.t)
+        self.stock, self.t = int(left), self.t + 1
+        observation = np.array([self.stock, self.t], float)
+        return observation, -float(cost), self.t >= self.periods, False, {}
+
+    def reference(self, observation: np.ndarray) -> int:
+        sizes, later = np.arange(self.most + 1), np.zeros(self.most + 1)
+        for t in reversed(range(self.t, self.periods)):
+            left, costs = self.outcome(sizes[:, None], sizes, t)
+            totals = costs + later[left]
+            later = totals.min(axis=1)
+        return int(totals[self.stock].argmin())

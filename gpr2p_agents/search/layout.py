@@ -86,6 +86,8 @@ def allowed(layout: np.ndarray, d: int, number: float, mask: np.ndarray) -> floa
 @inline
 def _nearest_option(layout: np.ndarray, d: int, number: float, mask: np.ndarray) -> float:
     low, start = layout[LOW, d], int(layout[MASK_START, d])
+    if mask[start + int(number - low)]:
+        return number
     nearest, distance = number, math.inf
     for option in range(int(layout[HIGH, d] - low) + 1):
         if mask[start + option] and abs(low + option - number) < distance:

@@ -52,6 +52,16 @@ def test_perturbation_leaves_the_local_optima_of_an_assignment(any_seed):
     assert agent.evaluate(3, seeds[0]).mean_reward > 1.07 * best
 
 
+def test_dynamic_programming_is_exact_where_states_are_few(any_seed):
+    agent = agent_for(ENVS["lot-sizing"](), any_seed, proposers=["dynamic_programming"], gamma=1.0)
+    assert episode_return(agent) == reference_return(ENVS["lot-sizing"](), any_seed)
+
+
+def test_dynamic_programming_comes_near_the_best_assignment_among_many_states(any_seed):
+    agent = agent_for(ENVS["assignment"](), any_seed, proposers=["dynamic_programming"])
+    assert episode_return(agent) > 1.04 * reference_return(ENVS["assignment"](), any_seed)
+
+
 def test_long_perturbation_plans_for_a_reward_beyond_the_horizon(any_seed):
     far = {"horizon": 2, "look_ahead": True}
     agent = agent_for(ENVS["battery"](), any_seed, proposers=["long_perturbation"], **far)
@@ -71,7 +81,7 @@ def test_noveltys_first_plan_reaches_a_goal_that_no_reward_leads_to(name, any_se
 
 def test_tracking_keeps_to_a_narrow_corridor_under_noise(any_seed):
     agent = agent_for(ENVS["narrow"](), any_seed, proposers=["tracking"])
-    lengths = agent.evaluate(5, 5 * any_seed).lengths
+    lengths = agent.evaluate(11, 11 * any_seed).lengths
     assert np.median(lengths) < 17  # The best policy's mean is 11.3, and straight on takes 20.3.
 
 

@@ -1,0 +1,99 @@
+"""Without noise, tries every discrete action in every state, level by level.
+
+Of the paths to one state only the best is kept, so it is exact where states are few. Where they are
+many it keeps those that the guide values most: restricted dynamic programming (Malandraki and Dial,
+1996).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpr2p_agents.jit import kernel
+from gpr2p_agents.search.adaptive.candidates import Candidate
+from gpr2p_agents.search.adaptive.frontier import Frontier, Path, Selection
+from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
+from gpr2p_agents.search.adaptive.rollouts.control import key_of
+from gpr2p_agents.search.adaptive.simulation import NUMBER, Simulation
+from gpr2p_agents.search.layout import all_actions, allowed
+
+
+@dataclass
+class DynamicProgramming:
+    name = "dynamic_programming"
+
+    most_actions: int = 1024
+    depth: int = 128
+    """It rests while the episode may last longer."""
+    growth: float = 1.5
+    """Of the width, from one search to the next. Until it can afford that, it saves up."""
+    most_numbers: int = 2**22
+    """Of the states of one level's children."""
+
+    def __post_init__(self) -> None:
+        self._frontier: Frontier | None = None
+        self._ending: Path | None = None  # the best of this search, or else of the last
+        self._width, self._is_exact = 1.0, False
+
+    def propose(self, sim: Simulation) -> Iterator[Candidate]:
+        options = all_actions(sim.layout, self.most_actions)
+        if options is None or sim.noisy or sim.reach > self.depth:
+            return
+        self._frontier = self._frontier and self._frontier.since(sim)
+        self._ending = self._ending and self._ending.since(sim)
+        if self._frontier is None and not (self._is_exact and self._ending):
+            self._begin(sim, options)
+        while self._frontier and self._frontier.length < self.depth:
+            parents, choices = np.nonzero(
+                _are_allowed(sim.layout, options, self._frontier.states.masks)
+            )
+            children = Candidate(options[choices, None])
+            grown, ending = self._frontier.grow(sim, parents, children, self._selection(sim))
+            if ending and (self._ending is None or ending.value > self._ending.value):
+                self._ending = ending
+            self._frontier = grown
+        self._frontier = None
+        yield Candidate(self._ending.actions if self._ending else sim.plan)
+
+    def _begin(self, sim: Simulation, options: np.ndarray) -> None:
+        n_children = _are_allowed(sim.layout, options, sim.roots.masks).sum()
+        steps = len(sim.plan) or sim.reach
+        widest = self.most_numbers / (n_children * (sim.roots.data[0:1].size + len(sim.features)))
+        width = min(sim.budget.left / (n_children * steps), widest)
+        if width >= self.growth * self._width:
+            self._frontier, self._ending = Frontier.at_root(sim), None
+            self._width, self._is_exact = width, True
+
+    def _selection(self, sim: Simulation) -> Selection:
+        def select(played: Trajectories, rows: np.ndarray, returns: np.ndarray) -> np.ndarray:
+            sim.budget.overdraw(len(rows) * (60 + 4 * NUMBER * len(sim.features)))
+            rows = rows[np.argsort(-returns[rows], kind="stable")]
+            rows = rows[_are_first(played.last.features, rows)]
+            if len(rows) <= self._width:
+                return rows
+            self._is_exact = False
+            values = returns[rows] + sim.outlooks_of(played.last.take(rows))
+            return rows[np.argsort(-values, kind="stable")[: int(self._width)]]
+
+        return select
+
+
+@kernel
+def _are_allowed(layout: np.ndarray, options: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    """(n, A) for n states."""
+    flags = np.ones((len(masks), len(options)), np.bool_)
+    for b, a, d in np.ndindex((len(masks), *options.shape)):
+        flags[b, a] &= allowed(layout, d, options[a, d], masks[b]) == options[a, d]
+    return flags
+
+
+@kernel
+def _are_first(features: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Which of these rows differ from all before them."""
+    seen, flags = {np.uint64(0)}, np.zeros(len(rows), np.bool_)
+    for k, row in enumerate(rows):
+        key = key_of(np.uint64(0), features[row])
+        flags[k] = key not in seen
+        seen.add(key)
+    return flags
