@@ -171,12 +171,12 @@ class Planner:
         if settings.time_budget is not None:
             gc.collect()  # Compiling leaves so many new objects that Python would soon stop for it.
 
-    def recipe_for(self, factory: Any) -> Recipe:
+    def recipe_for(self, factory: Any, is_random: bool) -> Recipe:
         has_hooks = self._policy is not None or self._value is not None
         return Recipe(
             build_engine=self._search_class.engine,
             settings=replace(self.settings, aggregator="max", proposers=None),  # not the workers'
-            random=self.model.stochastic,
+            random=is_random,
             action_space=self._space,
             factory=factory,
             policy=self._policy,
@@ -284,7 +284,7 @@ class Planner:
             or recipe.factory is not factory
             or recipe.random != self.model.stochastic
         ):
-            self._recipe = recipe = self.recipe_for(factory)
+            self._recipe = recipe = self.recipe_for(factory, self.model.stochastic)
         return recipe
 
     def _search_seconds(self, began: float, share: float) -> float | None:

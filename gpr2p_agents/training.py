@@ -17,6 +17,7 @@ from gpr2p_agents.planner import Planner
 from gpr2p_agents.search.adaptive.budget import Budget
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.episode import measure_length
+from gpr2p_agents.search.adaptive.guides.feedback_law import regulators_guide
 from gpr2p_agents.search.adaptive.guides.guide import Guide
 from gpr2p_agents.search.adaptive.guides.learners import Learner, learner_for
 from gpr2p_agents.search.adaptive.lengths import NO_LIMIT, Lengths
@@ -102,8 +103,9 @@ class Trainer:
 
     @property
     def next_test_steps(self) -> int:
-        """The same for the next `test`, which may have to play a given guide too."""
-        return self.test_steps * (1 + (self.guide is not None and self._best_return == -np.inf))
+        """The same for the next `test`. The first plays any given guide and a linear law too."""
+        n_rivals = (self.guide is not None) + (not self._sim.roots.masks.size)
+        return self.test_steps * (1 + n_rivals * (self._best_return == -np.inf))
 
     def train(self, may_test: bool = True) -> Test | None:
         """One batch, of some hundreds or thousands of steps. Now and then a test follows."""
@@ -139,21 +141,29 @@ class Trainer:
             if self._next_draw == 0:
                 self._draw()
             assert self._learner is not None
-            if self.guide is not None and self._best_return == -np.inf:
-                self._best_return = self._test(self.guide).returns.mean()
-            began, newest = self.steps, copy.deepcopy(self._learner.guide)
-            test = self._test(newest)
-        if self.guide is None or test.returns.mean() >= self._best_return:
-            self.guide, self._best_return = newest, test.returns.mean()
+            if self._best_return == -np.inf:
+                with self._counting(self._sim):
+                    rivals = self.guide, regulators_guide(self._sim)
+                for rival in filter(None, rivals):
+                    self._keep_if_best(rival)
+            began = self.steps
+            test = self._keep_if_best(copy.deepcopy(self._learner.guide))
         self.tested_at = self.steps
         pause = max((self.steps - began) / TRAINING.test_share, TRAINING.test_growth * self.steps)
         self._next_test = self.steps + pause
         return test
 
+    def _keep_if_best(self, guide: Guide) -> Test:
+        test = self._test(guide)
+        if self.guide is None or test.returns.mean() >= self._best_return:
+            self.guide, self._best_return = guide, test.returns.mean()
+        return test
+
     def _draw(self) -> None:
         """New start states. Of those that need different simulators, the first kind is used."""
         starts = [self._starts.draw(self._new_seed())]
-        is_compiled = self._planner.recipe_for(starts[0].factory).compiled
+        recipe = self._planner.recipe_for(starts[0].factory, self._starts.is_random)
+        is_compiled = recipe.compiled
         while len(starts) < TRAINING.n_starts[is_compiled]:
             start = self._starts.draw(self._new_seed())
             if start.factory is not starts[0].factory:
@@ -161,8 +171,6 @@ class Trainer:
             starts.append(start)
         is_other_model = self._recipe is not None and self._recipe.factory is not starts[0].factory
         if is_other_model or self._recipe is None:
-            recipe = self._planner.recipe_for(starts[0].factory)
-            recipe = dataclasses.replace(recipe, random=self._starts.is_random)
             self._recipe, self._worker = recipe, Worker(recipe, Job(None, starts[0].state))
         self._sim = sim = self._simulation(self._recipe, self._worker, starts, self._new_seed())
         if self._learner is None:
@@ -191,7 +199,7 @@ class Trainer:
             seeds, starts = zip(*group, strict=True)
             recipe, worker = self._recipe, self._worker
             if recipe is None or recipe.factory is not factory:
-                recipe = self._planner.recipe_for(factory)
+                recipe = self._planner.recipe_for(factory, self._starts.is_random)
                 worker = Worker(recipe, Job(None, starts[0].state))
             sim = self._simulation(recipe, worker, starts, seed=len(results))
             sim.guide, origins = guide, np.arange(len(starts)).repeat(repeats)

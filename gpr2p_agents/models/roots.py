@@ -45,6 +45,11 @@ class Roots:
         """For the states of the last `convert`."""
         return self.trace.factory if self.trace else self.simulator.blueprint
 
+    @property
+    def is_random(self) -> bool:
+        """Whether a step from those states is known to draw random numbers."""
+        return self.trace.factory.program.is_random if self.trace else self._clone.stochastic
+
     def capture(self, index: int) -> Capture:
         """Read the env, which the clone has checked, and make `simulator` one for its states.
 

@@ -59,9 +59,7 @@ class Starts:
     @property
     def is_random(self) -> bool:
         """Whether a step from the last start is known to draw random numbers."""
-        if trace := self._roots.trace:
-            return trace.factory.program.is_random
-        return (self._clone if self._reads_env else self._model).stochastic
+        return self._roots.is_random if self._reads_env else self._model.stochastic
 
     def draw(self, seed: int) -> Start:
         """The start that `env.reset(seed=seed)` would give."""

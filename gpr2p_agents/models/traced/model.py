@@ -34,7 +34,7 @@ class TracedModel:
 
     @property
     def stochastic(self) -> bool:
-        return self.trace.factory.program.is_random if self.trace else self._clone.stochastic
+        return self._roots.is_random
 
     @stochastic.setter
     def stochastic(self, value: bool) -> None:

@@ -17,7 +17,7 @@ from playing import (
 )
 from small_envs import Limit, double_integrator, random_system
 
-from gpr2p_agents import CompiledModel, evaluate
+from gpr2p_agents import CompiledModel, RootParallelMCTSAgent, evaluate
 from gpr2p_agents.evaluation.pictures import plot_plan
 from gpr2p_agents.models.tasks import lunar_lander
 
@@ -34,6 +34,12 @@ from gpr2p_agents.models.tasks import lunar_lander
 def test_a_linear_system_costs_little_more_than_under_lqr(env, any_seed):
     env.length = 30
     assert episode_return(agent_for(env, any_seed)) > 1.1 * reference_return(env, any_seed)
+
+
+def test_a_diverging_policy_never_displaces_a_good_law(any_seed):
+    """Its returns scatter by millions, which must not count as a risk of its rivals."""
+    played = decisions(agent_for(env := ENVS["linear-unstable"](), any_seed + 9))
+    assert sum(reward for *_, reward in played) > 1.1 * reference_return(env, any_seed + 9)
 
 
 @pytest.mark.parametrize(
@@ -60,7 +66,15 @@ def test_the_guide_learns_the_later_moves_of_a_short_game(any_seed):
 def test_the_guide_recovers_from_early_penalties_and_comes_near_the_limit(any_seed):
     agent = agent_for(env := ENVS["safety-margin"](), any_seed).learn(2_000_000)
     returns = evaluate(agent.policy, env, 9).returns
-    assert np.median(returns) > 30  # The best margin earns 39.
+    assert np.median(returns) > 33  # The best margin earns 39.
+
+
+@pytest.mark.parametrize("name", ["platoon", "linear-unstable", "integrator-1e6"])
+def test_on_a_linear_system_the_saved_policy_is_nearly_as_good_as_lqr(name, any_seed, tmp_path):
+    agent_for(env := ENVS[name](), any_seed).learn(150_000).save(tmp_path / "agent.zip")
+    policy = RootParallelMCTSAgent.load(tmp_path / "agent.zip", env).policy
+    best = np.mean([reference_return(env, seed) for seed in range(5)])
+    assert evaluate(policy, env, 5).mean_reward > 1.1 * best
 
 
 def test_the_policy_alone_obeys_the_bound_envs_masks_and_says_when_it_plays_another():

@@ -1,7 +1,8 @@
 """The learned policy and value, as rollouts use them and as files hold them."""
 
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,24 +51,24 @@ class Value(NamedTuple):
     rate: float
     scale: float
     discount: float
-    takes_actions: bool  # whether the networks are critics, which judge the policy's action
+    takes_actions: bool = False  # whether they also read the policy's action, as in some files
+
+    def of(self, inputs: np.ndarray, left: np.ndarray) -> np.ndarray:
+        outputs = functools.reduce(np.minimum, (first_outputs(x, inputs) for x in self.networks))
+        return self.rate * duration(left, self.discount) + self.scale * outputs
 
 
 class Guide(NamedTuple):
     policy: Policy
     value: Value
 
-    def values(self, features: np.ndarray, left: np.ndarray, noise: Any = 0.0) -> np.ndarray:
-        """(B,) of states with these features (B, F) and steps left (B,).
-
-        Critics judge the policy's action plus `noise`, in half widths of the box.
-        """
-        inputs, value = encoded(self.policy.scaling, features, left), self.value
-        if value.takes_actions:
+    def values(self, features: np.ndarray, left: np.ndarray) -> np.ndarray:
+        """(B,) of states with these features (B, F) and steps left (B,)."""
+        inputs = encoded(self.policy.scaling, features, left)
+        if self.value.takes_actions:
             means = activations(self.policy.weights, inputs)[-1][:, : self.policy.box.shape[1]]
-            inputs = np.concatenate([inputs, np.clip(np.tanh(means) + noise, -1, 1)], axis=1)
-        outputs = np.min([first_outputs(weights, inputs) for weights in value.networks], axis=0)
-        return value.rate * duration(left, value.discount) + value.scale * outputs
+            inputs = np.concatenate([inputs, np.tanh(means)], axis=1)
+        return self.value.of(inputs, left)
 
     @property
     def n_value_weights(self) -> int:
@@ -93,9 +94,14 @@ class Standardiser:
         self.scaling, self._is_frozen = scaling, True
 
 
+@kernel
 def duration(left: np.ndarray, discount: float) -> np.ndarray:
     """The sum of the discounts over the steps left."""
-    return -np.expm1(left * math.log(max(discount, 1e-300))) / (1 - discount)
+    sums, decay = np.empty(len(left)), math.log(max(discount, 1e-300))
+    for b, steps in enumerate(left):
+        is_repeat = b > 0 and steps == left[b - 1]  # as it mostly is
+        sums[b] = sums[b - 1] if is_repeat else -math.expm1(steps * decay) / (1 - discount)
+    return sums
 
 
 def n_outputs(layout: np.ndarray) -> int:

@@ -1,7 +1,11 @@
 """Which way of learning the guide suits a model."""
 
-from gpr2p_agents.search.adaptive.guides.actor_critic import LASTING, WITHIN_EPISODE, ActorCritic
-from gpr2p_agents.search.adaptive.guides.policy_iteration import PolicyIteration
+from gpr2p_agents.search.adaptive.guides import actor_critic
+from gpr2p_agents.search.adaptive.guides.actor_critic import ActorCritic, ActorCriticSettings
+from gpr2p_agents.search.adaptive.guides.policy_iteration import (
+    PolicyIteration,
+    PolicyIterationSettings,
+)
 from gpr2p_agents.search.adaptive.simulation import Simulation
 from gpr2p_agents.search.layout import INTEGER, KIND
 
@@ -9,10 +13,17 @@ Learner = ActorCritic | PolicyIteration
 
 
 def learner_for(sim: Simulation, is_lasting: bool = False) -> Learner:
-    """Critics need continuous actions, and their many updates pay only where steps are costly.
+    """Gradients need continuous actions, and their many updates pay only where steps are costly.
 
     A guide that `is_lasting` serves many episodes, so it is worth more work for each step.
     """
-    if (sim.layout[KIND] < INTEGER).all() and not sim.compiled:
-        return ActorCritic(sim, LASTING if is_lasting else WITHIN_EPISODE)
-    return PolicyIteration(sim, is_lasting)
+    if sim.compiled or (sim.layout[KIND] >= INTEGER).any():
+        depth, n_replays = 8 if is_lasting else 1, 0 if sim.compiled else 6
+        return PolicyIteration(
+            sim, PolicyIterationSettings(branch_depth=depth, n_replays=n_replays)
+        )
+    if not is_lasting:
+        return ActorCritic(sim, ActorCriticSettings())
+    if sim.lengths.can_end_early:
+        return ActorCritic(sim, actor_critic.LASTING)
+    return ActorCritic(sim, actor_critic.LASTING_WITHOUT_ENDINGS)

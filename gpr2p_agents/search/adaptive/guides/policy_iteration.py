@@ -2,8 +2,9 @@
 
 A value network is fitted to the returns of the policy's own rollouts. At their states, several
 actions are tried under the same noise (the "vine" of Schulman et al., 2015), so that their
-differences are not luck. The policy's log-probabilities are then fitted to those differences,
-which is the gradient of the return plus an entropy bonus.
+differences are not luck. Logits are then fitted to those differences, which is the gradient of
+the return plus an entropy bonus. Continuous numbers move toward the better actions, within a trust
+region around those that were tried.
 """
 
 import copy
@@ -42,36 +43,36 @@ class PolicyIterationSettings:
     """The most, relative to the policy's own, in the other segments and in those."""
     n_branches: int = 8
     """The actions that are tried in a state; all of them, if there are no more."""
-    branch_depth: int = 8
-    """The most steps of such a trial, for a lasting guide on a model without noise; else one. After
-    the action the policy takes them, so the value's errors count for less."""
+    branch_depth: int = 1
+    """The most steps of such a trial, on a model without noise. After the action the policy takes
+    them, so the value's errors count for less."""
     temperature: float = 0.4
     """The weight of the entropy, relative to the spread of the actions' values."""
     spreads: tuple[float, float] = (0.25, 0.02)
     """Of continuous actions, in half widths of the box: at first, and in the end."""
+    trust: float = 0.5
+    """Each tried action's pull on the policy, beside its advantage. Without it, one iteration's
+    steps of descent would carry the policy far past all that has been tried."""
     scale_weight: float = 0.1
     """Of an iteration, in the scales of values and advantages, which fall fast as it learns."""
     largest_weight: float = 0.5
     """Of the value's last layer, that a change of scale may bring about."""
-    learning_rate: float = 8e-3
+    learning_rates: tuple[float, float] = (8e-3, 6e-3)
+    """Of the value and of the policy."""
     half_life: int = 180
-    """The iterations until it and the temperature have halved. The spread halves twice as fast."""
+    """The iterations that halve those and the temperature. The spread halves twice as fast."""
     warm_up: int = 20
     """The iterations over which the policy's rate rises, since the first values are noise."""
     first_horizon: float = 5.0
     horizon_doubling: int = 30
     """1 / (1 − discount) at first, and the iterations until it has doubled. Near values settle
     fast and steady the far ones, so it grows with their square."""
-    batch_sizes: tuple[int, int] = (128, 64)
+    batch_sizes: tuple[int, int] = (64, 32)
     """Of the value and of the policy."""
-    replays: tuple[int, int] = (0, 6)
-    """Earlier iterations that are fitted again with each new one: on compiled and Python steps."""
+    n_replays: int = 0
+    """Earlier iterations that are fitted again with each new one."""
     averaged_share: float = 1 / 8
     """Of all iterations so far, that the guide is an average of."""
-
-
-SETTINGS = PolicyIterationSettings()
-_SATURATION = 1.3  # of a continuous output, before tanh
 
 
 class _Samples(NamedTuple):
@@ -82,26 +83,28 @@ class _Samples(NamedTuple):
     returns: np.ndarray
     branch_inputs: np.ndarray  # (n, ...) of the states where actions were tried
     actions: np.ndarray  # (n, K, D)
-    advantages: np.ndarray  # (n, K)
+    advantages: np.ndarray  # (n, K), near unit size
 
 
 class PolicyIteration:
-    def __init__(self, sim: Simulation, is_lasting: bool = False) -> None:
-        self._branch_depth = SETTINGS.branch_depth if is_lasting else 1
+    def __init__(self, sim: Simulation, settings: PolicyIterationSettings) -> None:
+        self._settings = settings
         layout, n_features = sim.layout, len(sim.features)
         is_short = sim.lengths.limit <= 2 * guide.CLOCK_SPAN
         self._last_discount = min(sim.gamma, 1 - 1e-9 if is_short else 1 - 1 / guide.CLOCK_SPAN)
         span = sim.lengths.limit if is_short else guide.CLOCK_SPAN
         self._standardiser = Standardiser(n_features, span)
         n_inputs = n_features + guide.N_CLOCKS
-        self._actor = Network(n_inputs, SETTINGS.width, guide.n_outputs(layout), sim.rng)
-        self._critic = Network(n_inputs, SETTINGS.width, 1, sim.rng)
+        self._actor = Network(n_inputs, settings.width, guide.n_outputs(layout), sim.rng)
+        self._critic = Network(n_inputs, settings.width, 1, sim.rng)
+        self._options = all_actions(layout, settings.n_branches)
         self._centre, self._reach = guide.centre_of(layout), guide.reach_of(layout)
-        self._rate, self._scale, self._advantage_scale = 0.0, 0.0, 0.0
+        self._rate, self._scale = 0.0, 0.0
+        self._advantage_scales = np.zeros(2)  # on the policy's way, and after an exploring segment
         self._replay = deque[_Samples](maxlen=16)
         self._iterations = 0
         self._averages = copy.deepcopy((self._actor.weights, self._critic.weights, np.zeros(1)))
-        self._states: States | None = None
+        self._running: tuple[States, np.ndarray] | None = None  # and which have just explored
 
     @property
     def guide(self) -> Guide:
@@ -113,12 +116,12 @@ class PolicyIteration:
 
     @property
     def _newest(self) -> Guide:
-        first, last = SETTINGS.spreads
-        spread = max(first / (1 + 2 * self._iterations / SETTINGS.half_life), last)
+        first, last = self._settings.spreads
+        spread = max(first / (1 + 2 * self._iterations / self._settings.half_life), last)
         box = np.array([self._centre, self._reach, self._reach * spread])
         policy = Policy(self._standardiser.scaling, self._actor.weights, box)
         critics = (self._critic.weights,)
-        return Guide(policy, Value(critics, self._rate, self._scale, self._discount, False))
+        return Guide(policy, Value(critics, self._rate, self._scale, self._discount))
 
     def _average(self, weight: float) -> None:
         first, second, last = self._critic.weights
@@ -129,8 +132,8 @@ class PolicyIteration:
 
     @property
     def _discount(self) -> float:
-        horizon = SETTINGS.first_horizon * (1 + (self._iterations / SETTINGS.horizon_doubling) ** 2)
-        return min(1 - 1 / horizon, self._last_discount)
+        growth = 1 + (self._iterations / self._settings.horizon_doubling) ** 2
+        return min(1 - 1 / (self._settings.first_horizon * growth), self._last_discount)
 
     def adopt(self, earlier: Guide) -> None:
         """Go on from a guide, if it is of this kind and size."""
@@ -138,53 +141,55 @@ class PolicyIteration:
         if adopt_weights([self._actor, self._critic], weights):
             self._standardiser.freeze(earlier.policy.scaling)
             self._rate, self._scale = earlier.value.rate, earlier.value.scale
-            self._iterations = 4 * SETTINGS.half_life
+            self._iterations = 4 * self._settings.half_life
             self._average(1.0)
 
     def forget_states(self) -> None:
-        self._states = None
+        self._running = None
 
     def observe(self, sim: Simulation, played: Trajectories) -> None:
         """Its values are those of its own policy, so it learns from its own rollouts alone."""
 
     def train(self, sim: Simulation) -> Iterator[None]:
+        settings = self._settings
         while True:
             sim.budget.charge(3 * CALL)
             sim.guide = self._newest
             try:
-                states = self._refilled(sim)
-                samples = _Samples(*self._walk(sim, states), *self._branch(sim, states))
+                states, has_explored = self._refilled(sim)
+                walked, branched = self._walk(sim, states), self._branch(sim, states, has_explored)
             finally:
                 sim.guide = self.guide
-            self._replay.append(samples)
+            self._replay.append(samples := _Samples(*walked, *branched))
             self._iterations += 1
             with np.errstate(all="ignore"):
-                self._rescale(samples)
-                n_replays = SETTINGS.replays[not sim.compiled]
-                for k in -1, *sim.rng.integers(len(self._replay), size=n_replays):
+                self._rescale_value(samples)
+                for k in -1, *sim.rng.integers(len(self._replay), size=settings.n_replays):
                     self._fit(sim, self._replay[k])
-                self._average(min(1 / (SETTINGS.averaged_share * self._iterations), 1.0))
+                self._average(min(1 / (settings.averaged_share * self._iterations), 1.0))
             sim.guide = self.guide
             yield
 
-    def _refilled(self, sim: Simulation) -> States:
+    def _refilled(self, sim: Simulation) -> tuple[States, np.ndarray]:
         """The running rollouts, and new ones from the root: a few at a time, so ages vary."""
-        size = int(np.clip(sim.budget.steps / 200, *SETTINGS.n_rollouts))
-        running = [] if self._states is None else [self._states]
-        n_cohorts = np.clip(sim.lengths.longest / SETTINGS.longest_segment, 2, 6)
-        n_new = math.ceil((size - sum(len(states.times) for states in running)) / n_cohorts)
+        fewest, most = self._settings.n_rollouts
+        size = min(max(sim.budget.steps // 200, fewest), most)
+        running, has_explored = self._running or (None, np.zeros(0, np.bool_))
+        n_cohorts = min(max(sim.lengths.longest / self._settings.longest_segment, 2), 6)
+        n_new = math.ceil((size - len(has_explored)) / n_cohorts)
         new = sim.roots.take(sim.rng.integers(len(sim.roots.times), size=n_new))
-        return joined([*running, new])
+        states = new if running is None else joined([running, new])
+        return states, np.concatenate([has_explored, np.zeros(n_new, np.bool_)])
 
     def _walk(self, sim: Simulation, states: States) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Take some steps. Gives their states' inputs, discounted steps left, and returns."""
-        size, rng = len(states.times), sim.rng
+        settings, size, rng = self._settings, len(states.times), sim.rng
         # Actions are tried where segments start, so a short episode needs short ones.
-        longest = np.clip(sim.lengths.longest // 3, 2, SETTINGS.longest_segment)
+        longest = min(max(sim.lengths.longest // 3, 2), settings.longest_segment)
         depth = int(rng.integers(longest)) + 1
-        explores = rng.random(size) < SETTINGS.exploring_share
+        explores = rng.random(size) < settings.exploring_share
         explores[0] = False
-        noise = np.where(explores, SETTINGS.noise[1], SETTINGS.noise[0]) * rng.random(size)
+        noise = np.where(explores, settings.noise[1], settings.noise[0]) * rng.random(size)
         # Noise alone cancels out, so an exploring segment also holds one push throughout.
         strengths = 2 * explores * rng.random(size)
         pushes = strengths[:, None] * self._reach * rng.uniform(-1, 1, (size, len(self._reach)))
@@ -194,78 +199,99 @@ class PolicyIteration:
             states, np.arange(size), policy, depth, seeds, noise=noise, record=True, keep=True
         )
         played.returns(sim.gamma)  # refuses NaN
-        goes_on = sim.rng.random(size) > depth / (2 * guide.CLOCK_SPAN)
-        self._states = played.last.take(np.flatnonzero(goes_on & (played.ends == RUNNING)))
+        goes_on = rng.random(size) > depth / (2 * guide.CLOCK_SPAN)
+        kept = np.flatnonzero(goes_on & (played.ends == RUNNING))
+        self._running = played.last.take(kept), explores[kept]
         returns = _returns_to_go(
             played.rewards, played.lengths, sim.outlooks(played), self._discount
         )
         b, t = np.nonzero(np.arange(depth) < (played.lengths * ~explores)[:, None])
-        left = np.maximum(sim.lengths.limit - states.times[b] - t, 1)
-        if self._iterations < SETTINGS.half_life:  # later changes would only disturb the networks
-            self._standardiser.add(played.features[b, t])
-        inputs = guide.encoded(self._standardiser.scaling, played.features[b, t], left)
+        features, left = played.features[b, t], sim.steps_left(states.times[b] + t)
+        if self._iterations < settings.half_life:  # later changes would only disturb the networks
+            self._standardiser.add(features)
+        inputs = guide.encoded(self._standardiser.scaling, features, left)
         return inputs, guide.duration(left, self._discount), _tamed(returns[b, t])
 
-    def _branch(self, sim: Simulation, states: States) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _branch(
+        self, sim: Simulation, states: States, has_explored: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Try several actions in each state. Gives its inputs, the actions and their advantages."""
-        depth = 1 + self._iterations % (1 if sim.random else self._branch_depth)
-        states = states.take(np.arange(0, len(states.times), depth))  # as many steps in all
-        left, size = np.maximum(sim.lengths.limit - states.times, 1), len(states.times)
-        inputs = guide.encoded(self._standardiser.scaling, states.features, left)
-        count = SETTINGS.n_branches
-        if (options := all_actions(sim.layout, count)) is not None:
-            actions = np.tile(options, (size, 1, 1))
+        depth = 1 + self._iterations % (1 if sim.random else self._settings.branch_depth)
+        rows = np.arange(0, len(states.times), depth)  # as many steps in all
+        left = sim.steps_left(states.times[rows])
+        inputs = guide.encoded(self._standardiser.scaling, states.features[rows], left)
+        if self._options is not None:
+            actions = np.tile(self._options, (len(rows), 1, 1))
         else:
-            box, outputs = self._newest.policy.box, self._actor(inputs)
-            actions = _sampled(sim.layout, box, outputs, states.masks, count, sim.new_seed())
-        count = actions.shape[1]
+            box, count = self._newest.policy.box, self._settings.n_branches
+            outputs, masks = self._actor(inputs), states.masks[rows]
+            actions = _sampled(sim.layout, box, outputs, masks, count, sim.new_seed())
+        size, count = actions.shape[:2]
         family = Candidate(actions.reshape(size * count, 1, -1))
-        origins, seeds = np.arange(size).repeat(count), sim.scenarios(size).repeat(count)
-        played = sim.extend(states, origins, family, depth, seeds)
+        seeds = sim.scenarios(size).repeat(count)
+        played = sim.extend(states, rows.repeat(count), family, depth, seeds)
         later = self._discount**played.lengths * sim.outlooks(played)
         values = _tamed(played.returns(self._discount) + later).reshape(size, count)
-        taken = played.actions[:, 0].reshape(actions.shape)
-        return inputs, taken, values - values.mean(axis=1)[:, None]
+        advantages = self._normalised(values - values.mean(axis=1)[:, None], has_explored[rows])
+        return inputs, played.actions[:, 0].reshape(actions.shape), advantages
 
-    def _rescale(self, samples: _Samples) -> None:
-        """Keep the networks' targets near unit size, whatever the rewards' (van Hasselt, 2016)."""
-        durations, weight = samples.durations, max(1 / self._iterations, SETTINGS.scale_weight)
+    def _normalised(self, advantages: np.ndarray, has_explored: np.ndarray) -> np.ndarray:
+        """Off the policy's way far more may be at stake, which would drown all else.
+
+        Each state's own spread would be no fair scale: it would hide rare losses.
+        """
+        scales, groups = self._advantage_scales, has_explored.astype(np.int64)
+        with np.errstate(all="ignore"):
+            squares = np.bincount(groups, np.square(advantages).mean(axis=1), 2)
+            spreads = np.sqrt(squares / np.bincount(groups, minlength=2))
+        weights = np.where(scales > 0, self._settings.scale_weight, 1.0)
+        scales += np.where(np.isfinite(spreads), weights * (spreads - scales), 0.0)
+        return advantages / np.maximum(scales, scales[0] or scales[1] or 1.0)[groups, None]
+
+    def _rescale_value(self, samples: _Samples) -> None:
+        """Keep the network's targets near unit size, whatever the rewards' (van Hasselt, 2016).
+
+        Most of a value is the mean reward times the steps left. The rate takes that part over, from
+        the errors and from the network, which is left with the differences between states.
+        """
+        durations = samples.durations
+        weight = max(1 / self._iterations, self._settings.scale_weight)
         rests = samples.returns - self._rate * durations
-        errors = rests - self._scale * self._critic(samples.inputs)[:, 0]
-        # Most of a value is the mean reward times the steps left. The network learns the rest.
-        self._rate += 0.3 * float((errors * durations).sum() / np.square(durations).sum())
+        outputs = self._scale * self._critic(samples.inputs)[:, 0]
+        per_step = durations / np.square(durations).sum()
+        taken_over = self._settings.scale_weight * float((outputs * per_step).sum())
+        self._rate += taken_over + 0.3 * float(((rests - outputs) * per_step).sum())
         scale = self._scale + weight * (math.sqrt(np.mean(np.square(rests))) - self._scale)
-        # Keeping the outputs while the scale falls takes ever larger weights, whose errors would
-        # hide the small differences that are left.
-        largest = float(np.abs(self._critic.weights[-1]).max())
-        most = max(SETTINGS.largest_weight / (largest or 1.0), 1.0)
-        self._critic.rescale_output(min(self._scale / scale, most) if scale else 1.0, 0.0)
+        if scale:
+            # Keeping the outputs while the scale falls takes ever larger weights, whose errors
+            # would hide the small differences that are left.
+            largest = float(np.abs(self._critic.weights[-1]).max())
+            most = max(self._settings.largest_weight / (largest or 1.0), 1.0)
+            factor = min(self._scale / scale, most)
+            shift = -factor * taken_over * durations.mean() / (self._scale or 1.0)
+            self._critic.rescale_output(factor, shift)
         self._scale = scale
-        spread = math.sqrt(np.mean(np.square(samples.advantages)))
-        self._advantage_scale += weight * (spread - self._advantage_scale)
 
     def _fit(self, sim: Simulation, samples: _Samples) -> None:
-        newest = self._newest
+        settings, newest = self._settings, self._newest
         n_weights = len(samples.inputs) * newest.n_value_weights
         n_weights += len(samples.actions) * newest.policy.n_weights
         sim.budget.overdraw(CALL + 4 * WEIGHT * n_weights)
-        decay = 1 / (1 + self._iterations / SETTINGS.half_life)
-        rate = SETTINGS.learning_rate * decay
+        decay = 1 / (1 + self._iterations / settings.half_life)
 
         targets = (samples.returns - self._rate * samples.durations) / (self._scale or 1.0)
-        for rows in _batches(len(targets), SETTINGS.batch_sizes[0]):
+        for rows in _batches(len(targets), settings.batch_sizes[0]):
             errors = self._critic(samples.inputs[rows].copy())
             errors[:, 0] -= targets[rows]
-            self._critic.descend(errors, rate)
+            self._critic.descend(errors, settings.learning_rates[0] * decay)
 
-        advantages = samples.advantages / (self._advantage_scale or 1.0)
-        for rows in _batches(len(advantages), SETTINGS.batch_sizes[1]):
+        rate = settings.learning_rates[1] * decay * min(self._iterations / settings.warm_up, 1)
+        pulls = settings.temperature * decay, settings.trust
+        for rows in _batches(len(samples.advantages), settings.batch_sizes[1]):
             outputs = self._actor(samples.branch_inputs[rows].copy())
-            tried = samples.actions[rows].copy(), advantages[rows].copy()
-            errors = policy_gradient(
-                sim.layout, newest.policy.box, outputs, *tried, SETTINGS.temperature * decay
-            )
-            self._actor.descend(errors, rate * min(self._iterations / SETTINGS.warm_up, 1))
+            tried = samples.actions[rows].copy(), samples.advantages[rows].copy()
+            errors = policy_gradient(sim.layout, newest.policy.box, outputs, *tried, *pulls)
+            self._actor.descend(errors, rate)
 
 
 def _batches(n_rows: int, size: int) -> list[slice]:
@@ -319,11 +345,12 @@ def policy_gradient(
     actions: np.ndarray,
     advantages: np.ndarray,
     temperature: float,
+    trust: float,
 ) -> np.ndarray:
     """Of the loss in the outputs (n, O), from K actions (n, K, D) and their advantages (n, K).
 
     Logits are fitted to advantage / temperature, by least squares on the differences within each
-    state. A continuous number moves toward the better actions.
+    state. A continuous number is pulled toward each action by its advantage plus `trust`.
     """
     n_action, count = layout.shape[1], actions.shape[1]
     errors, misses = np.zeros(outputs.shape, np.float32), np.empty(count)
@@ -344,12 +371,10 @@ def policy_gradient(
                 for k in range(count):
                     errors[b, starts[d] + int(actions[b, k, d] - layout[LOW, d])] -= misses[k]
                 continue
-            output = outputs[b, starts[d]]
-            pull, mean = 0.0, math.tanh(output)
+            pull, mean = 0.0, math.tanh(outputs[b, starts[d]])
+            own = box[0, d] + box[1, d] * mean
             for k in range(count):
-                pull += misses[k] * actions[b, k, d] / max(box[2, d], 1e-300)
-            # A pull toward a bound fades, and one away from it grows with the output's excess, or
-            # an early mistake would take hundreds of iterations to undo.
-            excess = output - min(max(output, -_SATURATION), _SATURATION)
-            errors[b, starts[d]] = -pull * (1 - mean * mean) if pull * mean > 0 else excess - pull
+                pull += (misses[k] + trust) * (actions[b, k, d] - own) / max(box[2, d], 1e-300)
+            # Only a pull toward a bound fades there, or an early mistake could never be undone.
+            errors[b, starts[d]] = -pull * (1 - mean * mean) if pull * mean > 0 else -pull
     return errors

@@ -11,6 +11,7 @@ Layers = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Weights, each (inputs + 1, outputs) with the bias last; or activations (B, outputs)."""
 
 _MEAN_DECAY, _SQUARE_DECAY = 0.9, 0.999
+_FIRST_GAIN = 1.7  # with biases as large, the first layer's bends lie all over the inputs' range
 
 
 def padded(n_outputs: int) -> int:
@@ -26,7 +27,10 @@ class Network:
         self.weights: Layers = first, second, last
         for weights in first[:-1], second[:-1]:
             weights[:] = rng.normal(size=weights.shape) * math.sqrt(1.5 / len(weights))
-        self._optimisers = [Adam(shape) for shape in shapes]
+        first[-1] = rng.normal(size=width)
+        first *= _FIRST_GAIN
+        self._moments = tuple(np.zeros((2, layer.size), np.float32) for layer in self.weights)
+        self._n_steps = 0
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         """(B, n_inputs) -> (B, outputs). The gradients below are those of the last call."""
@@ -42,9 +46,10 @@ class Network:
         return _input_gradients(self.weights, self._activations, errors, start)
 
     def descend(self, errors: np.ndarray, rate: float) -> None:
-        steps = zip(self._optimisers, self.weights, self.gradients(errors), strict=True)
-        for optimiser, weights, gradient in steps:
-            optimiser.step(weights, gradient, rate)
+        """One step of Adam."""
+        self._n_steps += 1
+        rate *= math.sqrt(1 - _SQUARE_DECAY**self._n_steps) / (1 - _MEAN_DECAY**self._n_steps)
+        _descend(self.weights, self._inputs, self._activations, errors, self._moments, rate)
 
     def rescale_output(self, factor: float, shift: float) -> None:
         last = self.weights[-1]
@@ -52,7 +57,7 @@ class Network:
         last[-1, 0] += shift
 
     def __getstate__(self) -> dict[str, object]:
-        return {"weights": self.weights, "_optimisers": self._optimisers}
+        return vars(self) | {"_inputs": None, "_activations": None}
 
 
 def adopt_weights(networks: list[Network], weights: tuple[Layers, ...]) -> bool:
@@ -63,17 +68,6 @@ def adopt_weights(networks: list[Network], weights: tuple[Layers, ...]) -> bool:
     for target, source in zip(own, given, strict=True) if fits else ():
         target[:] = source
     return fits
-
-
-class Adam:
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self._moments = np.zeros((2, math.prod(shape)), np.float32)
-        self._steps = 0
-
-    def step(self, parameters: np.ndarray, gradient: np.ndarray, rate: float) -> None:
-        self._steps += 1
-        rate *= math.sqrt(1 - _SQUARE_DECAY**self._steps) / (1 - _MEAN_DECAY**self._steps)
-        _adam(parameters.ravel(), gradient.ravel(), self._moments, rate)
 
 
 @inline
@@ -165,10 +159,22 @@ def _outer(inputs: np.ndarray, errors: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _adam(parameters: np.ndarray, gradient: np.ndarray, moments: np.ndarray, rate: float) -> None:
-    mean, square, step = moments[0], moments[1], np.float32(rate)
+def _descend(
+    weights: Layers,
+    inputs: np.ndarray,
+    outputs: Layers,
+    errors: np.ndarray,
+    moments: Layers,
+    rate: float,
+) -> None:
+    step = np.float32(rate)
+    to_mean, to_square = np.float32(1 - _MEAN_DECAY), np.float32(1 - _SQUARE_DECAY)
     tiny = np.float32(1e-20)  # keeps the moments of a dead unit from becoming subnormal, and slow
-    for i in range(len(parameters)):
-        mean[i] += np.float32(1 - _MEAN_DECAY) * (gradient[i] - mean[i]) + tiny
-        square[i] += np.float32(1 - _SQUARE_DECAY) * (gradient[i] * gradient[i] - square[i]) + tiny
-        parameters[i] -= step * mean[i] / (np.sqrt(square[i]) + np.float32(1e-8))
+    for k, gradient in enumerate(_gradients(weights, inputs, outputs, errors)):
+        numbers, slopes = weights[k].ravel(), gradient.ravel()
+        mean, square = moments[k][0], moments[k][1]
+        for i in range(len(numbers)):
+            mean[i] += to_mean * (slopes[i] - mean[i]) + tiny
+            square[i] += to_square * (slopes[i] * slopes[i] - square[i]) + tiny
+        for i in range(len(numbers)):
+            numbers[i] -= step * mean[i] / (np.sqrt(square[i]) + np.float32(1e-8))

@@ -19,7 +19,7 @@ def test_the_gradient_for_choices_is_torchs():
     ((misses - misses.mean(dim=1, keepdim=True)).square().sum() / (2 * temperature)).backward()
 
     actions, box = (options + space.start).astype(float), np.ones((3, 2))
-    ours = policy_gradient(make_layout(space), box, outputs, actions, advantages, temperature)
+    ours = policy_gradient(make_layout(space), box, outputs, actions, advantages, temperature, 0.5)
     np.testing.assert_allclose(ours, logits.grad.numpy(), atol=1e-5)
 
 
@@ -27,13 +27,14 @@ def test_descent_moves_each_continuous_number_toward_the_better_actions():
     layout, box = make_layout(spaces.Box(-1, 1, (2,))), np.array([[0, 0], [1, 1], [0.3, 0.3]])
     actions = np.random.default_rng(0).normal(0, 0.3, (4, 200, 2))
     advantages = -np.square(actions - [0.5, -0.5]).sum(axis=2)
-    errors = policy_gradient(layout, box, np.zeros((4, 16), np.float32), actions, advantages, 0.2)
+    outputs = np.zeros((4, 16), np.float32)
+    errors = policy_gradient(layout, box, outputs, actions, advantages, 0.2, 0.5)
     assert (errors[:, 0] < 0).all() and (errors[:, 1] > 0).all() and not errors[:, 2:].any()
 
 
-def test_an_output_far_beyond_a_bound_is_drawn_back_where_all_actions_seem_equal():
-    layout, box = make_layout(spaces.Box(-1, 1, (3,))), np.ones((3, 3))
+def test_where_all_actions_seem_equal_the_policy_is_drawn_to_them_even_from_a_bound():
+    layout, box = make_layout(spaces.Box(-1, 1, (3,))), np.array([[0.0] * 3, [1] * 3, [0.3] * 3])
     outputs = np.zeros((1, 16), np.float32)
-    outputs[0, :3] = -9.0, 1.0, 9.0
-    errors = policy_gradient(layout, box, outputs, np.zeros((1, 8, 3)), np.zeros((1, 8)), 0.2)
-    assert np.sign(errors[0, :3]).tolist() == [-1, 0, 1]
+    outputs[0, :3] = -9.0, 0.0, 9.0
+    errors = policy_gradient(layout, box, outputs, np.zeros((1, 8, 3)), np.zeros((1, 8)), 0.2, 0.5)
+    assert errors[0, 0] < -1 and errors[0, 1] == 0 and errors[0, 2] > 1

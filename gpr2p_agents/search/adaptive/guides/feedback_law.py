@@ -1,0 +1,50 @@
+"""The regulator's law as a guide, since no trained network comes as close on a linear system."""
+
+import itertools
+
+import numpy as np
+
+from gpr2p_agents.search.adaptive.guides import guide
+from gpr2p_agents.search.adaptive.guides.guide import Guide, Policy, Scaling, Value
+from gpr2p_agents.search.adaptive.networks.network import Layers, padded
+from gpr2p_agents.search.adaptive.proposers.regulator import Regulator
+from gpr2p_agents.search.adaptive.simulation import Simulation
+
+_MOST_FITS, _FEWEST_STEPS = 4, 1200
+_SHRINKING = 2.0**-30  # of inputs and outputs, so that neither clipping nor tanh bends the law
+_NOISE = 0.02  # when it explores, in half widths of the action box
+
+
+def regulators_guide(sim: Simulation) -> Guide | None:
+    """None where no law can be fitted. Its value is zero everywhere."""
+    laws = list(itertools.islice(Regulator(fewest_steps=_FEWEST_STEPS).propose(sim), _MOST_FITS))
+    if not laws or laws[-1].gains is None or not laws[-1].gains.any():
+        return None
+    policy = linear_policy(sim.layout, sim.features, laws[-1].actions[0], laws[-1].gains)
+    nothing = _zeros(len(sim.features) + guide.N_CLOCKS, padded(1), 1)
+    return Guide(policy, Value((nothing,), rate=0.0, scale=0.0, discount=0.0))
+
+
+def linear_policy(
+    layout: np.ndarray, usual: np.ndarray, offset: np.ndarray, gains: np.ndarray
+) -> Policy:
+    """It acts by offset + gains @ features, most precisely near the `usual` features.
+
+    A network holds that exactly, as relu(y) − relu(−y) = y.
+    """
+    (n_action, n_features), usual = gains.shape, np.nan_to_num(usual, posinf=0, neginf=0)
+    first, second, last = _zeros(n_features + guide.N_CLOCKS, padded(2 * n_action), n_action)
+    first[:n_features, : 2 * n_action] = np.hstack([gains.T, -gains.T])
+    np.fill_diagonal(second[:-1], 1.0)
+    last[: 2 * n_action, :n_action] = np.vstack([np.eye(n_action), -np.eye(n_action)])
+    scaling = Scaling(usual, np.full(n_features, _SHRINKING), span=1.0)
+    reach, noise = np.full(n_action, 1 / _SHRINKING), _NOISE * guide.reach_of(layout)
+    return Policy(scaling, (first, second, last), np.array([offset + gains @ usual, reach, noise]))
+
+
+def _zeros(n_inputs: int, width: int, n_outputs: int) -> Layers:
+    return (
+        np.zeros((n_inputs + 1, width), np.float32),
+        np.zeros((width + 1, width), np.float32),
+        np.zeros((width + 1, padded(n_outputs)), np.float32),
+    )

@@ -1,0 +1,56 @@
+"""The last simulated steps, for a learner that fits each many times."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
+from gpr2p_agents.search.protocols import RULED_OUT, RUNNING
+
+_FULL_FEATURES = 128  # with more, the capacity shrinks
+
+
+class Steps(NamedTuple):
+    """A row for each simulated step."""
+
+    features: np.ndarray
+    left: np.ndarray  # the steps until the episode's limit
+    actions: np.ndarray
+    rewards: np.ndarray
+    following: np.ndarray  # the next features
+    ends: np.ndarray  # RUNNING, TERMINATED or TRUNCATED
+
+    @classmethod
+    def of(cls, played: Trajectories, limit: int) -> "Steps":
+        lengths = played.lengths
+        b, t = np.nonzero(np.arange(played.rewards.shape[1]) < lengths[:, None])
+        return cls(
+            features=played.features[b, t],
+            left=np.maximum(limit - (played.last.times - lengths)[b] - t, 1),
+            actions=played.actions[b, t],
+            rewards=np.maximum(played.rewards[b, t], RULED_OUT),
+            following=played.features[b, t + 1],
+            ends=np.where(t + 1 == lengths[b], played.ends[b], RUNNING),
+        )
+
+
+class ReplayBuffer:
+    """It holds finite float32 numbers."""
+
+    def __init__(self, capacity: int, n_features: int, n_action: int) -> None:
+        self._capacity = capacity * _FULL_FEATURES // max(n_features, _FULL_FEATURES)
+        shapes = (n_features,), (), (n_action,), (), (n_features,), ()
+        self._columns = [np.zeros((self._capacity, *shape), np.float32) for shape in shapes]
+        self._n_added = 0
+
+    def add(self, steps: Steps) -> None:
+        rows = (self._n_added + np.arange(len(steps.ends))) % self._capacity
+        for column, new in zip(self._columns, steps, strict=True):
+            column[rows] = np.clip(np.nan_to_num(new), -1e30, 1e30)
+        self._n_added += len(rows)
+
+    def sample(self, count: int, length: int, rng: np.random.Generator) -> Steps:
+        """So many runs of rows that were added one after another."""
+        size = min(self._n_added, self._capacity)
+        rows = (rng.integers(size, size=(count, 1)) + np.arange(length)).ravel() % size
+        return Steps._make(column[rows] for column in self._columns)

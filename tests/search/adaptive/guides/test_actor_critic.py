@@ -1,0 +1,110 @@
+"""The actor's gradient against torch, the parts that it rests on, and the whole on a small env."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+from playing import agent_for
+from small_envs import Timed
+
+from gpr2p_agents import RootParallelMCTSAgent, evaluate
+from gpr2p_agents.search.adaptive.guides.actor_critic import Samples, value_gradients
+from gpr2p_agents.search.adaptive.guides.critics import Critics, CriticSettings
+from gpr2p_agents.search.adaptive.guides.dynamics import Dynamics
+from gpr2p_agents.search.adaptive.guides.replay_buffer import ReplayBuffer, Steps
+from gpr2p_agents.search.adaptive.networks.network import Network
+from gpr2p_agents.search.protocols import RUNNING, TERMINATED
+
+
+def some_steps(rng, noise=0.0):
+    """Inputs of two features and two clocks. The action moves the first feature, and costs."""
+    states, actions = rng.standard_normal((128, 4), np.float32), rng.uniform(-1, 1, (128, 1))
+    second = noise * (rng.normal(size=(128, 1)) - states[:, 1:2]) + 0.1 * actions
+    outcomes = np.hstack([0.5 * actions, second, -(actions**2)])
+    return states, np.float32(actions), np.float32(outcomes)
+
+
+def fitted_model(rng, noise):
+    model = Dynamics(4, 1, 2, 32, rng)
+    for _ in range(600):
+        model.rescale(*(steps := some_steps(rng, noise)))
+        model.fit(*steps, rate=3e-3)
+    return model
+
+
+def test_the_model_tells_an_actions_effects_and_plays_down_those_on_noise():
+    rng = np.random.default_rng(0)
+    states, tried, _ = some_steps(rng)
+    effects = fitted_model(rng, noise=1.0).effects(states, tried, np.full_like(tried, 0.5))
+    expected = np.hstack([0.5 * (0.5 - tried), 0 * tried, tried**2 - 0.25])
+    assert (np.abs(effects - expected).mean(axis=0) < 0.04).all()
+
+
+def test_the_gradient_in_the_actions_is_torchs():
+    rng = np.random.default_rng(0)
+    model, critic = fitted_model(rng, noise=0.0), Network(4, 32, 1, rng)
+    critic.weights[-1][:] = rng.normal(size=critic.weights[-1].shape)
+    (states, tried, outcomes), (following, actions, residuals) = some_steps(rng), some_steps(rng)
+    discounts = np.float32(0.9 * (rng.random(128) < 0.8))
+    batch = Samples(states, following, tried, outcomes, discounts, targets=None)
+
+    def forward(network, x):
+        *hidden, last = map(torch.tensor, network.weights)
+        for layer in hidden:
+            x = torch.relu(x @ layer[:-1] + layer[-1])
+        return x @ last[:-1] + last[-1]
+
+    a, x = torch.tensor(actions, requires_grad=True), torch.tensor(states)
+    predicted = forward(model.network, torch.hstack([x, a]))[:, :3] * torch.tensor(model._spread)
+    predicted = predicted + torch.tensor(model._mean + residuals)
+    after = torch.hstack([x[:, :2] + predicted[:, :2], torch.tensor(following[:, 2:])])
+    (predicted[:, 2] / 7 + torch.tensor(discounts) * forward(critic, after)[:, 0]).sum().backward()
+    ours = value_gradients(model, critic, 7.0, batch, residuals, actions)
+    np.testing.assert_allclose(ours, a.grad.numpy(), atol=1e-4 * a.grad.abs().max().item())
+
+
+def test_a_trace_stops_where_an_episode_ends_or_another_rollout_begins():
+    features = np.array([0.0, 1, 2, 7, 8, 9])[:, None]
+    ends = np.array([RUNNING] * 3 + [TERMINATED] + [RUNNING] * 2)
+    steps = Steps(features, None, None, None, features + 1, ends)
+    critics = Critics(3, 16, CriticSettings(6, trace_decay=0.5), np.random.default_rng(0))
+    sums = critics.later_errors(steps, 2.0 ** np.arange(6), discount=1.0)
+    assert sums.tolist() == [2, 2, 0, 0, 16, 0]
+
+
+def test_the_replay_buffer_gives_runs_of_its_newest_steps():
+    replay = ReplayBuffer(10, 1, 1)
+    for first in 0, 8:
+        numbers = np.arange(first, first + 8.0)
+        column = numbers[:, None]
+        replay.add(Steps(column, numbers, column, numbers, column, numbers))
+    runs = replay.sample(200, 2, np.random.default_rng(0)).rewards.reshape(-1, 2)
+    assert set(runs.ravel()) == set(range(6, 16)) and set(np.diff(runs).ravel()) == {1, -9}
+
+
+class Wander(Timed):
+    """Steer toward a point that bends with the first number. Six more numbers are noise."""
+
+    length = 20
+    observation_space = spaces.Box(-np.inf, np.inf, (8,), np.float64)
+    action_space = spaces.Box(-1, 1, (1,), np.float64)
+
+    def start(self):
+        return self.np_random.uniform(-1, 1, 8)
+
+    def move(self, action):
+        cost = abs(self.x[1] - 2 * abs(self.x[0]))
+        self.x = np.r_[self.x[0], self.x[1] + 0.5 * action, self.np_random.uniform(-1, 1, 6)]
+        return -cost
+
+
+@pytest.mark.slow
+def test_it_learns_among_noisy_features_and_goes_on_from_a_file(any_seed, tmp_path):
+    agent = agent_for(env := gym.Wrapper(Wander()), any_seed, model="clone").learn(30_000)
+    learned = evaluate(agent.policy, env, 20).mean_reward
+    assert learned > -8  # Idling costs about 22.
+    agent.save(tmp_path / "agent.zip")
+    loaded = RootParallelMCTSAgent.load(tmp_path / "agent.zip", env, backend="serial")
+    newest = loaded.learn(3000)._trainer.newest
+    assert np.array_equal(newest.policy.weights[0], agent.policy.learned.guide.policy.weights[0])
