@@ -19,6 +19,7 @@ CASES = {
     "regulator": {"platoon": 3, "tanks-30": 3},
     "long_perturbation": {"car-continuous": 4, "battery": 6},
     "uct": {"tic-tac-toe": 40},
+    "dynamic_programming": {"assignment": 8, "lot-sizing": 6},
     "novelty": {"car-continuous": 4, "maze": 4},
     "tracking": {"narrow": 40},
     "beam": {"cheetah-60": 4},

@@ -9,6 +9,7 @@ from gpr2p_agents.jit import kernel
 from gpr2p_agents.search.adaptive import comparison
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.rollouts.batch import States, Trajectories
+from gpr2p_agents.search.adaptive.rollouts.control import key_of
 from gpr2p_agents.search.adaptive.simulation import CALL, NUMBER, Simulation
 from gpr2p_agents.search.protocols import RUNNING, TRUNCATED
 
@@ -124,6 +125,31 @@ class Frontier(NamedTuple):
             return actions, actions[:, :, :0]
         features = self.features[parents[rows]], played.features[rows, :length]
         return actions, np.concatenate(features, axis=1)
+
+
+class Visited(NamedTuple):
+    """Each state's best return: a hash table, in which a state replaces any other of its slot."""
+
+    keys: np.ndarray
+    bests: np.ndarray
+
+    @classmethod
+    def empty(cls, size: int) -> "Visited":
+        return cls(np.zeros(size, np.uint64), np.zeros(size))
+
+
+@kernel
+def improvements(
+    features: np.ndarray, returns: np.ndarray, keys: np.ndarray, bests: np.ndarray
+) -> np.ndarray:
+    """Which rows beat all that have `Visited` their state before. It notes them."""
+    is_better = np.zeros(len(features), np.bool_)
+    for b in range(len(features)):
+        key = key_of(np.uint64(0), features[b])
+        slot = key % np.uint64(len(keys))
+        if keys[slot] != key or returns[b] > bests[slot]:
+            is_better[b], keys[slot], bests[slot] = True, key, returns[b]
+    return is_better
 
 
 @kernel

@@ -10,13 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpr2p_agents.jit import kernel
 from gpr2p_agents.search.adaptive.candidates import Candidate
-from gpr2p_agents.search.adaptive.frontier import Frontier, Path, Selection
+from gpr2p_agents.search.adaptive.frontier import Frontier, Path, Selection, Visited, improvements
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
-from gpr2p_agents.search.adaptive.rollouts.control import key_of
 from gpr2p_agents.search.adaptive.simulation import NUMBER, Simulation
-from gpr2p_agents.search.layout import all_actions, allowed
+from gpr2p_agents.search.layout import CHOICE, KIND, LOW, MASK_START, all_actions
 
 
 @dataclass
@@ -29,7 +27,7 @@ class DynamicProgramming:
     growth: float = 1.5
     """Of the width, from one search to the next. Until it can afford that, it saves up."""
     most_numbers: int = 2**22
-    """Of the states of one level's children."""
+    """In the states of one level's children, to bound the memory."""
 
     def __post_init__(self) -> None:
         self._frontier: Frontier | None = None
@@ -45,55 +43,42 @@ class DynamicProgramming:
         if self._frontier is None and not (self._is_exact and self._ending):
             self._begin(sim, options)
         while self._frontier and self._frontier.length < self.depth:
-            parents, choices = np.nonzero(
-                _are_allowed(sim.layout, options, self._frontier.states.masks)
+            parents, choices = np.nonzero(_are_allowed(sim, options, self._frontier.states.masks))
+            children, select = (
+                Candidate(options[choices, None]),
+                self._selection(sim, self._frontier),
             )
-            children = Candidate(options[choices, None])
-            grown, ending = self._frontier.grow(sim, parents, children, self._selection(sim))
+            self._frontier, ending = self._frontier.grow(sim, parents, children, select)
             if ending and (self._ending is None or ending.value > self._ending.value):
                 self._ending = ending
-            self._frontier = grown
         self._frontier = None
-        yield Candidate(self._ending.actions if self._ending else sim.plan)
+        if self._ending:
+            yield Candidate(self._ending.actions)
 
     def _begin(self, sim: Simulation, options: np.ndarray) -> None:
-        n_children = _are_allowed(sim.layout, options, sim.roots.masks).sum()
-        steps = len(sim.plan) or sim.reach
-        widest = self.most_numbers / (n_children * (sim.roots.data[0:1].size + len(sim.features)))
-        width = min(sim.budget.left / (n_children * steps), widest)
+        n_children = _are_allowed(sim, options, sim.roots.masks).sum()
+        widest = self.most_numbers / (n_children * (sim.roots.data.size + len(sim.features)))
+        width = min(sim.budget.left / (n_children * (len(sim.plan) or sim.reach)), widest)
         if width >= self.growth * self._width:
             self._frontier, self._ending = Frontier.at_root(sim), None
             self._width, self._is_exact = width, True
 
-    def _selection(self, sim: Simulation) -> Selection:
+    def _selection(self, sim: Simulation, frontier: Frontier) -> Selection:
         def select(played: Trajectories, rows: np.ndarray, returns: np.ndarray) -> np.ndarray:
             sim.budget.overdraw(len(rows) * (60 + 4 * NUMBER * len(sim.features)))
             rows = rows[np.argsort(-returns[rows], kind="stable")]
-            rows = rows[_are_first(played.last.features, rows)]
+            visited = Visited.empty(8 * len(rows))
+            rows = rows[improvements(played.last.features[rows], returns[rows], *visited)]
             if len(rows) <= self._width:
                 return rows
             self._is_exact = False
-            values = returns[rows] + sim.outlooks_of(played.last.take(rows))
-            return rows[np.argsort(-values, kind="stable")[: int(self._width)]]
+            later = frontier.discount * sim.gamma * sim.outlooks_of(played.last.take(rows))
+            return rows[np.argsort(-(returns[rows] + later), kind="stable")[: int(self._width)]]
 
         return select
 
 
-@kernel
-def _are_allowed(layout: np.ndarray, options: np.ndarray, masks: np.ndarray) -> np.ndarray:
-    """(n, A) for n states."""
-    flags = np.ones((len(masks), len(options)), np.bool_)
-    for b, a, d in np.ndindex((len(masks), *options.shape)):
-        flags[b, a] &= allowed(layout, d, options[a, d], masks[b]) == options[a, d]
-    return flags
-
-
-@kernel
-def _are_first(features: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Which of these rows differ from all before them."""
-    seen, flags = {np.uint64(0)}, np.zeros(len(rows), np.bool_)
-    for k, row in enumerate(rows):
-        key = key_of(np.uint64(0), features[row])
-        flags[k] = key not in seen
-        seen.add(key)
-    return flags
+def _are_allowed(sim: Simulation, options: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    """(n, A) for the masks of n states."""
+    flags = (sim.layout[MASK_START] + options - sim.layout[LOW])[:, sim.layout[KIND] == CHOICE]
+    return masks[:, flags.astype(np.int64)].all(axis=2)

@@ -10,12 +10,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpr2p_agents.jit import kernel
 from gpr2p_agents.search.adaptive.candidates import Candidate
-from gpr2p_agents.search.adaptive.frontier import Frontier, Path, Selection, farthest_apart
+from gpr2p_agents.search.adaptive.frontier import (
+    Frontier,
+    Path,
+    Selection,
+    Visited,
+    farthest_apart,
+    improvements,
+)
 from gpr2p_agents.search.adaptive.guides.guide import centre_of, reach_of
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
-from gpr2p_agents.search.adaptive.rollouts.control import key_of
 from gpr2p_agents.search.adaptive.simulation import NUMBER, Simulation
 from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, all_actions
 
@@ -65,7 +70,7 @@ class Novelty:
         self._ending = None
         self._hold = self.holds[self._n_searches % len(self.holds)]
         self._width = int(np.clip(sim.budget.steps / 80, *self.widths))
-        self._seen = np.zeros(self.memory, np.uint64), np.zeros(self.memory)
+        self._visited = Visited.empty(self.memory)
         self._n_searches += 1
 
     def _search(self, sim: Simulation) -> Path | None:
@@ -109,26 +114,9 @@ class Novelty:
             features, count = played.last.features, self._width // self.n_children
             sim.budget.overdraw(NUMBER * count * features.size)
             rows = rows[np.lexsort((sim.rng.random(len(rows)), -returns[rows]))]
-            is_fresh = _improvements(features[rows], returns[rows], *self._seen)
+            is_fresh = improvements(features[rows], returns[rows], *self._visited)
             rows = rows[is_fresh] if is_fresh.any() else rows
             n_greedy = math.ceil(self.greedy_share * count)
             return rows[farthest_apart(features[rows], n_greedy, count)[0]]
 
         return select
-
-
-@kernel
-def _improvements(
-    features: np.ndarray, returns: np.ndarray, keys: np.ndarray, bests: np.ndarray
-) -> np.ndarray:
-    """Which rows are in a state where no earlier child has had as high a return.
-
-    `keys` and `bests` are a hash table, in which a state replaces any other of its slot.
-    """
-    is_better = np.zeros(len(features), np.bool_)
-    for b in range(len(features)):
-        key = key_of(np.uint64(0), features[b])
-        slot = key % np.uint64(len(keys))
-        if keys[slot] != key or returns[b] > bests[slot]:
-            is_better[b], keys[slot], bests[slot] = True, key, returns[b]
-    return is_better

@@ -52,7 +52,7 @@ class Regulator:
     fewest_steps: int = 200
     """Steps for each number that is fitted, and in all."""
     n_alike: int = 4
-    """Rollouts that share a scenario, so that its noise cancels. One alone would bias the offset."""
+    """Rollouts that share a scenario, so that its noise cancels. One for all biases the offset."""
     most_terms: int = 800
     """Of a reward with all products of two numbers. A larger one gets the squares alone."""
     most_iterations: int = 100
