@@ -99,9 +99,20 @@ LASTING = ActorCriticSettings(
 )
 """For one that serves many, and is worth more work for each step."""
 
-LASTING_WITHOUT_ENDINGS = replace(LASTING, first_length=50, first_noise=3.0)
-"""Where no fall ends an episode, a quiet policy keeps the first gait that it finds, and long early
-episodes would mostly teach it to make the best of having fallen over."""
+LASTING_WITHOUT_ENDINGS = replace(
+    LASTING,
+    first_length=50,  # Long early episodes would teach it to make the best of having fallen over.
+    first_noise=3.0,
+    pushed_share=0.0,
+    horizons=(40.0, 60.0),
+    steps_a_horizon=2e4,
+    capacity=200_000,
+    correction=1.0,
+    behavior_cloning_weight=0.0,
+    critics=CriticSettings(trace_decay=0.0),
+)
+"""Where no fall ends an episode, caution only keeps a policy in the first gait that it finds. So it
+starts loud, and its targets leave out what the noise has cost."""
 
 
 class Samples(NamedTuple):
