@@ -1,15 +1,13 @@
-"""An actor and critics of states, for continuous and costly steps: SVG(1) (Heess et al., 2015).
+"""An actor and two critics, for continuous and costly steps. `svg.py` and `td3.py` fit them.
 
-It keeps every step that its policy takes part in, and fits each many times. A learned model says
-how that step would have gone under the actor's present action. That corrects the critics' target,
-and leads their gradient back to the action, which a critic of actions learns far more slowly.
-To train, it takes turns between noisy episodes and narrow beams, so the search is its teacher.
+It keeps every step that its policy takes part in, and fits each many times. To train, it takes
+turns between noisy episodes and narrow beams from the root, so the search is its teacher.
 """
 
 import copy
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,14 +15,12 @@ from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.frontier import Frontier
 from gpr2p_agents.search.adaptive.guides import guide
 from gpr2p_agents.search.adaptive.guides.critics import Critics, CriticSettings
-from gpr2p_agents.search.adaptive.guides.dynamics import Dynamics
 from gpr2p_agents.search.adaptive.guides.guide import Guide, Policy, Standardiser
 from gpr2p_agents.search.adaptive.guides.guided_growth import GuidedGrowth
 from gpr2p_agents.search.adaptive.guides.replay_buffer import ReplayBuffer, Steps
 from gpr2p_agents.search.adaptive.networks.network import Network, activations, adopt_weights
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
 from gpr2p_agents.search.adaptive.simulation import WEIGHT, Simulation
-from gpr2p_agents.search.protocols import RUNNING
 
 
 @dataclass
@@ -32,7 +28,8 @@ class ActorCriticSettings:
     """The defaults are for a guide that serves one episode."""
 
     width: int = 64
-    """Of the hidden layers."""
+    spreads_bends: bool = True
+    """Of the networks."""
     beam_width: int = 128
     beam_length: int = 160
     """Of the beams that it trains on. One long beam would show it only the first gait it found."""
@@ -70,63 +67,17 @@ class ActorCriticSettings:
     """The steps until that has halved."""
     target_noise: float = 0.1
     """On the actor's action, in half widths of the box, so that it is valued as if it shook."""
-    correction: float = 0.5
-    """The share of the model's correction that a target takes. The actor seeks out the errors of
-    the model and the critics, and in full they add up to a value that hides a coming fall."""
     behavior_cloning_weight: float = 0.1
-    """Pulls the actor toward the actions that were tried, which the model knows (TD3+BC)."""
+    """Pulls the actor toward the actions that were tried, whose values are known (TD3+BC)."""
     saturation_weight: float = 0.01
     critics: CriticSettings = field(default_factory=CriticSettings)
     averaged_share: float = 0.0
     """Of all fits so far, that the guide's actor is an average of."""
-    catching_up: int = 50
-    """The fits of the model alone, after it has adopted a guide, which holds none."""
 
 
-LASTING = ActorCriticSettings(
-    width=128,
-    beam_length=256,
-    policy_share=0.8,
-    episode_length=1000,
-    episode_steps=1000,
-    pushed_share=0.3,
-    first_noise=1.2,
-    last_noise=0.6,
-    steps_an_update=8.0,
-    half_life=1e6,
-    critics=CriticSettings(ending_cost=150.0, least_ending_cost=15.0),
-    averaged_share=0.03,
-)
-"""For one that serves many, and is worth more work for each step."""
+class ActorCritic(ABC):
+    critics_take_actions: bool
 
-LASTING_WITHOUT_ENDINGS = replace(
-    LASTING,
-    first_length=50,  # Long early episodes would teach it to make the best of having fallen over.
-    first_noise=3.0,
-    pushed_share=0.0,
-    horizons=(40.0, 60.0),
-    steps_a_horizon=2e4,
-    capacity=200_000,
-    correction=1.0,
-    behavior_cloning_weight=0.0,
-    critics=CriticSettings(trace_decay=0.0),
-)
-"""Where no fall ends an episode, caution only keeps a policy in the first gait that it finds. So it
-starts loud, and its targets leave out what the noise has cost."""
-
-
-class Samples(NamedTuple):
-    """Steps as the networks take them."""
-
-    states: np.ndarray  # the inputs before the step
-    following: np.ndarray  # and after it
-    actions: np.ndarray  # from −1 to 1
-    outcomes: np.ndarray  # as `Dynamics` predicts them
-    discounts: np.ndarray  # 0 where the episode has ended
-    targets: np.ndarray  # of the critics: the values under the actor's actions
-
-
-class ActorCritic:
     def __init__(self, sim: Simulation, settings: ActorCriticSettings) -> None:
         self._settings, width = settings, settings.width
         n_features, n_action = len(sim.features), sim.layout.shape[1]
@@ -134,10 +85,13 @@ class ActorCritic:
         self._box = np.array([guide.centre_of(sim.layout), reach, 0.3 * reach])
         self._standardiser = Standardiser(n_features, min(sim.lengths.limit, guide.CLOCK_SPAN))
         n_inputs = n_features + guide.N_CLOCKS
-        self._actor = Network(n_inputs, width, n_action, self._rng)
-        self._critics = Critics(n_inputs, width, settings.critics, self._rng)
-        self._model = Dynamics(n_inputs, n_action, n_features, width, self._rng)
-        for network in self._actor, *self._critics.networks, self._model.network:
+        self._actor = Network(n_inputs, width, n_action, self._rng, settings.spreads_bends)
+        n_judged = n_inputs + n_action * self.critics_take_actions
+        networks = [
+            Network(n_judged, width, 1, self._rng, settings.spreads_bends) for _ in range(2)
+        ]
+        self._critics = Critics(networks, settings.critics)
+        for network in self._actor, *networks:
             network.weights[0][n_features:n_inputs] = 0.0  # The clocks may stand still for long.
         self._average, self._n_fits = copy.deepcopy(self._actor.weights), 0
         self._replay = ReplayBuffer(settings.capacity, n_features, n_action)
@@ -156,7 +110,8 @@ class ActorCritic:
     @property
     def _newest(self) -> Guide:
         policy = Policy(self._standardiser.scaling, self._actor.weights, self._box)
-        return Guide(policy, self._critics.value(self._discount))
+        value = self._critics.value(self._discount)
+        return Guide(policy, value._replace(takes_actions=self.critics_take_actions))
 
     @property
     def _discount(self) -> float:
@@ -172,8 +127,8 @@ class ActorCritic:
             self._standardiser.freeze(earlier.policy.scaling)
             self._critics.rate, self._critics.scale = earlier.value.rate, earlier.value.scale
             grown = 1 / (1 - earlier.value.discount) - settings.horizons[0]
-            self._age = max(grown, 0) * settings.steps_a_horizon
-            self._n_fits = -settings.catching_up
+            self._age = max(grown * settings.steps_a_horizon, settings.calming_steps)
+            self._n_owed = -settings.capacity / 10  # a few steps alone would make it forget
 
     def forget_states(self) -> None:
         self._frontier = None
@@ -234,77 +189,38 @@ class ActorCritic:
                 self._fit()
         sim.guide = self._newest
 
+    @abstractmethod
+    def _update(self, steps: Steps, rate: float) -> None:
+        """Descend on `updates_a_target` batches of these steps."""
+
     def _fit(self) -> None:
         settings, length = self._settings, self._settings.critics.trace_length
-        size = settings.batch_size * settings.updates_a_target
-        samples = self._samples(self._replay.sample(size // length, length, self._rng))
-        rate = settings.learning_rate / (1 + self._age / settings.half_life)
+        n_traces = settings.batch_size * settings.updates_a_target // length
         self._n_fits += 1
-        for number, rows in enumerate(self._rng.permutation(size).reshape(-1, settings.batch_size)):
-            batch = Samples._make(column[rows] for column in samples)
-            residuals = self._model.fit(batch.states, batch.actions, batch.outcomes, rate)
-            if self._n_fits > 0:
-                self._critics.fit(batch.states, batch.targets, rate)
-                if number % 2:
-                    self._improve_actor(batch, residuals, number // 2 % 2, rate)
+        rate = settings.learning_rate / (1 + self._age / settings.half_life)
+        self._update(self._replay.sample(n_traces, length, self._rng), rate)
         weight = 1 / max(settings.averaged_share * self._n_fits, 1)
         for average, new in zip(self._average, self._actor.weights, strict=True):
             average += weight * (new - average)
 
-    def _samples(self, steps: Steps) -> Samples:
-        critics, discount, n_features = self._critics, self._discount, steps.features.shape[1]
-        left = np.maximum(steps.left - 1, 1)
-        states = guide.encoded(self._standardiser.scaling, steps.features, steps.left)
-        following = guide.encoded(self._standardiser.scaling, steps.following, left)
-        rewards, tamed = critics.rewards(steps, discount)
-        outcomes = np.column_stack([(following - states)[:, :n_features], tamed.astype(np.float32)])
-        self._model.rescale(states[::8], steps.actions[::8], outcomes[::8])
-
-        own = np.tanh(activations(self._actor.weights, states)[-1][:, : steps.actions.shape[1]])
+    def _shaken_actions(self, states: np.ndarray) -> np.ndarray:
+        """The actor's, from −1 to 1, with the noise of targets."""
+        own = np.tanh(activations(self._actor.weights, states)[-1][:, : self._box.shape[1]])
         own += self._settings.target_noise * self._rng.standard_normal(own.shape, np.float32)
-        effects = self._model.effects(states, steps.actions, np.clip(own, -1, 1))
-        effects *= self._settings.correction
-        following[:, :n_features] += effects[:, :-1]
-        # No value can lie beyond what the extreme rewards would add up to.
-        lowest = min(tamed.min(), 0) / np.float64(1 - discount) + min(rewards.min(), 0)
-        highest = max(tamed.max(), 0) / np.float64(1 - discount) + max(rewards.max(), 0)
-        value, discounts = critics.value(discount), np.float32(discount) * (steps.ends == RUNNING)
-        later = discounts * np.clip(value.of(following, left), lowest, highest)
-        targets = rewards + effects[:, -1] + later
-        targets += critics.later_errors(steps, targets - value.of(states, steps.left), discount)
-        targets = critics.standardised(targets, steps.left, discount)
-        return Samples(states, following, steps.actions, outcomes, discounts, targets)
+        return np.clip(own, -1, 1)
 
-    def _improve_actor(self, batch: Samples, residuals: np.ndarray, turn: int, rate: float) -> None:
-        outputs = self._actor(batch.states)
-        own = outputs[:, : batch.actions.shape[1]]
-        actions, critic = np.tanh(own), self._critics.networks[turn]
-        slopes = value_gradients(
-            self._model, critic, self._critics.scale, batch, residuals, actions
-        )
+    def _improve_actor(
+        self,
+        states: np.ndarray,
+        tried: np.ndarray,
+        gradients: Callable[[np.ndarray], np.ndarray],
+        rate: float,
+    ) -> None:
+        """Up the `gradients` (B, D) of its actions' values."""
+        outputs = self._actor(states)
+        own = outputs[:, : tried.shape[1]]
+        slopes = gradients(actions := np.tanh(own))
         slopes /= np.sqrt(np.square(slopes, dtype=float).mean()) + 1e-30
-        slopes -= self._settings.behavior_cloning_weight * (actions - batch.actions)
+        slopes -= self._settings.behavior_cloning_weight * (actions - tried)
         own[:] = self._settings.saturation_weight * own - slopes * (1 - actions**2)
         self._actor.descend(outputs, rate)
-
-
-def value_gradients(
-    model: Dynamics,
-    critic: Network,
-    scale: float,
-    batch: Samples,
-    residuals: np.ndarray,
-    actions: np.ndarray,
-) -> np.ndarray:
-    """(B, D) of reward / scale + discount × critic, had these steps taken other actions.
-
-    What the model missed of each step, its residual, is taken to stay as it was.
-    """
-    following, n_features = batch.following.copy(), residuals.shape[1] - 1
-    changes = (model.predict(batch.states, actions) + residuals)[:, :n_features]
-    following[:, :n_features] = batch.states[:, :n_features] + changes
-    upward = np.zeros_like(critic(following))
-    upward[:, 0] = batch.discounts
-    slopes = critic.input_gradients(upward, start=0)[:, : n_features + 1]
-    slopes[:, n_features] = 1 / scale
-    return model.action_gradients(slopes)

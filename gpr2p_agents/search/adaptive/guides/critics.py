@@ -1,4 +1,4 @@
-"""Two networks that value states. The lower counts, as in TD3 (Fujimoto et al., 2018)."""
+"""Networks that learn values. The lowest counts, as in TD3 (Fujimoto et al., 2018)."""
 
 from dataclasses import dataclass
 
@@ -25,11 +25,8 @@ class CriticSettings:
 
 
 class Critics:
-    def __init__(
-        self, n_inputs: int, width: int, settings: CriticSettings, rng: np.random.Generator
-    ) -> None:
-        self.networks = [Network(n_inputs, width, 1, rng) for _ in range(2)]
-        self._settings, self.rate, self.scale = settings, 0.0, 1.0
+    def __init__(self, networks: list[Network], settings: CriticSettings) -> None:
+        self.networks, self._settings, self.rate, self.scale = networks, settings, 0.0, 1.0
 
     def value(self, discount: float) -> Value:
         return Value(tuple(x.weights for x in self.networks), self.rate, self.scale, discount)
@@ -47,6 +44,16 @@ class Critics:
         forgone = max(middle, 0.0) * np.clip(steps.left - horizon, least, settings.ending_cost)
         rewards = np.maximum(steps.rewards, floor) - has_ended * forgone
         return rewards, np.clip(rewards, low - usual / 4, high + usual / 4)
+
+    def later_values(
+        self, inputs: np.ndarray, steps: Steps, rewards: tuple[np.ndarray, ...], discount: float
+    ) -> np.ndarray:
+        """Of what follows the steps. None can lie beyond what the extreme `rewards` add up to."""
+        (whole, tamed), left = rewards, np.maximum(steps.left - 1, 1)
+        lowest = min(tamed.min(), 0) / np.float64(1 - discount) + min(whole.min(), 0)
+        highest = max(tamed.max(), 0) / np.float64(1 - discount) + max(whole.max(), 0)
+        values = np.clip(self.value(discount).of(inputs, left), lowest, highest)
+        return np.float32(discount) * (steps.ends == RUNNING) * values
 
     def later_errors(self, steps: Steps, errors: np.ndarray, discount: float) -> np.ndarray:
         """For each step, the decayed sum of the errors that follow it in its trace."""

@@ -51,7 +51,7 @@ class Value(NamedTuple):
     rate: float
     scale: float
     discount: float
-    takes_actions: bool = False  # whether they also read the policy's action, as in some files
+    takes_actions: bool = False  # whether they also read the policy's action
 
     def of(self, inputs: np.ndarray, left: np.ndarray) -> np.ndarray:
         outputs = functools.reduce(np.minimum, (first_outputs(x, inputs) for x in self.networks))

@@ -1,6 +1,6 @@
 """Which way of learning the guide suits a model."""
 
-from gpr2p_agents.search.adaptive.guides import actor_critic
+from gpr2p_agents.search.adaptive.guides import svg, td3
 from gpr2p_agents.search.adaptive.guides.actor_critic import ActorCritic, ActorCriticSettings
 from gpr2p_agents.search.adaptive.guides.policy_iteration import (
     PolicyIteration,
@@ -23,7 +23,7 @@ def learner_for(sim: Simulation, is_lasting: bool = False) -> Learner:
             sim, PolicyIterationSettings(branch_depth=depth, n_replays=n_replays)
         )
     if not is_lasting:
-        return ActorCritic(sim, ActorCriticSettings())
+        return svg.Svg(sim, ActorCriticSettings())
     if sim.lengths.can_end_early:
-        return ActorCritic(sim, actor_critic.LASTING)
-    return ActorCritic(sim, actor_critic.LASTING_WITHOUT_ENDINGS)
+        return svg.Svg(sim, svg.LASTING)
+    return td3.Td3(sim, td3.LASTING)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpr2p_agents.search.adaptive.guides.guide import Scaling, encoded
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
 from gpr2p_agents.search.protocols import RULED_OUT, RUNNING
 
@@ -32,6 +33,11 @@ class Steps(NamedTuple):
             following=played.features[b, t + 1],
             ends=np.where(t + 1 == lengths[b], played.ends[b], RUNNING),
         )
+
+    def encoded(self, scaling: Scaling) -> tuple[np.ndarray, np.ndarray]:
+        """The networks' inputs before and after each step."""
+        after = encoded(scaling, self.following, np.maximum(self.left - 1, 1))
+        return encoded(scaling, self.features, self.left), after
 
 
 class ReplayBuffer:

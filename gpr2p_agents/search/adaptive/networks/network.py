@@ -21,14 +21,23 @@ def padded(n_outputs: int) -> int:
 class Network:
     """It starts out as the function 0. Its outputs are `padded`, and all arrays are float32."""
 
-    def __init__(self, n_inputs: int, width: int, n_outputs: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        n_inputs: int,
+        width: int,
+        n_outputs: int,
+        rng: np.random.Generator,
+        spreads_bends: bool = True,
+    ) -> None:
+        """Unless it `spreads_bends`, the first layer's all start at the inputs' mean."""
         shapes = (n_inputs + 1, width), (width + 1, width), (width + 1, padded(n_outputs))
         first, second, last = (np.zeros(shape, np.float32) for shape in shapes)
         self.weights: Layers = first, second, last
         for weights in first[:-1], second[:-1]:
             weights[:] = rng.normal(size=weights.shape) * math.sqrt(1.5 / len(weights))
-        first[-1] = rng.normal(size=width)
-        first *= _FIRST_GAIN
+        if spreads_bends:
+            first[-1] = rng.normal(size=width)
+            first *= _FIRST_GAIN
         self._moments = tuple(np.zeros((2, layer.size), np.float32) for layer in self.weights)
         self._n_steps = 0
 

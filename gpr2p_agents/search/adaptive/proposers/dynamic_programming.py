@@ -26,6 +26,8 @@ class DynamicProgramming:
     """It rests while the episode may last longer."""
     growth: float = 1.5
     """Of the width, from one search to the next. Until it can afford that, it saves up."""
+    most_effort: float = 6.0
+    """Of one search, in decisions' budgets."""
     most_numbers: int = 2**22
     """In the states of one level's children, to bound the memory."""
 
@@ -58,7 +60,9 @@ class DynamicProgramming:
     def _begin(self, sim: Simulation, options: np.ndarray) -> None:
         n_children = _are_allowed(sim, options, sim.roots.masks).sum()
         widest = self.most_numbers / (n_children * (sim.roots.data.size + len(sim.features)))
-        width = min(sim.budget.left / (n_children * (len(sim.plan) or sim.reach)), widest)
+        steps = min(sim.budget.left, self.most_effort * sim.budget.steps)
+        depth = min(max(sim.lengths.longest - sim.time, 1), sim.reach)
+        width = min(steps / (n_children * depth), widest)
         if width >= self.growth * self._width:
             self._frontier, self._ending = Frontier.at_root(sim), None
             self._width, self._is_exact = width, True

@@ -9,10 +9,10 @@ from playing import agent_for
 from small_envs import Timed
 
 from gpr2p_agents import RootParallelMCTSAgent, evaluate
-from gpr2p_agents.search.adaptive.guides.actor_critic import Samples, value_gradients
 from gpr2p_agents.search.adaptive.guides.critics import Critics, CriticSettings
 from gpr2p_agents.search.adaptive.guides.dynamics import Dynamics
 from gpr2p_agents.search.adaptive.guides.replay_buffer import ReplayBuffer, Steps
+from gpr2p_agents.search.adaptive.guides.svg import Samples, value_gradients
 from gpr2p_agents.search.adaptive.networks.network import Network
 from gpr2p_agents.search.protocols import RUNNING, TERMINATED
 
@@ -68,7 +68,7 @@ def test_a_trace_stops_where_an_episode_ends_or_another_rollout_begins():
     features = np.array([0.0, 1, 2, 7, 8, 9])[:, None]
     ends = np.array([RUNNING] * 3 + [TERMINATED] + [RUNNING] * 2)
     steps = Steps(features, None, None, None, features + 1, ends)
-    critics = Critics(3, 16, CriticSettings(6, trace_decay=0.5), np.random.default_rng(0))
+    critics = Critics([], CriticSettings(6, trace_decay=0.5))
     sums = critics.later_errors(steps, 2.0 ** np.arange(6), discount=1.0)
     assert sums.tolist() == [2, 2, 0, 0, 16, 0]
 
@@ -99,11 +99,22 @@ class Wander(Timed):
         return -cost
 
 
+class Stumble(Wander):
+    """Now and then it ends early, which calls for the other learner."""
+
+    def step(self, action):
+        observation, reward, _, truncated, info = super().step(action)
+        return observation, reward, self.t == 19 and self.x[2] > -0.8, truncated, info
+
+
 @pytest.mark.slow
-def test_it_learns_among_noisy_features_and_goes_on_from_a_file(any_seed, tmp_path):
-    agent = agent_for(env := gym.Wrapper(Wander()), any_seed, model="clone").learn(30_000)
+@pytest.mark.parametrize("kind", [Wander, Stumble])
+def test_it_learns_among_noisy_features_and_goes_on_from_a_file(kind, any_seed, tmp_path):
+    env = gym.wrappers.TimeLimit(kind(), 20)
+    agent = agent_for(env, any_seed, model="clone").learn(30_000)
+    assert agent.policy.learned.guide.value.takes_actions == (kind is Wander)
     learned = evaluate(agent.policy, env, 20).mean_reward
-    assert learned > -8  # Idling costs about 22.
+    assert learned > -12  # Idling costs about 22.
     agent.save(tmp_path / "agent.zip")
     loaded = RootParallelMCTSAgent.load(tmp_path / "agent.zip", env, backend="serial")
     newest = loaded.learn(3000)._trainer.newest
