@@ -178,7 +178,7 @@ class Trainer:
                 check_features(self.guide, len(sim.features))
             with self._counting(sim):
                 measure_length(sim)
-            learner = learner_for(sim, is_lasting=True)
+            learner = learner_for(sim, is_lasting=True, earlier=self.guide)
             if self.guide is not None:
                 learner.adopt(self.guide)
             self._learner = learner  # only now, since Ctrl-C may come at any time

@@ -2,6 +2,7 @@
 
 from gpr2p_agents.search.adaptive.guides import svg, td3
 from gpr2p_agents.search.adaptive.guides.actor_critic import ActorCritic, ActorCriticSettings
+from gpr2p_agents.search.adaptive.guides.guide import Guide
 from gpr2p_agents.search.adaptive.guides.policy_iteration import (
     PolicyIteration,
     PolicyIterationSettings,
@@ -12,10 +13,11 @@ from gpr2p_agents.search.layout import INTEGER, KIND
 Learner = ActorCritic | PolicyIteration
 
 
-def learner_for(sim: Simulation, is_lasting: bool = False) -> Learner:
+def learner_for(sim: Simulation, is_lasting: bool = False, earlier: Guide | None = None) -> Learner:
     """Gradients need continuous actions, and their many updates pay only where steps are costly.
 
-    A guide that `is_lasting` serves many episodes, so it is worth more work for each step.
+    A guide that `is_lasting` serves many episodes, so it is worth more work for each step. It
+    goes on with the kind of critics that an `earlier` one has, as a few rollouts can miss endings.
     """
     if sim.compiled or (sim.layout[KIND] >= INTEGER).any():
         depth, n_replays = 8 if is_lasting else 1, 0 if sim.compiled else 6
@@ -24,6 +26,7 @@ def learner_for(sim: Simulation, is_lasting: bool = False) -> Learner:
         )
     if not is_lasting:
         return svg.Svg(sim, ActorCriticSettings())
-    if sim.lengths.can_end_early:
-        return svg.Svg(sim, svg.LASTING)
-    return td3.Td3(sim, td3.LASTING)
+    uses_td3 = not sim.lengths.can_end_early
+    if earlier is not None and earlier.value.scale > 0:  # A linear law has no critics.
+        uses_td3 = earlier.value.takes_actions
+    return td3.Td3(sim, td3.LASTING) if uses_td3 else svg.Svg(sim, svg.LASTING)

@@ -104,7 +104,7 @@ class Stumble(Wander):
 
     def step(self, action):
         observation, reward, _, truncated, info = super().step(action)
-        return observation, reward, self.t == 19 and self.x[2] > -0.8, truncated, info
+        return observation, reward, self.t >= 14 and self.x[2] > 0.4, truncated, info
 
 
 @pytest.mark.slow
@@ -116,6 +116,7 @@ def test_it_learns_among_noisy_features_and_goes_on_from_a_file(kind, any_seed, 
     learned = evaluate(agent.policy, env, 20).mean_reward
     assert learned > -12  # Idling costs about 22.
     agent.save(tmp_path / "agent.zip")
-    loaded = RootParallelMCTSAgent.load(tmp_path / "agent.zip", env, backend="serial")
+    other = gym.wrappers.TimeLimit(Wander() if kind is Stumble else Stumble(), 20)
+    loaded = RootParallelMCTSAgent.load(tmp_path / "agent.zip", other, backend="serial")
     newest = loaded.learn(3000)._trainer.newest
     assert np.array_equal(newest.policy.weights[0], agent.policy.learned.guide.policy.weights[0])
