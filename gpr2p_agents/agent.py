@@ -158,7 +158,7 @@ class RootParallelMCTSAgent:
         if self._learned is not None:
             self._learned.check_fit(binding.spaces, binding.model)
         self._planner = self._new_planner(binding, has_guide)
-        self._planner.guide = None if self._learned is None else self._learned.guide
+        self._hand_guide_to_planner()
         self._bind(binding)
         self._policy = self._trainer = None
         if made is not None:
@@ -342,7 +342,7 @@ class RootParallelMCTSAgent:
             self._adopt(Learned(guide, interface, episode_limit))
             return
         self._learned = self._learned._replace(guide=guide, episode_limit=episode_limit)
-        self._planner.guide = guide
+        self._hand_guide_to_planner()
         self._planner.memory.searches.clear()  # A running episode would keep the earlier guide.
         if self._policy is not None:
             self._policy.learned = self._learned
@@ -354,8 +354,12 @@ class RootParallelMCTSAgent:
         learned.check_fit(self._spaces, binding.model)
         if binding is not self._binding:
             self._bind(binding)
-        planner.guide, self._progress.advises = learned.guide, False
-        self._planner, self._learned = planner, learned
+        self._planner, self._learned, self._progress.advises = planner, learned, False
+        self._hand_guide_to_planner()
+
+    def _hand_guide_to_planner(self) -> None:
+        if learned := self._learned:
+            self._planner.guide, self._planner.episode_limit = learned.guide, learned.episode_limit
 
     @contextlib.contextmanager
     def _deciding(self, observation: Any) -> Iterator[None]:

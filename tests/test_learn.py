@@ -115,6 +115,9 @@ def test_the_policy_knows_the_last_day_of_an_env_that_ends_itself(tmp_path):
     new_agent(SelfEnding()).learn(150_000).save(tmp_path / "agent.zip")
     policy = Agent.load(tmp_path / "agent.zip", SelfEnding()).policy
     assert evaluate(policy, SelfEnding(), 20).returns.tolist() == [DAYS] * 20
+    hurried = Agent.load(tmp_path / "agent.zip", SelfEnding(), time_budget=1e-6)
+    with pytest.warns(UserWarning, match="left no time"):
+        assert hurried.evaluate(20).returns.tolist() == [DAYS] * 20
 
 
 def test_the_policy_takes_batches_and_obeys_masks(taught):

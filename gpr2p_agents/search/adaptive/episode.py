@@ -50,13 +50,18 @@ SETTINGS = EpisodeSettings()
 
 class Episode:
     def __init__(
-        self, proposers: list[Proposer], guide: Guide | None, learns: bool, invests: bool
+        self,
+        proposers: list[Proposer],
+        guide: Guide | None,
+        lengths: Lengths,
+        learns: bool,
+        invests: bool,
     ) -> None:
         self._guide, self._learns = guide, learns
         self._invests = invests  # whether the next decision may borrow from those that follow
         self.allocation = Allocation(proposers, trusts_guide=guide is not None)
         self.comparison = Comparison([proposer.name for proposer in proposers])
-        self.disturbances, self._lengths = Disturbances(), Lengths()
+        self.disturbances, self._lengths = Disturbances(), lengths
         self._history_key = np.uint64(0)
         self.history: list[np.ndarray] = []
         self.idle_rounds = 0  # the last ones in a row in which no proposer played anything

@@ -13,7 +13,9 @@ _FEWEST_ENDINGS = 4  # at one and the same time, before that is taken for a limi
 class Lengths:
     """All times are in steps since the episode began."""
 
-    def __init__(self) -> None:
+    def __init__(self, learned: int | None = None) -> None:
+        """`learned` is the limit that `learn` has seen. It holds until a rollout passes it."""
+        self._learned = learned or NO_LIMIT
         self.declared = NO_LIMIT  # by a TimeLimit
         # The first and the last ending, the first truncation, the latest running state, endings.
         self._seen = np.array([NO_LIMIT, 0, NO_LIMIT, 0, 0])
@@ -25,7 +27,7 @@ class Lengths:
     def limit(self) -> int:
         """The time that no rollout can pass, as far as is known."""
         first_end, last_end, truncation, running, n_endings = self._seen.tolist()
-        limit = self.declared
+        limit = min(self.declared, self._learned if running < self._learned else NO_LIMIT)
         if running < truncation and last_end <= truncation:
             limit = min(limit, truncation)
         if running < first_end == last_end and n_endings >= _FEWEST_ENDINGS:

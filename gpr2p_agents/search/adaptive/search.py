@@ -14,7 +14,7 @@ from gpr2p_agents.search.adaptive.budget import Budget
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.disturbances import Forecast
 from gpr2p_agents.search.adaptive.episode import Episode
-from gpr2p_agents.search.adaptive.lengths import NO_LIMIT
+from gpr2p_agents.search.adaptive.lengths import NO_LIMIT, Lengths
 from gpr2p_agents.search.adaptive.proposers import proposers_for
 from gpr2p_agents.search.adaptive.rollouts.worker import Job, Worker
 from gpr2p_agents.search.adaptive.simulation import Simulation
@@ -137,7 +137,8 @@ class AdaptiveSearch:
     def _new_episode(self, sim: Simulation, may_invest: bool) -> Episode:
         guide, looks_ahead = self._question.guide, self._settings.look_ahead
         learns = looks_ahead and guide is None and not sim.has_hooks
-        return Episode(self._proposers, guide, learns, may_invest and looks_ahead)
+        lengths = Lengths(self._question.episode_limit)
+        return Episode(self._proposers, guide, lengths, learns, may_invest and looks_ahead)
 
     def _still_holds(self, sim: Simulation) -> bool:
         """Whether the model is as it was at the last call: the user may have trained it since."""

@@ -56,3 +56,11 @@ class Diver(gym.Env):
 
 def test_an_ending_that_random_play_always_meets_is_not_taken_for_the_limit(any_seed):
     assert episode_return(agent_for(Diver(), any_seed)) == 40
+
+
+def test_the_limit_from_learn_holds_until_a_rollout_passes_it():
+    lengths = Lengths(learned=30)
+    lengths.note(np.array([29]), np.array([RUNNING]))
+    assert lengths.limit == 30
+    lengths.note(np.array([30]), np.array([RUNNING]))
+    assert lengths.limit == NO_LIMIT
