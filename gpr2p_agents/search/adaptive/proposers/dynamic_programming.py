@@ -85,4 +85,4 @@ class DynamicProgramming:
 def _are_allowed(sim: Simulation, options: np.ndarray, masks: np.ndarray) -> np.ndarray:
     """(n, A) for the masks of n states."""
     flags = (sim.layout[MASK_START] + options - sim.layout[LOW])[:, sim.layout[KIND] == CHOICE]
-    return masks[:, flags.astype(np.int64)].all(axis=2)
+    return np.logical_and.reduce(masks[:, flags.astype(np.int64)], axis=2)
