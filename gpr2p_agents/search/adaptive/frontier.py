@@ -1,5 +1,6 @@
 """A tree grown breadth first, for the proposers that keep many states at one depth."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -165,9 +166,11 @@ def farthest_apart(features: np.ndarray, n_first: int, count: int) -> tuple[np.n
     a number that is not finite counts as 0.
     """
     size, n_features = features.shape
-    points = np.where(np.isfinite(features), features, 0.0).T.copy()  # the loops run along rows
-    for f in range(n_features):
-        points[f] /= points[f].std() + 1e-150
+    points = np.empty((n_features, size))  # the loops run along rows
+    for f, point in enumerate(points):
+        for b in range(size):
+            point[b] = features[b, f] if math.isfinite(features[b, f]) else 0.0
+        point /= point.std() + 1e-150
     chosen, nearest = np.empty(min(count, size), np.int64), np.full(size, np.inf)
     cells, distances = np.zeros(size, np.int64), np.empty(size)
     for k in range(len(chosen)):

@@ -154,7 +154,8 @@ def _standardise(
                 sums[1, f] += number * number
     mean = sums[0] / count
     spread = np.sqrt(np.maximum(sums[1] / count - mean * mean, 0.0))
-    varies = spread > 1e-6 * np.abs(mean)
+    spreads = np.sort(spread[spread > 1e-6 * np.abs(mean)])
+    n = len(spreads)
     # A feature that has hardly varied yet must not swamp the others once it does.
-    floor = 0.03 * np.median(spread[varies]) if varies.any() else 1.0
+    floor = 0.03 * ((spreads[(n - 1) // 2] + spreads[n // 2]) / 2) if n else 1.0
     return mean, 1 / (spread + floor)

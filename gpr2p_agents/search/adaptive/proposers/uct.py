@@ -199,7 +199,9 @@ def action_values(graph: Graph, gamma: float, steps: int) -> tuple[np.ndarray, i
             values[node] = value
         if change <= 1e-6 * largest:
             break
-    return np.where(visits > 0, totals / visits, np.nan).reshape(n_nodes, n_options), sweep + 1
+    for pair, count in enumerate(visits):
+        totals[pair] = totals[pair] / count if count > 0 else np.nan
+    return totals.reshape(n_nodes, n_options), sweep + 1
 
 
 @kernel
