@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpr2p_agents.jit import kernel
 from gpr2p_agents.search.adaptive.guides import guide
 from gpr2p_agents.search.adaptive.guides.guide import Value
 from gpr2p_agents.search.adaptive.guides.replay_buffer import Steps
@@ -22,6 +23,9 @@ class CriticSettings:
     """Likewise, just before the time limit, where it would otherwise learn a last dive."""
     outlier: float = 8.0
     """In ranges of the usual rewards. A rare penalty would drown all other differences."""
+    loss_power: float = 2.0
+    """Of errors beyond twice their batch's median. If squared, those of a few falls drown the
+    differences between gaits. At 1, as in Huber's loss, a fall that is rare counts for nothing."""
 
 
 class Critics:
@@ -80,4 +84,15 @@ class Critics:
 
     def fit(self, states: np.ndarray, standardised: np.ndarray, learning_rate: float) -> None:
         for network in self.networks:
-            network.fit(states, standardised, learning_rate)
+            errors = loss_gradient(network(states), standardised, self._settings.loss_power)
+            network.descend(errors, learning_rate)
+
+
+@kernel
+def loss_gradient(outputs: np.ndarray, targets: np.ndarray, power: float) -> np.ndarray:
+    """In the outputs, whose first is the value. It is the loss of Fujimoto et al. (2020)."""
+    errors, misses = np.zeros_like(outputs), outputs[:, 0] - targets
+    bend = 2 * np.sort(np.abs(misses))[len(misses) // 2] + 1e-9
+    for b, miss in enumerate(misses):
+        errors[b, 0] = miss if abs(miss) < bend else miss * (abs(miss) / bend) ** (power - 2)
+    return errors

@@ -38,7 +38,7 @@ LASTING = ActorCriticSettings(
     last_noise=0.6,
     steps_an_update=8.0,
     half_life=1e6,
-    critics=CriticSettings(ending_cost=150.0, least_ending_cost=15.0),
+    critics=CriticSettings(ending_cost=150.0, least_ending_cost=15.0, loss_power=1.4),
     averaged_share=0.03,
     longest_timed=2 * guide.CLOCK_SPAN,
 )

@@ -9,7 +9,7 @@ from playing import agent_for
 from small_envs import Timed
 
 from gpr2p_agents import RootParallelMCTSAgent, evaluate
-from gpr2p_agents.search.adaptive.guides.critics import Critics, CriticSettings
+from gpr2p_agents.search.adaptive.guides.critics import Critics, CriticSettings, loss_gradient
 from gpr2p_agents.search.adaptive.guides.dynamics import Dynamics
 from gpr2p_agents.search.adaptive.guides.replay_buffer import ReplayBuffer, Steps
 from gpr2p_agents.search.adaptive.guides.svg import Samples, value_gradients
@@ -62,6 +62,18 @@ def test_the_gradient_in_the_actions_is_torchs():
     (predicted[:, 2] / 7 + torch.tensor(discounts) * forward(critic, after)[:, 0]).sum().backward()
     ours = value_gradients(model, critic, 7.0, batch, residuals, actions)
     np.testing.assert_allclose(ours, a.grad.numpy(), atol=1e-4 * a.grad.abs().max().item())
+
+
+@pytest.mark.parametrize("power", [1.0, 1.4, 2.0])
+def test_the_gradient_of_the_critics_loss_is_torchs(power):
+    rng = np.random.default_rng(0)
+    outputs, targets = rng.standard_normal((65, 16), np.float32), rng.standard_cauchy(65)
+    values = torch.tensor(outputs, requires_grad=True)
+    misses = (values[:, 0] - torch.tensor(targets)).abs()
+    bend = 2 * misses.median().item()
+    beyond = bend**2 * (misses / bend) ** power / power
+    torch.where(misses < bend, misses**2 / 2, beyond).sum().backward()
+    np.testing.assert_allclose(loss_gradient(outputs, targets, power), values.grad, rtol=1e-5)
 
 
 def test_a_trace_stops_where_an_episode_ends_or_another_rollout_begins():
