@@ -18,7 +18,7 @@ from gpr2p_agents.training import Test, Trainer
 MAX_TIMESTEPS = 10**12
 BUDGETS = ("time_budget", "n_trials", "step_budget")
 """The settings that limit a decision. Learning makes none, so it does without them."""
-_STEPS_A_TEST = 4  # A run is tested only if it is so many times as long as a test can be.
+_STEPS_A_TEST = 4  # A run is tested only if it is so many times as long as a test's round can be.
 
 
 class Options(NamedTuple):
@@ -123,7 +123,7 @@ class Run:
     def _is_worth_testing(self) -> bool:
         """Where only a test can replace the guide, the steps of short calls add up."""
         trainer, steps = self._trainer, self._options.total_timesteps
-        if trainer.guide is not None and steps >= trainer.next_test_steps:
+        if trainer.guide is not None and steps >= trainer.next_test_steps / trainer.n_rounds:
             steps += self._untested_before
         return steps >= _STEPS_A_TEST * trainer.test_steps
 

@@ -37,6 +37,10 @@ class TrainingSettings:
     """That are drawn anew after so many steps."""
     n_test_episodes: tuple[int, int] = (5, 256)
     n_test_starts: tuple[int, int] = (5, 32)
+    most_test_rounds: tuple[int, int] = (4, 1)
+    rounds_cost: float = 0.01
+    """A test gets a further round of so many episodes whenever that adds only this share to all
+    steps so far. Of many guides that often fall, one would soon pass a single round by luck."""
     test_share: float = 0.06
     """Of all steps."""
     test_growth: float = 0.04
@@ -58,6 +62,14 @@ class Test(NamedTuple):
     lengths: np.ndarray
 
 
+def _mean_return(rounds: Sequence[Test]) -> float:
+    return float(np.mean([test.returns for test in rounds])) if rounds else -np.inf
+
+
+def _joined(tests: Sequence[Test]) -> Test:
+    return Test._make(map(np.concatenate, zip(*tests, strict=True)))
+
+
 class _WrongTraceError(Exception):
     """The clone has not confirmed a test episode."""
 
@@ -76,8 +88,9 @@ class Trainer:
         self._rng, self._lengths = np.random.default_rng([seed, 19]), Lengths()
         self._recipe: Recipe | None = None
         self._learner: Learner | None = None
-        self._test_starts: list[tuple[int, Start]] = []  # each with its seed
-        self._best_return, self._next_test, self._next_draw = -np.inf, 0.0, 0
+        self._test_starts: list[list[tuple[int, Start]]] = []  # by round, each with its seed
+        self._best_rounds: list[Test] = []  # of `guide`
+        self._next_test, self._next_draw = 0.0, 0
 
     @property
     def newest(self) -> Guide | None:
@@ -87,7 +100,7 @@ class Trainer:
     @property
     def best_return(self) -> float:
         """Of `guide` in its test; minus infinity before that."""
-        return float(self._best_return)
+        return _mean_return(self._best_rounds)
 
     @property
     def episode_limit(self) -> int | None:
@@ -96,7 +109,7 @@ class Trainer:
 
     @property
     def test_steps(self) -> int:
-        """The most that testing one guide is likely to take. Known after the first `train`."""
+        """The most that one round of a test is likely to take. Known after the first `train`."""
         depth = min(self._lengths.limit, TRAINING.longest_test)
         if not self._lengths.is_open:
             depth = min(depth, 2 * self._lengths.longest)
@@ -104,9 +117,16 @@ class Trainer:
 
     @property
     def next_test_steps(self) -> int:
-        """The same for the next `test`. The first plays any given guide and a linear law too."""
+        """The same for all of the next `test`. The first plays any given guide and a law too."""
         n_rivals = (self.guide is not None) + (not self._sim.roots.masks.size)
-        return self.test_steps * (1 + n_rivals * (self._best_return == -np.inf))
+        missing = max(self.n_rounds - len(self._best_rounds), 0)
+        return self.test_steps * (self.n_rounds + missing * (1 if self._best_rounds else n_rivals))
+
+    @property
+    def n_rounds(self) -> int:
+        """That a guide must play to become the best."""
+        further = int(TRAINING.rounds_cost * self.steps / self.test_steps)
+        return min(1 + further, TRAINING.most_test_rounds[self._sim.compiled])
 
     def train(self, may_test: bool = True) -> Test | None:
         """One batch, of some hundreds or thousands of steps. Now and then a test follows."""
@@ -129,7 +149,7 @@ class Trainer:
             except _WrongTraceError:
                 # A new learner goes on from the guide, without the steps that the trace gave.
                 self.guide, self._learner = self.guide or self.newest, None
-            self._test_starts, self._best_return, self._next_draw = [], -np.inf, 0
+            self._test_starts, self._best_rounds, self._next_draw = [], [], 0
 
     def _train(self) -> None:
         with self._starts.protected():
@@ -143,7 +163,7 @@ class Trainer:
             if self._next_draw == 0:
                 self._draw()
             assert self._learner is not None
-            if self._best_return == -np.inf:
+            if not self._best_rounds:
                 with self._counting(self._sim):
                     rivals = self.guide, regulators_guide(self._sim)
                 for rival in filter(None, rivals):
@@ -156,10 +176,17 @@ class Trainer:
         return test
 
     def _keep_if_best(self, guide: Guide) -> Test:
-        test = self._test(guide)
-        if self.guide is None or test.returns.mean() >= self._best_return:
-            self.guide, self._best_return = guide, test.returns.mean()
-        return test
+        """It drops out once it is behind the best, both in the same rounds and in all of those."""
+        best, rounds = self._best_rounds, list[Test]()
+        while self.guide is not None and 0 < len(best) < self.n_rounds:
+            best.append(self._test(self.guide, len(best)))
+        for number in range(len(best) or self.n_rounds):
+            rounds.append(self._test(guide, number))
+            if _mean_return(rounds) < min(_mean_return(best[: number + 1]), _mean_return(best)):
+                break
+        else:
+            self.guide, self._best_rounds = guide, rounds
+        return _joined(rounds)
 
     def _draw(self) -> None:
         """New start states. Of those that need different simulators, the first kind is used."""
@@ -190,20 +217,21 @@ class Trainer:
         self._batches = self._learner.train(sim)
         self._next_draw = self.steps + TRAINING.steps_a_draw[is_compiled]
 
-    def _test(self, guide: Guide) -> Test:
-        """Always from the same starts and with the same noise, so that guides compare fairly."""
+    def _test(self, guide: Guide, number: int) -> Test:
+        """A round. Each always has the same starts and noise, so that guides compare fairly."""
         is_compiled, results = self._sim.compiled, list[Test]()
-        if not self._test_starts:
+        if number == len(self._test_starts):
             new_seeds = [self._new_seed() for _ in range(TRAINING.n_test_starts[is_compiled])]
-            self._test_starts = [(seed, self._starts.draw(seed)) for seed in new_seeds]
-        repeats = TRAINING.n_test_episodes[is_compiled] // len(self._test_starts)
-        for factory, group in itertools.groupby(self._test_starts, lambda pair: pair[1].factory):
+            self._test_starts.append([(seed, self._starts.draw(seed)) for seed in new_seeds])
+        pairs = self._test_starts[number]
+        repeats = TRAINING.n_test_episodes[is_compiled] // len(pairs)
+        for factory, group in itertools.groupby(pairs, lambda pair: pair[1].factory):
             seeds, starts = zip(*group, strict=True)
             recipe, worker = self._recipe, self._worker
             if recipe is None or recipe.factory is not factory:
                 recipe = self._planner.recipe_for(factory, self._starts.is_random)
                 worker = Worker(recipe, Job(None, starts[0].state))
-            sim = self._simulation(recipe, worker, starts, seed=len(results))
+            sim = self._simulation(recipe, worker, starts, number * len(pairs) + len(results))
             sim.guide, origins = guide, np.arange(len(starts)).repeat(repeats)
             depth = min(self._lengths.limit, TRAINING.longest_test)
             noise = TRAINING.test_noise * (not sim.roots.masks.size)
@@ -212,7 +240,7 @@ class Trainer:
                 played = sim.extend(sim.roots, origins, policy, depth, scenarios, noise=noise)
             results.append(Test(played.returns(1.0), played.lengths))
             self._confirm(played, np.take(seeds, origins))
-        return Test._make(map(np.concatenate, zip(*results, strict=True)))
+        return _joined(results)
 
     def _confirm(self, played: Trajectories, seeds: np.ndarray) -> None:
         """Replay the best and the worst episode on the clone: a trace's errors lead to those."""

@@ -6,6 +6,7 @@ import random
 import signal
 import subprocess
 import sys
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -20,7 +21,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from gpr2p_agents import CloneError, evaluate
+from gpr2p_agents import CloneError, evaluate, training
 from gpr2p_agents import RootParallelMCTSAgent as Agent
 from gpr2p_agents.guide_arrays import to_arrays
 from gpr2p_agents.models.traced.rules import RULES
@@ -207,6 +208,37 @@ def test_short_calls_add_up_to_replace_a_loaded_guide(tmp_path):
     for _ in range(10):
         agent.learn(3 * TEST_STEPS)
     assert not np.array_equal(weights(agent)[1]["policy_2"], before)
+
+
+def test_tests_grow_to_four_rounds_and_short_calls_still_get_them():
+    agent = new_agent(model="clone").learn(400 * 5 * DAYS)
+    trainer = agent._trainer
+    assert [len(test.returns) for test in trainer._best_rounds] == [5] * 4
+    before = trainer.tested_at
+    with warnings.catch_warnings(action="ignore"):  # of the calls that make no test
+        for _ in range(4):
+            agent.learn(trainer.test_steps)
+    assert trainer.tested_at > before
+
+
+class Scripted(Trainer):
+    """A guide is the list of its returns, round by round."""
+
+    n_rounds = 1
+
+    def _test(self, guide, number):
+        return training.Test(np.array([guide[number]]), np.array([1]))
+
+
+def test_a_guide_that_is_lucky_in_one_round_does_not_become_or_stay_the_best():
+    trainer = Scripted(new_agent(env := match())._planner, env, seed=0)
+    lucky, steady, luckier, poor = [12, 0, 0], [10, 10, 10], [13, 1, 12], [9, 9, 9]
+    for guide in steady, lucky:
+        trainer._keep_if_best(guide)
+    assert trainer.guide == lucky
+    trainer.n_rounds = 3
+    played = [len(trainer._keep_if_best(guide).returns) for guide in (steady, luckier, poor)]
+    assert trainer.guide == steady and trainer.best_return == 10 and played == [3, 2, 1]
 
 
 def test_a_failed_trace_falls_back_to_the_clone():
