@@ -18,6 +18,7 @@ def to_arrays(guide: Guide) -> tuple[dict[str, Any], Arrays]:
     policy, value = guide.policy, guide.value
     numbers = {
         "span": float(policy.scaling.span),
+        "is_joint": bool(policy.is_joint),
         "rate": float(value.rate),
         "scale": float(value.scale),
         "discount": float(value.discount),
@@ -38,11 +39,10 @@ def from_arrays(numbers: dict[str, Any], arrays: Arrays) -> Guide:
     mean = _take(unread, "mean", np.float64, (None,))
     factor = _take(unread, "factor", np.float64, mean.shape)
     box = _take(unread, "box", np.float64, (3, None))
-    n_inputs, takes_actions = len(mean) + N_CLOCKS, numbers.get("takes_actions")
-    if not isinstance(takes_actions, bool):
-        raise InputError("'takes_actions' is missing or not true or false.")
+    n_inputs, takes_actions = len(mean) + N_CLOCKS, _flag(numbers, "takes_actions")
     span = check_number("span", numbers.get("span"), above=0)
-    policy = Policy(Scaling(mean, factor, span), _take_network(unread, "policy", n_inputs), box)
+    weights, is_joint = _take_network(unread, "policy", n_inputs), _flag(numbers, "is_joint", False)
+    policy = Policy(Scaling(mean, factor, span), weights, box, is_joint)
     count = numbers.get("value_networks")
     count = check_number("value_networks", count, whole=True, above=0, at_most=MAX_VALUE_NETWORKS)
     n_inputs += takes_actions * box.shape[1]
@@ -58,6 +58,12 @@ def from_arrays(numbers: dict[str, Any], arrays: Arrays) -> Guide:
     if (limit := numbers.get("episode_limit")) is not None:
         check_number("episode_limit", limit, whole=True, at_least=1, at_most=10**9)
     return Guide(policy, value, limit, check_number("risk", numbers.get("risk", 0.0), at_least=0))
+
+
+def _flag(numbers: dict[str, Any], name: str, default: bool | None = None) -> bool:
+    if not isinstance(flag := numbers.get(name, default), bool):
+        raise InputError(f"{name!r} is missing or not true or false.")
+    return flag
 
 
 def _take_network(arrays: Arrays, name: str, n_inputs: int) -> Layers:

@@ -55,7 +55,7 @@ class Learned(NamedTuple):
             )
         layout, policy = make_layout(env_spaces.action), self.guide.policy
         sizes = policy.box.shape[1], policy.weights[-1].shape[1]
-        if sizes != (layout.shape[1], padded(n_outputs(layout))):
+        if sizes != (layout.shape[1], padded(n_outputs(layout, policy.is_joint))):
             raise InputError(
                 f"The guide is damaged: its policy gives no actions of {env_spaces.action}. "
                 "Restore its file, or learn again."

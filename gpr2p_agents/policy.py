@@ -170,7 +170,7 @@ def _flat_actions(
     outputs = activations(policy.weights, encoded(policy.scaling, features, left))[2]
     actions = np.empty((len(features), layout.shape[1]))
     for b, action in enumerate(actions):
-        sample(layout, policy.box, outputs[b], masks[b], noise, streams[b], action)
+        sample(layout, policy, outputs[b], masks[b], noise, streams[b], action)
         for d in range(len(action)):
             action[d] = allowed(layout, d, action[d], masks[b])
     return actions

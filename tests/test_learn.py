@@ -69,6 +69,18 @@ class Rarely(Match):
         return super().step(action)
 
 
+class Lock(Match):
+    """Each wheel pays a little at its lowest, but all three together pay more at the code."""
+
+    action_space = gym.spaces.MultiDiscrete([2, 3, 4], start=[1, -1, 0])
+    CODES = np.array([[2, 1, 3], [2, 0, 1], [2, 1, 2]])
+
+    def step(self, action):
+        is_open = np.all(action == self.CODES[self.number])
+        reward = 1.0 * is_open + 0.2 * np.sum(action == np.array([1, -1, 0]))
+        return self._show(), float(reward), False, False, {}
+
+
 def match(kind=Match):
     return gym.wrappers.TimeLimit(kind(), DAYS)
 
@@ -126,6 +138,16 @@ def test_the_policy_takes_batches_and_obeys_masks(taught):
     assert taught.policy.predict(np.eye(3), **options)[0].tolist() == [0, 1, 2]
     masks = np.eye(3, dtype=bool)[[1, 2, 0]]
     assert taught.policy.predict(np.eye(3), action_masks=masks, **options)[0].tolist() == [1, 2, 0]
+
+
+def test_the_policy_finds_what_pays_only_if_all_choices_change_at_once(tmp_path, any_seed):
+    new_agent(match(Lock), seed=any_seed).learn(150_000).save(tmp_path / "agent.zip")
+    policy = Agent.load(tmp_path / "agent.zip", match(Lock)).policy
+    options = {"episode_start": [True] * 3, "deterministic": True}
+    assert policy.predict(np.eye(3), **options)[0].tolist() == Lock.CODES.tolist()
+    masks = np.tile([1, 1, 1, 1, 0, 1, 1, 1, 1], (3, 1))  # The middle wheel cannot show 1.
+    masked = policy.predict(np.eye(3), action_masks=masks, **options)[0]
+    assert masked.tolist() == [[1, -1, 0], [2, 0, 1], [1, -1, 0]]
 
 
 @pytest.mark.parametrize("model", ["auto", "clone"])

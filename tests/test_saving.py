@@ -2,6 +2,7 @@
 
 import io
 import json
+import operator
 import zipfile
 from pathlib import Path
 
@@ -122,9 +123,9 @@ def npy(array):
     return file.getvalue()
 
 
-def altered(path, name, change):
+def altered(path, name, change, source=GUIDED):
     """A copy of the stored agent with one member changed; None drops it."""
-    with zipfile.ZipFile(GUIDED) as old, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as new:
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as new:
         for member in old.namelist():
             data = old.read(member)
             if member == name:
@@ -140,7 +141,7 @@ def test_a_file_of_format_3_holds_a_policy_that_still_balances_and_is_saved_unch
     agent.save(tmp_path / "again.zip")
     with np.load(GUIDED) as old, np.load(tmp_path / "again.zip") as new:
         before, after = (json.loads(file["agent.json"])["guide"] for file in (old, new))
-        assert after == before | {"risk": 0.0}  # which a file may leave out
+        assert after == before | {"risk": 0.0, "is_joint": False}  # which a file may leave out
         for name in set(old) - {"agent.json"}:
             np.testing.assert_array_equal(new[name], old[name], strict=True)
 
@@ -169,6 +170,15 @@ def test_a_file_of_format_3_holds_a_policy_that_still_balances_and_is_saved_unch
 def test_a_damaged_guide_is_refused(tmp_path, name, change, message):
     with pytest.raises(ValueError, match=message):
         RootParallelMCTSAgent.load(altered(tmp_path / "a.zip", name, change), "CartPole-v1")
+
+
+def test_a_guide_that_gives_continuous_actions_a_logit_each_is_refused(tmp_path):
+    agent = RootParallelMCTSAgent("Pendulum-v1", seed=0).learn(1000)
+    agent.save(tmp_path / "good.zip")
+    flip = operator.methodcaller("replace", b'"is_joint": false', b'"is_joint": true')
+    path = altered(tmp_path / "bad.zip", "agent.json", flip, tmp_path / "good.zip")
+    with pytest.raises(ValueError, match="gives no actions"):
+        RootParallelMCTSAgent.load(path, "Pendulum-v1")
 
 
 def test_a_cut_or_garbled_zip_file_is_refused(tmp_path):

@@ -120,3 +120,10 @@ def all_actions(layout: np.ndarray, most: int) -> np.ndarray | None:
         return None
     numbers = np.arange(counts.prod())[:, None]
     return layout[LOW] + numbers // (counts.prod() / counts.cumprod()) % counts
+
+
+def as_one_choice(layout: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The layout of a choice among `all_actions`, and the places (..., 1) of these among them."""
+    counts = layout[HIGH] - layout[LOW] + 1
+    places = ((actions - layout[LOW]) * (counts.prod() / counts.cumprod())).sum(-1, keepdims=True)
+    return np.array([[0], [counts.prod() - 1], [CHOICE], [0]]), places

@@ -31,6 +31,7 @@ class Policy(NamedTuple):
     scaling: Scaling
     weights: Layers  # empty if nothing has been learned: all outputs are then 0
     box: np.ndarray  # (3, D): the action for an output of 0, the range of actions, the noise
+    is_joint: bool = False  # whether the logits are one for each whole action, as in `all_actions`
 
     @classmethod
     def idle(cls, layout: np.ndarray) -> "Policy":
@@ -108,8 +109,10 @@ def duration(left: np.ndarray, discount: float) -> np.ndarray:
     return sums
 
 
-def n_outputs(layout: np.ndarray) -> int:
-    return int(np.where(layout[KIND] == CHOICE, layout[HIGH] - layout[LOW] + 1, 1).sum())
+def n_outputs(layout: np.ndarray, is_joint: bool = False) -> int:
+    """A joint policy has none unless the action consists of choices."""
+    counts = np.where(layout[KIND] == CHOICE, layout[HIGH] - layout[LOW] + 1, 0).astype(np.int64)
+    return math.prod(counts.tolist()) if is_joint else int(np.maximum(counts, 1).sum())
 
 
 def centre_of(layout: np.ndarray) -> np.ndarray:

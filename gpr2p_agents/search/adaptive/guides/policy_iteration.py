@@ -31,7 +31,7 @@ from gpr2p_agents.search.adaptive.racing import Standings
 from gpr2p_agents.search.adaptive.rollouts.batch import States, Trajectories, joined
 from gpr2p_agents.search.adaptive.rollouts.control import sample
 from gpr2p_agents.search.adaptive.simulation import CALL, WEIGHT, Simulation
-from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, all_actions
+from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, all_actions, as_one_choice
 from gpr2p_agents.search.protocols import RULED_OUT, RUNNING
 from gpr2p_agents.search.streams import bits_at
 
@@ -54,6 +54,9 @@ class PolicyIterationSettings:
     """The actions that are tried in a state; all of them, if there are no more."""
     hottest_branch: float = 1.0
     """The last one's temperature, for choices. At 1, a sure policy would try no other action."""
+    most_joint: int = 128
+    """Up to so many combinations of choices get a logit each. Beyond, the options' logits add up,
+    and so miss what pays only if several choices change at once."""
     branch_depth: int = 1
     """The most steps of such a trial, on a model without noise. After the action the policy takes
     them, so the value's errors count for less."""
@@ -111,7 +114,10 @@ class PolicyIteration:
         span = sim.lengths.limit if is_short else guide.CLOCK_SPAN
         self._standardiser = Standardiser(n_features, span)
         n_inputs = n_features + guide.N_CLOCKS
-        self._actor = Network(n_inputs, settings.width, guide.n_outputs(layout), sim.rng)
+        n_logits, n_joint = guide.n_outputs(layout), guide.n_outputs(layout, is_joint=True)
+        self._is_joint = layout.shape[1] > 1 and 0 < n_joint <= settings.most_joint
+        n_outputs = n_joint if self._is_joint else n_logits
+        self._actor = Network(n_inputs, settings.width, n_outputs, sim.rng)
         self._critic = Network(n_inputs, settings.width, 1, sim.rng)
         self._options = all_actions(layout, settings.n_branches)
         self._temperatures = np.geomspace(1, settings.hottest_branch, settings.n_branches)
@@ -135,7 +141,7 @@ class PolicyIteration:
         return self._guide_of(self._actor.weights, self._critic.weights, self._rate, self._scale)
 
     def _guide_of(self, actor: Layers, critic: Layers, rate: float, scale: float) -> Guide:
-        policy = Policy(self._standardiser.scaling, actor, self._box)
+        policy = Policy(self._standardiser.scaling, actor, self._box, self._is_joint)
         value = Value((critic,), rate, scale, self._discount)
         return Guide(policy, value, risk=max(self._risks, default=0.0))
 
@@ -158,7 +164,8 @@ class PolicyIteration:
     def adopt(self, earlier: Guide) -> None:
         """Go on from a guide, if it is of this kind and size."""
         weights = earlier.policy.weights, *earlier.value.networks
-        if adopt_weights([self._actor, self._critic], weights):
+        is_alike = earlier.policy.is_joint == self._is_joint
+        if is_alike and adopt_weights([self._actor, self._critic], weights):
             self._standardiser.freeze(earlier.policy.scaling)
             self._rate, self._scale = earlier.value.rate, earlier.value.scale
             self._risks.append(earlier.risk)
@@ -245,7 +252,8 @@ class PolicyIteration:
             actions = np.tile(self._options, (len(rows), 1, 1))
         else:
             outputs, masks, seed = self._actor(inputs), states.masks[rows], sim.new_seed()
-            actions = _sampled(sim.layout, self._box, outputs, masks, self._temperatures, seed)
+            policy = self._newest.policy
+            actions = _sampled(sim.layout, policy, outputs, masks, self._temperatures, seed)
         size, count = actions.shape[:2]
         family = Candidate(actions.reshape(size * count, 1, -1))
         seeds = sim.scenarios(size).repeat(count)
@@ -295,8 +303,11 @@ class PolicyIteration:
 
         rate = settings.learning_rates[1] * decay * min(self._iterations / settings.warm_up, 1)
         actor, n_steps = self._actor, math.ceil(len(samples.actions) / settings.batch_sizes[1])
-        tried = samples.branch_inputs, samples.actions, samples.advantages
-        loss = sim.layout, self._box, settings.temperature * decay, settings.trust
+        layout, actions = sim.layout, samples.actions
+        if self._is_joint:
+            layout, actions = as_one_choice(layout, actions)
+        tried = samples.branch_inputs, actions, samples.advantages
+        loss = layout, self._box, settings.temperature * decay, settings.trust
         _fit_policy(actor.weights, actor.moments, tried, loss, actor.next_rates(rate, n_steps))
 
 
@@ -363,21 +374,22 @@ def _returns_to_go(
 @kernel
 def _sampled(
     layout: np.ndarray,
-    box: np.ndarray,
+    policy: Policy,
     outputs: np.ndarray,
     masks: np.ndarray,
     temperatures: np.ndarray,
     seed: int,
 ) -> np.ndarray:
-    """(n, K, D). Only one choice of an action is heated, since the logits take them to add up."""
+    """(n, K, D). Where logits take the choices to add up, only one of an action's is heated."""
     count, choices = len(temperatures), np.flatnonzero(layout[KIND] == CHOICE)
     actions, hot = np.empty((len(outputs), count, layout.shape[1])), np.empty(layout.shape[1])
     for b in range(len(outputs)):
         for k, temperature in enumerate(temperatures):
             stream = bits_at(seed, b * count + k)
-            sample(layout, box, outputs[b], masks[b], 1.0, stream, actions[b, k])
-            if len(choices) and temperature > 1:
-                sample(layout, box, outputs[b], masks[b], temperature, stream, hot)
+            noise = temperature if policy.is_joint else 1.0
+            sample(layout, policy, outputs[b], masks[b], noise, stream, actions[b, k])
+            if len(choices) and temperature > noise:
+                sample(layout, policy, outputs[b], masks[b], temperature, stream, hot)
                 d = choices[(b + k) % len(choices)]
                 actions[b, k, d] = hot[d]
     return actions

@@ -84,7 +84,7 @@ def steer(control: Control, scratch: Scratch, played: Any, first: int, stop: int
                 action[d] = scratch.advice[row, d]
         else:
             outputs = scratch.activations[2][row]
-            sample(control.layout, policy.box, outputs, masks[b], control.noise[b], stream, action)
+            sample(control.layout, policy, outputs, masks[b], control.noise[b], stream, action)
         for d in range(len(action)):
             if t < control.actions.shape[1]:
                 action[d] += control.actions[control.members[b], t, d]
@@ -134,7 +134,7 @@ def _follow(
 @inline
 def sample(
     layout: np.ndarray,
-    box: np.ndarray,
+    policy: Policy,
     outputs: np.ndarray,
     mask: np.ndarray,
     noise: float,
@@ -142,7 +142,10 @@ def sample(
     action: np.ndarray,
 ) -> None:
     """Set `action` by a policy's outputs, which count as 0 if there are none."""
-    start = 0
+    box, start = policy.box, 0
+    if policy.is_joint:
+        _combination(layout, outputs, mask, noise, stream, action)
+        return
     for d in range(len(action)):
         if layout[KIND, d] == CHOICE:
             count, flags = int(layout[HIGH, d] - layout[LOW, d]) + 1, int(layout[MASK_START, d])
@@ -162,12 +165,49 @@ def _option(logits: np.ndarray, mask: np.ndarray, temperature: float, bits: Any)
     best, highest = 0, -math.inf
     for option in range(len(mask)):
         if mask[option]:
-            score = logits[option] if len(logits) else 0.0
-            if temperature:
-                score += temperature * _GUMBELS[bits_at(bits, option) >> np.uint64(52)]
+            score = _score(logits, option, temperature, bits)
             if score > highest:
                 best, highest = option, score
     return best
+
+
+@functools.partial(kernel, _nrt=False)
+def _combination(
+    layout: np.ndarray,
+    logits: np.ndarray,
+    mask: np.ndarray,
+    temperature: float,
+    bits: Any,
+    action: np.ndarray,
+) -> None:
+    """The same among whole actions."""
+    best, highest, count = 0, -math.inf, 1
+    for d in range(len(action)):
+        count *= int(layout[HIGH, d] - layout[LOW, d]) + 1
+    for place in range(count):
+        score = _score(logits, place, temperature, bits)
+        if score > highest and _unravel(layout, place, mask, action):
+            best, highest = place, score
+    _unravel(layout, best, mask, action)
+
+
+@inline
+def _unravel(layout: np.ndarray, place: int, mask: np.ndarray, action: np.ndarray) -> bool:
+    """Set `action` to the one at this place in `all_actions`. Says whether the mask allows it."""
+    is_allowed = True
+    for d in range(len(action) - 1, -1, -1):
+        place, option = divmod(place, int(layout[HIGH, d] - layout[LOW, d]) + 1)
+        action[d] = layout[LOW, d] + option
+        is_allowed &= mask[int(layout[MASK_START, d]) + option]
+    return is_allowed
+
+
+@inline
+def _score(logits: np.ndarray, option: int, temperature: float, bits: Any) -> float:
+    score = logits[option] if len(logits) else 0.0
+    if temperature:
+        score += temperature * _GUMBELS[bits_at(bits, option) >> np.uint64(52)]
+    return score
 
 
 _GUMBELS = -np.log(-np.log((np.arange(4096) + 0.5) / 4096))  # quantiles
