@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpr2p_agents.actions import action_box, is_choice, leaves
+from gpr2p_agents.actions import action_box, is_choice, leaf_box, leaves
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.factory import State
 from gpr2p_agents.models.traced.inputs.reader import Reading
@@ -143,7 +143,9 @@ class TraceCache:
 
 
 def _structure(space: Any) -> list[Any]:
-    return [repr(x) if is_choice(x) else (x.shape, x.dtype) for x in leaves(space)]
+    return [
+        (type(x), x.shape, x.dtype, is_choice(x) and leaf_box(x).tolist()) for x in leaves(space)
+    ]
 
 
 def _read(current: Trace, simulator: Any) -> tuple[Reading, np.ndarray]:
