@@ -68,7 +68,8 @@ class PolicyIterationSettings:
     """Each tried action's pull on the policy, beside its advantage. Without it, one iteration's
     steps of descent would carry the policy far past all that has been tried."""
     scale_weight: float = 0.1
-    """Of an iteration, in the scales of values and advantages, which fall fast as it learns."""
+    """Of an iteration, in the scales of values and advantages, which fall fast as it learns.
+    From `half_life` on, that of the advantages' scale fades."""
     largest_weight: float = 0.5
     """Of the value's last layer, that a change of scale may bring about."""
     learning_rates: tuple[float, float] = (8e-3, 6e-3)
@@ -244,7 +245,8 @@ class PolicyIteration:
         self, sim: Simulation, states: States, has_explored: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Try several actions in each state. Gives its inputs, the actions and their advantages."""
-        depth = 1 + self._iterations % (1 if sim.random else self._settings.branch_depth)
+        settings = self._settings
+        depth = 1 + self._iterations % (1 if sim.random else settings.branch_depth)
         rows = np.arange(0, len(states.times), depth)  # as many steps in all
         left = sim.steps_left(states.times[rows])
         inputs = guide.encoded(self._standardiser.scaling, states.features[rows], left)
@@ -260,10 +262,11 @@ class PolicyIteration:
         played = sim.extend(states, rows.repeat(count), family, depth, seeds)
         later = self._discount**played.lengths * sim.outlooks(played)
         values = _tamed(played.returns(self._discount) + later).reshape(size, count)
-        if sim.random and self._settings.risk_memory and not has_explored.all():
+        if sim.random and settings.risk_memory and not has_explored.all():
             self._risks.append(Standings(values[~has_explored[rows]]).risk)
-        scales = self._advantage_scales, self._settings.scale_weight
-        advantages = _advantages(values, has_explored[rows], *scales)
+        # A scale that forgot each rare loss before the next would shrink them all.
+        weight = settings.scale_weight / max(self._iterations / settings.half_life, 1.0)
+        advantages = _advantages(values, has_explored[rows], self._advantage_scales, weight)
         return inputs, played.actions[:, 0].reshape(actions.shape), advantages
 
     def _rescale_value(self, samples: _Samples) -> None:
