@@ -23,9 +23,11 @@ class CriticSettings:
     """Likewise, just before the time limit, where it would otherwise learn a last dive."""
     outlier: float = 8.0
     """In ranges of the usual rewards. A rare penalty would drown all other differences."""
-    loss_power: float = 2.0
-    """Of errors beyond twice their batch's median. If squared, those of a few falls drown the
-    differences between gaits. At 1, as in Huber's loss, a fall that is rare counts for nothing."""
+    tempered_steps: float = 0.0
+    tempered_power: float = 1.4
+    """For so many steps, errors beyond twice their batch's median count with this power: the
+    squares of a few falls would drown the differences between gaits. But only squares give a rare
+    fall its due, so they follow once a gait has been found."""
 
 
 class Critics:
@@ -82,10 +84,11 @@ class Critics:
         self.rate, self.scale = rate, scale
         return rests / scale
 
-    def fit(self, states: np.ndarray, standardised: np.ndarray, learning_rate: float) -> None:
+    def fit(self, states: np.ndarray, standardised: np.ndarray, rate: float, age: float) -> None:
+        """At this learning rate, after `age` steps."""
+        power = self._settings.tempered_power if age < self._settings.tempered_steps else 2.0
         for network in self.networks:
-            errors = loss_gradient(network(states), standardised, self._settings.loss_power)
-            network.descend(errors, learning_rate)
+            network.descend(loss_gradient(network(states), standardised, power), rate)
 
 
 @kernel

@@ -38,7 +38,7 @@ LASTING = ActorCriticSettings(
     last_noise=0.6,
     steps_an_update=8.0,
     half_life=1e6,
-    critics=CriticSettings(ending_cost=150.0, least_ending_cost=15.0, loss_power=1.4),
+    critics=CriticSettings(ending_cost=150.0, least_ending_cost=15.0, tempered_steps=7e5),
     averaged_share=0.03,
     longest_timed=2 * guide.CLOCK_SPAN,
 )
@@ -77,7 +77,7 @@ class Svg(ActorCritic):
             residuals = self._model.fit(batch.states, batch.actions, batch.outcomes, rate)
             if self._n_fits <= 0:
                 continue
-            critics.fit(batch.states, batch.targets, rate)
+            critics.fit(batch.states, batch.targets, rate, self._age)
             if number % 2:
                 judge = self._model, critics.networks[number // 2 % 2], critics.scale
                 gradients = functools.partial(value_gradients, *judge, batch, residuals)

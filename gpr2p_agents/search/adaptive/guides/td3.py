@@ -45,7 +45,7 @@ class Td3(ActorCritic):
         targets = rewards[0] + critics.later_values(next_pairs, steps, rewards, discount)
         targets = critics.standardised(targets, steps.left, discount)
         for number, rows in enumerate(np.arange(len(pairs)).reshape(-1, self._settings.batch_size)):
-            critics.fit(pairs[rows], targets[rows], rate)
+            critics.fit(pairs[rows], targets[rows], rate, self._age)
             if number % 2:
                 critic = critics.networks[number // 2 % 2]
                 gradients = functools.partial(_action_gradients, critic, states[rows])
