@@ -1,3 +1,4 @@
+import gc
 import signal
 
 from hypothesis import settings
@@ -16,6 +17,12 @@ def pytest_addoption(parser):
         default=0,
         help="run each test of a score on so many seeds from 1000, to see that it is no luck",
     )
+
+
+def pytest_collection_finish():
+    """Or each full collection, as in `warm_up`, would walk through torch and every simulator."""
+    gc.freeze()
+    gc.set_threshold(20_000)  # Compiling makes millions of objects.
 
 
 def pytest_generate_tests(metafunc):
