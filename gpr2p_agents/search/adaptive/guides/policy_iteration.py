@@ -52,8 +52,9 @@ class PolicyIterationSettings:
     """The most, relative to the policy's own, in the other segments and in those."""
     n_branches: int = 8
     """The actions that are tried in a state; all of them, if there are no more."""
-    hottest_branch: float = 1.0
-    """The last one's temperature, for choices. At 1, a sure policy would try no other action."""
+    hottest_branch: tuple[float, float] = (1.0, 4.0)
+    """The last one's temperature, for choices. At 1, a sure policy would try no other action. The
+    second is for joint logits, which learn nothing of a combination that is not tried."""
     most_joint: int = 128
     """Up to so many combinations of choices get a logit each. Beyond, the options' logits add up,
     and so miss what pays only if several choices change at once."""
@@ -92,7 +93,7 @@ class PolicyIterationSettings:
     """Of all iterations so far, that the guide is an average of."""
 
 
-LASTING = PolicyIterationSettings(width=64, hottest_branch=8.0, branch_depth=8, risk_memory=200)
+LASTING = PolicyIterationSettings(width=64, hottest_branch=(8, 8), branch_depth=8, risk_memory=200)
 
 
 class _Samples(NamedTuple):
@@ -121,7 +122,8 @@ class PolicyIteration:
         self._actor = Network(n_inputs, settings.width, n_outputs, sim.rng)
         self._critic = Network(n_inputs, settings.width, 1, sim.rng)
         self._options = all_actions(layout, settings.n_branches)
-        self._temperatures = np.geomspace(1, settings.hottest_branch, settings.n_branches)
+        hottest = settings.hottest_branch[self._is_joint]
+        self._temperatures = np.geomspace(1, hottest, settings.n_branches)
         self._centre, self._reach = guide.centre_of(layout), guide.reach_of(layout)
         self._rate, self._scale = 0.0, 0.0
         self._advantage_scales = np.zeros(2)  # on the policy's way, and after an exploring segment
