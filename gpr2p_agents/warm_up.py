@@ -14,7 +14,7 @@ _SMALL_BUDGET, _SMALL_EPISODE = 1000, 8  # steps
 _HEAD_START_ROUNDS = 0.03, 0.06, 0.12, 0.25, 0.5, 1.0  # seconds; the allocation adapts between them
 _N_TIMINGS = 3
 _TIMING_SECONDS = 0.3  # to outlast BLAS's threads, which spin for a while after the clone's check
-_COPY_SHARE = 1 / 3  # of a budget that a search keeps to, the most that goes to copying the env
+_COPY_SHARE = 1 / 4  # of a budget that a search keeps to, the most that goes to copying the env
 
 
 def warm_up(planner: Planner, request: Request) -> None:
