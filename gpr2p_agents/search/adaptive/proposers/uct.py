@@ -199,8 +199,8 @@ def action_values(graph: Graph, gamma: float, steps: int) -> tuple[np.ndarray, i
             values[node] = value
         if change <= 1e-6 * largest:
             break
-    for pair, count in enumerate(visits):
-        totals[pair] = totals[pair] / count if count > 0 else np.nan
+    for k, count in enumerate(visits):
+        totals[k] = totals[k] / count if count > 0 else np.nan
     return totals.reshape(n_nodes, n_options), sweep + 1
 
 
