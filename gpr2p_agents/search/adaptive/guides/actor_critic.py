@@ -56,8 +56,10 @@ class ActorCriticSettings:
     steps_a_horizon: float = 7e3
     """1 / (1 − discount) at first and at most, and the steps that add one to it. With a short one
     a robot learns to move, and with a long one not to fall."""
-    capacity: int = 100_000
-    """Of the replay buffer, in steps."""
+    recent_share: float = 1 / 3
+    recent_steps: tuple[int, int] = (100_000, 100_000)
+    """The newest steps are fitted: that share of all, but at least and at most so many. Old ones
+    slow the search for a gait, and later keep rare falls from being forgotten."""
     steps_an_update: float = 10.0
     batch_size: int = 128
     updates_a_target: int = 32
@@ -71,6 +73,8 @@ class ActorCriticSettings:
     """Pulls the actor toward the actions that were tried, whose values are known (TD3+BC)."""
     saturation_weight: float = 0.01
     critics: CriticSettings = field(default_factory=CriticSettings)
+    tempered_steps: float = 0.0
+    """For which critics of states play down their large errors."""
     averaged_share: float = 0.0
     """Of all fits so far, that the guide's actor is an average of."""
     longest_timed: float = np.inf
@@ -93,13 +97,13 @@ class ActorCritic(ABC):
         networks = [
             Network(n_judged, width, 1, self._rng, settings.spreads_bends) for _ in range(2)
         ]
-        self._critics = Critics(networks, settings.critics)
+        self._critics = Critics(networks, n_features, settings.critics)
         for network in self._actor, *networks:
             network.weights[0][n_features:n_inputs] = 0.0  # The clocks may stand still for long.
         is_timed = sim.lengths.limit <= settings.longest_timed
         self._unread_inputs = slice(0) if is_timed else slice(n_features, n_inputs)
         self._average, self._n_fits = copy.deepcopy(self._actor.weights), 0
-        self._replay = ReplayBuffer(settings.capacity, n_features, n_action)
+        self._replay = ReplayBuffer(settings.recent_steps[1], n_features, n_action)
         self._n_owed = 0.0  # steps that have not been fitted for
         self._age = 0.0  # in steps, with those that an adopted guide is taken to have had
         self._gamma = sim.gamma
@@ -135,7 +139,7 @@ class ActorCritic(ABC):
             self._critics.rate, self._critics.scale = earlier.value.rate, earlier.value.scale
             grown = 1 / (1 - earlier.value.discount) - settings.horizons[0]
             self._age = max(grown * settings.steps_a_horizon, settings.calming_steps)
-            self._n_owed = -settings.capacity / 10  # a few steps alone would make it forget
+            self._n_owed = -settings.recent_steps[0] / 10  # a few steps would make it forget
 
     def forget_states(self) -> None:
         self._frontier = None
@@ -184,6 +188,7 @@ class ActorCritic(ABC):
         actions = (steps.actions - self._box[0]) / np.maximum(self._box[1], 1e-30)
         self._replay.add(steps._replace(actions=actions))
         self._standardiser.add(steps.features)
+        self._critics.near_misses.add(steps)
         self._age, self._n_owed = self._age + len(actions), self._n_owed + len(actions)
         n_updates = settings.updates_a_target
         weights = 8 * self._newest.n_value_weights * settings.batch_size * n_updates
@@ -205,7 +210,8 @@ class ActorCritic(ABC):
         n_traces = settings.batch_size * settings.updates_a_target // length
         self._n_fits += 1
         rate = settings.learning_rate / (1 + self._age / settings.half_life)
-        self._update(self._replay.sample(n_traces, length, self._rng), rate)
+        recent = max(int(settings.recent_share * self._age), settings.recent_steps[0])
+        self._update(self._replay.sample(n_traces, length, recent, self._rng), rate)
         weight = 1 / max(settings.averaged_share * self._n_fits, 1)
         for average, new in zip(self._average, self._actor.weights, strict=True):
             average += weight * (new - average)

@@ -7,6 +7,7 @@ import numpy as np
 from gpr2p_agents.jit import kernel
 from gpr2p_agents.search.adaptive.guides import guide
 from gpr2p_agents.search.adaptive.guides.guide import Value
+from gpr2p_agents.search.adaptive.guides.near_misses import NearMisses
 from gpr2p_agents.search.adaptive.guides.replay_buffer import Steps
 from gpr2p_agents.search.adaptive.networks.network import Network
 from gpr2p_agents.search.protocols import RULED_OUT, RUNNING, TERMINATED
@@ -21,18 +22,16 @@ class CriticSettings:
     """In usual rewards, if positive: the discount hides most of what an ending forgoes."""
     least_ending_cost: float = 0.0
     """Likewise, just before the time limit, where it would otherwise learn a last dive."""
+    near_miss_cost: float = 0.0
+    """Of a step right at a limit of `near_misses.py`, as a share of an ending's."""
     outlier: float = 8.0
     """In ranges of the usual rewards. A rare penalty would drown all other differences."""
-    tempered_steps: float = 0.0
-    tempered_power: float = 1.4
-    """For so many steps, errors beyond twice their batch's median count with this power: the
-    squares of a few falls would drown the differences between gaits. But only squares give a rare
-    fall its due, so they follow once a gait has been found."""
 
 
 class Critics:
-    def __init__(self, networks: list[Network], settings: CriticSettings) -> None:
+    def __init__(self, networks: list[Network], n_features: int, settings: CriticSettings) -> None:
         self.networks, self._settings, self.rate, self.scale = networks, settings, 0.0, 1.0
+        self.near_misses = NearMisses(n_features)
 
     def value(self, discount: float) -> Value:
         return Value(tuple(x.weights for x in self.networks), self.rate, self.scale, discount)
@@ -48,7 +47,8 @@ class Critics:
         floor = -abs(middle) - usual - has_ended * max(-low, 0.0) * horizon
         least = settings.least_ending_cost * terminates
         forgone = max(middle, 0.0) * np.clip(steps.left - horizon, least, settings.ending_cost)
-        rewards = np.maximum(steps.rewards, floor) - has_ended * forgone
+        near_miss = settings.near_miss_cost * self.near_misses.closeness(steps.following)
+        rewards = np.maximum(steps.rewards, floor) - np.where(has_ended, 1.0, near_miss) * forgone
         return rewards, np.clip(rewards, low - usual / 4, high + usual / 4)
 
     def later_values(
@@ -84,11 +84,10 @@ class Critics:
         self.rate, self.scale = rate, scale
         return rests / scale
 
-    def fit(self, states: np.ndarray, standardised: np.ndarray, rate: float, age: float) -> None:
-        """At this learning rate, after `age` steps."""
-        power = self._settings.tempered_power if age < self._settings.tempered_steps else 2.0
+    def fit(self, states: np.ndarray, targets: np.ndarray, rate: float, power: float = 2.0) -> None:
+        """To `standardised` targets. Errors beyond twice their median count with this power."""
         for network in self.networks:
-            network.descend(loss_gradient(network(states), standardised, power), rate)
+            network.descend(loss_gradient(network(states), targets, power), rate)
 
 
 @kernel

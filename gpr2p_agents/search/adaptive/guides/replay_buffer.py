@@ -59,8 +59,10 @@ class ReplayBuffer:
             column[rows] = np.clip(np.nan_to_num(new), -1e30, 1e30)
         self._n_added += len(rows)
 
-    def sample(self, count: int, length: int, rng: np.random.Generator) -> Steps:
-        """So many runs of rows that were added one after another."""
+    def sample(self, count: int, length: int, recent: int, rng: np.random.Generator) -> Steps:
+        """So many runs of rows that were added one after another, from the `recent` newest."""
         size = min(self._n_added, self._capacity)
-        rows = (rng.integers(size, size=(count, 1)) + np.arange(length)).ravel() % size
+        first, span = (self._n_added - recent, recent) if recent < size else (0, size)
+        places = (rng.integers(span, size=(count, 1)) + np.arange(length)).ravel() % span
+        rows = (first + places) % size
         return Steps._make(column[rows] for column in self._columns)

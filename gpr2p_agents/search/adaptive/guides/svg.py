@@ -24,6 +24,10 @@ CORRECTION = 0.5
 """The share of the model's correction that a target takes. The actor seeks out the errors of the
 model and the critics, and in full they add up to a value that hides a coming fall."""
 
+TEMPERED_POWER = 1.4
+"""Of the critics' large errors at first: the squares of a few falls would drown the differences
+between gaits. But only squares give a rare fall its due, so they follow once there is a gait."""
+
 CATCHING_UP = 50
 """The fits of the model alone after a guide has been adopted, since that holds none."""
 
@@ -36,9 +40,11 @@ LASTING = ActorCriticSettings(
     pushed_share=0.3,
     first_noise=1.2,
     last_noise=0.6,
+    recent_steps=(100_000, 400_000),
     steps_an_update=8.0,
-    half_life=1e6,
-    critics=CriticSettings(ending_cost=150.0, least_ending_cost=15.0, tempered_steps=7e5),
+    half_life=4e5,
+    critics=CriticSettings(ending_cost=150.0, least_ending_cost=15.0, near_miss_cost=0.25),
+    tempered_steps=7e5,
     averaged_share=0.03,
     longest_timed=2 * guide.CLOCK_SPAN,
 )
@@ -71,13 +77,14 @@ class Svg(ActorCritic):
 
     def _update(self, steps: Steps, rate: float) -> None:
         samples, critics = self._samples(steps), self._critics
+        power = TEMPERED_POWER if self._age < self._settings.tempered_steps else 2.0
         batches = self._rng.permutation(len(steps.ends)).reshape(-1, self._settings.batch_size)
         for number, rows in enumerate(batches):
             batch = Samples._make(column[rows] for column in samples)
             residuals = self._model.fit(batch.states, batch.actions, batch.outcomes, rate)
             if self._n_fits <= 0:
                 continue
-            critics.fit(batch.states, batch.targets, rate, self._age)
+            critics.fit(batch.states, batch.targets, rate, power)
             if number % 2:
                 judge = self._model, critics.networks[number // 2 % 2], critics.scale
                 gradients = functools.partial(value_gradients, *judge, batch, residuals)

@@ -25,7 +25,7 @@ LASTING = ActorCriticSettings(
     first_noise=3.7,
     calming_steps=1.1e5,
     horizons=(50.0, 50.0),
-    capacity=400_000,
+    recent_steps=(400_000, 400_000),
     steps_an_update=6.0,
     target_noise=0.2,
     critics=CriticSettings(trace_length=1),
@@ -45,7 +45,7 @@ class Td3(ActorCritic):
         targets = rewards[0] + critics.later_values(next_pairs, steps, rewards, discount)
         targets = critics.standardised(targets, steps.left, discount)
         for number, rows in enumerate(np.arange(len(pairs)).reshape(-1, self._settings.batch_size)):
-            critics.fit(pairs[rows], targets[rows], rate, self._age)
+            critics.fit(pairs[rows], targets[rows], rate)
             if number % 2:
                 critic = critics.networks[number // 2 % 2]
                 gradients = functools.partial(_action_gradients, critic, states[rows])

@@ -80,19 +80,21 @@ def test_a_trace_stops_where_an_episode_ends_or_another_rollout_begins():
     features = np.array([0.0, 1, 2, 7, 8, 9])[:, None]
     ends = np.array([RUNNING] * 3 + [TERMINATED] + [RUNNING] * 2)
     steps = Steps(features, None, None, None, features + 1, ends)
-    critics = Critics([], CriticSettings(6, trace_decay=0.5))
+    critics = Critics([], 1, CriticSettings(6, trace_decay=0.5))
     sums = critics.later_errors(steps, 2.0 ** np.arange(6), discount=1.0)
     assert sums.tolist() == [2, 2, 0, 0, 16, 0]
 
 
-def test_the_replay_buffer_gives_runs_of_its_newest_steps():
+@pytest.mark.parametrize(("recent", "oldest"), [(99, 6), (10, 6), (7, 9)])
+def test_the_replay_buffer_gives_runs_of_its_newest_steps(recent, oldest):
     replay = ReplayBuffer(10, 1, 1)
     for first in 0, 8:
         numbers = np.arange(first, first + 8.0)
         column = numbers[:, None]
         replay.add(Steps(column, numbers, column, numbers, column, numbers))
-    runs = replay.sample(200, 2, np.random.default_rng(0)).rewards.reshape(-1, 2)
-    assert set(runs.ravel()) == set(range(6, 16)) and set(np.diff(runs).ravel()) == {1, -9}
+    runs = replay.sample(200, 2, recent, np.random.default_rng(0)).rewards.reshape(-1, 2)
+    assert set(runs.ravel()) == set(range(oldest, 16))
+    assert set(np.diff(runs).ravel()) == {1, oldest - 15}
 
 
 class Wander(Timed):
