@@ -24,6 +24,7 @@ STORED = Path(__file__).with_name("gate.json")
 VERSION = 1
 # An env without noise has an interval of zero, so a change below this share of its score is a tie.
 TIE = 1e-3
+LATE = 1.2
 SCORED_BY_STEPS = ("narrow", "wide")
 # More episodes where they are short or noisy. The others get `FEWEST_EPISODES`.
 FEWEST_EPISODES = 3
@@ -80,6 +81,8 @@ class Episode:
     most_steps: int
     """Simulated by the largest decision after the first."""
     cpu_seconds: float
+    late: int = 0
+    """The decisions that took over `LATE` times a time budget."""
 
 
 Run = dict[int, Episode]  # by seed
@@ -107,8 +110,9 @@ def play(agent: RootParallelMCTSAgent, env: gym.Env, seed: int, by_steps: bool) 
     observation, info = env.reset(seed=seed)
     total, regret, cpu_seconds, done = 0.0, 0.0, 0.0, False
     steps: list[int] = []
+    late, allowed = 0, LATE * (agent.settings.time_budget or np.inf)
     while not done:
-        start = time.process_time()
+        start, began = time.process_time(), time.perf_counter()
         decision = agent.plan(
             observation,
             episode_start=not steps,
@@ -116,6 +120,7 @@ def play(agent: RootParallelMCTSAgent, env: gym.Env, seed: int, by_steps: bool) 
             action_masks=info.get("action_mask"),
             step=len(steps),
         )
+        late += time.perf_counter() - began > allowed
         cpu_seconds += time.process_time() - start
         steps.append(int(decision.n_steps))
         if regret_of:
@@ -129,6 +134,7 @@ def play(agent: RootParallelMCTSAgent, env: gym.Env, seed: int, by_steps: bool) 
         steps=sum(steps),
         most_steps=max(steps[1:], default=0),
         cpu_seconds=round(cpu_seconds, 4),
+        late=late,
     )
 
 
@@ -242,6 +248,7 @@ def report(name: str, model: str, env: gym.Env, run: Run, stored: Run) -> None:
         f"{sum(episode.steps for episode in episodes) / decisions:,.0f}",
         f"{max(episode.most_steps for episode in episodes):,}",
         f"{1e3 * sum(episode.cpu_seconds for episode in episodes) / decisions:.1f}",
+        f"{sum(episode.late for episode in episodes) / decisions:.1%}",
         interval(differences) if differences else "",
         verdict(run, stored),
     )
@@ -281,7 +288,7 @@ def main(
     if against != STORED and not against.exists():
         sys.exit(f"There is no stored run at {against}.")
     stored, keywords, worse = read(against), json.loads(options), []
-    costs = "Steps a decision", "Most after the first", "CPU ms a decision"
+    costs = "Steps a decision", "Most after the first", "CPU ms a decision", "Late"
     row("Env", "Model", "Episodes", "Score", "Loss", *costs, "Gain on the stored run", "Verdict")
     for name in envs or suite(robots, held_out):
         seeds = range(first_seed, first_seed + (episodes or EPISODES.get(name, FEWEST_EPISODES)))

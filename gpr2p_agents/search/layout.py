@@ -115,15 +115,25 @@ def conform_rows(layout: np.ndarray, actions: np.ndarray, masks: np.ndarray) -> 
 
 def all_actions(layout: np.ndarray, most: int) -> np.ndarray | None:
     """Every action (A, D), the last number changing fastest; None if there are more than `most`."""
-    counts = layout[HIGH] - layout[LOW] + 1
-    if (layout[KIND] < INTEGER).any() or math.prod(counts.tolist()) > most:
+    if (layout[KIND] < INTEGER).any() or math.prod(_counts(layout).tolist()) > most:
         return None
-    numbers = np.arange(counts.prod())[:, None]
-    return layout[LOW] + numbers // (counts.prod() / counts.cumprod()) % counts
+    counts = _counts(layout)
+    return layout[LOW] + np.arange(counts.prod())[:, None] // _strides(layout) % counts
 
 
-def as_one_choice(layout: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The layout of a choice among `all_actions`, and the places (..., 1) of these among them."""
-    counts = layout[HIGH] - layout[LOW] + 1
-    places = ((actions - layout[LOW]) * (counts.prod() / counts.cumprod())).sum(-1, keepdims=True)
-    return np.array([[0], [counts.prod() - 1], [CHOICE], [0]]), places
+def places_of(layout: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    """(..., 1) of these among `all_actions`."""
+    return (actions - layout[LOW]) @ _strides(layout)[:, None]
+
+
+def one_choice(layout: np.ndarray) -> np.ndarray:
+    """The layout of a choice among `all_actions`."""
+    return np.array([[0], [_counts(layout).prod() - 1], [CHOICE], [0]])
+
+
+def _counts(layout: np.ndarray) -> np.ndarray:
+    return layout[HIGH] - layout[LOW] + 1
+
+
+def _strides(layout: np.ndarray) -> np.ndarray:
+    return _counts(layout).prod() / _counts(layout).cumprod()

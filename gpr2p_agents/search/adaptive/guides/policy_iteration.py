@@ -31,7 +31,7 @@ from gpr2p_agents.search.adaptive.racing import Standings
 from gpr2p_agents.search.adaptive.rollouts.batch import States, Trajectories, joined
 from gpr2p_agents.search.adaptive.rollouts.control import sample
 from gpr2p_agents.search.adaptive.simulation import CALL, WEIGHT, Simulation
-from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, all_actions, as_one_choice
+from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, all_actions, one_choice, places_of
 from gpr2p_agents.search.protocols import RULED_OUT, RUNNING
 from gpr2p_agents.search.streams import bits_at
 
@@ -52,9 +52,8 @@ class PolicyIterationSettings:
     """The most, relative to the policy's own, in the other segments and in those."""
     n_branches: int = 8
     """The actions that are tried in a state; all of them, if there are no more."""
-    hottest_branch: tuple[float, float] = (1.0, 4.0)
-    """The last one's temperature, for choices. At 1, a sure policy would try no other action. The
-    second is for joint logits, which learn nothing of a combination that is not tried."""
+    hottest_branch: float = 4.0
+    """The last one's temperature, for choices. At 1, a sure policy would try no other action."""
     most_joint: int = 128
     """Up to so many combinations of choices get a logit each. Beyond, the options' logits add up,
     and so miss what pays only if several choices change at once."""
@@ -93,7 +92,7 @@ class PolicyIterationSettings:
     """Of all iterations so far, that the guide is an average of."""
 
 
-LASTING = PolicyIterationSettings(width=64, hottest_branch=(8, 8), branch_depth=8, risk_memory=200)
+LASTING = PolicyIterationSettings(width=64, hottest_branch=8.0, branch_depth=8, risk_memory=200)
 
 
 class _Samples(NamedTuple):
@@ -103,7 +102,7 @@ class _Samples(NamedTuple):
     durations: np.ndarray
     returns: np.ndarray
     branch_inputs: np.ndarray  # (n, ...) of the states where actions were tried
-    actions: np.ndarray  # (n, K, D)
+    actions: np.ndarray  # (n, K, D), or for joint logits their places (n, K, 1)
     advantages: np.ndarray  # (n, K), near unit size
 
 
@@ -122,13 +121,13 @@ class PolicyIteration:
         self._actor = Network(n_inputs, settings.width, n_outputs, sim.rng)
         self._critic = Network(n_inputs, settings.width, 1, sim.rng)
         self._options = all_actions(layout, settings.n_branches)
-        hottest = settings.hottest_branch[self._is_joint]
-        self._temperatures = np.geomspace(1, hottest, settings.n_branches)
+        self._temperatures = np.geomspace(1, settings.hottest_branch, settings.n_branches)
+        self._logits_layout = one_choice(layout) if self._is_joint else layout
         self._centre, self._reach = guide.centre_of(layout), guide.reach_of(layout)
         self._rate, self._scale = 0.0, 0.0
         self._advantage_scales = np.zeros(2)  # on the policy's way, and after an exploring segment
         self._risks = deque[float](maxlen=settings.risk_memory)
-        self._replay = deque[_Samples](maxlen=16)
+        self._replay = deque[_Samples](maxlen=16 if settings.n_replays else 1)
         self._count(0)
         self._averages = copy.deepcopy((self._actor.weights, self._critic.weights, np.zeros(1)))
         self._running: tuple[States, np.ndarray] | None = None  # and which have just explored
@@ -269,7 +268,8 @@ class PolicyIteration:
         # A scale that forgot each rare loss before the next would shrink them all.
         weight = settings.scale_weight / max(self._iterations / settings.half_life, 1.0)
         advantages = _advantages(values, has_explored[rows], self._advantage_scales, weight)
-        return inputs, played.actions[:, 0].reshape(actions.shape), advantages
+        tried = played.actions[:, 0].reshape(actions.shape)
+        return inputs, places_of(sim.layout, tried) if self._is_joint else tried, advantages
 
     def _rescale_value(self, samples: _Samples) -> None:
         """Keep the network's targets near unit size, whatever the rewards' (van Hasselt, 2016).
@@ -308,11 +308,8 @@ class PolicyIteration:
 
         rate = settings.learning_rates[1] * decay * min(self._iterations / settings.warm_up, 1)
         actor, n_steps = self._actor, math.ceil(len(samples.actions) / settings.batch_sizes[1])
-        layout, actions = sim.layout, samples.actions
-        if self._is_joint:
-            layout, actions = as_one_choice(layout, actions)
-        tried = samples.branch_inputs, actions, samples.advantages
-        loss = layout, self._box, settings.temperature * decay, settings.trust
+        tried = samples.branch_inputs, samples.actions, samples.advantages
+        loss = self._logits_layout, self._box, settings.temperature * decay, settings.trust
         _fit_policy(actor.weights, actor.moments, tried, loss, actor.next_rates(rate, n_steps))
 
 
