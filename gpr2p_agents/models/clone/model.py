@@ -56,6 +56,7 @@ class _EnvRecord:
     result: ForecastResult | None = None  # of the step that led to the last decision
     given_mask: np.ndarray | None = None  # by the caller
     observed_mask: np.ndarray | None = None  # in the observation
+    may_be_reset: bool = False  # since the last forecast, and its mask has not been looked for
 
 
 class CloneModel:
@@ -174,10 +175,13 @@ class CloneModel:
         is_first, has_moved = classes != record.classes, contents != record.contents
         record.classes = ()  # After a refusal, the next call starts from the first check.
         if is_first:
-            record.result = self._after_reset(capture)
+            record.result, record.may_be_reset = None, True
+            self._find_first_mask(capture, record)
             capture, replay = self._first_check(capture, index)
         elif has_moved:
             capture = self._later_check(capture, index, observation)
+        else:
+            self._find_first_mask(capture, record)
         simulator = self._simulator(capture, record)
         was_predicted = has_moved and not is_first and record.result and not record.result.wrong
         # A correct forecast has compared the observation already.
@@ -292,9 +296,12 @@ class CloneModel:
             self._actions = masks.sample_actions(space, max(n, _FIRST_CHECK))
         return self._actions[:n]
 
-    def _after_reset(self, capture: Capture) -> ForecastResult | None:
-        mask = mask_after_reset(capture)
-        return None if mask is None else ForecastResult(wrong=[], mask=mask)
+    def _find_first_mask(self, capture: Capture, record: _EnvRecord) -> None:
+        """That forks the process, which takes milliseconds, so only if no other mask is at hand."""
+        if record.may_be_reset and record.given_mask is None and record.observed_mask is None:
+            record.may_be_reset = False
+            if (mask := mask_after_reset(capture)) is not None:
+                record.result = ForecastResult(wrong=[], mask=mask)
 
     def _first_check(self, capture: Capture, index: int) -> tuple[Capture, fidelity.Replay]:
         if not rehearsal.is_trusted(capture):
@@ -305,26 +312,25 @@ class CloneModel:
     def _later_check(self, capture: Capture, index: int, observation: Any) -> Capture:
         """Check the last forecast. If it was wrong or there is none, check the clone again."""
         record = self._records[index]
-        forecast, record.result = record.forecast, None
+        forecast, record.result, record.may_be_reset = record.forecast, None, True
         if forecast is not None and forecast.action is not None:
             with capture.shared.protected():
                 check = partial(forecast.check, capture, observation)
                 result, drew_globally = _detecting_global_draws(check)
-            record.result = result
+            record.result, record.may_be_reset = result, bool(result.wrong)
             self.stochastic |= result.drew
             is_trusted = rehearsal.is_trusted(capture)
             is_suspect = record.mismatches.calls_for_rehearsal(result, is_trusted)
             if not result.wrong and not drew_globally:
                 return capture
-            if result.wrong:
-                record.result = self._after_reset(capture) or result
+            self._find_first_mask(capture, record)
             if is_suspect:
                 capture, finding = self.rehearse(capture, index, _FIRST_CHECK, forecast.action)
                 self._act_on(finding, record.mismatches)
             elif is_trusted and record.mismatches.is_lasting and not result.ended:
                 return capture  # A plant that always differs would pay for a replay at each step.
         else:
-            record.result = self._after_reset(capture)
+            self._find_first_mask(capture, record)
         self._replay_or_refuse(capture, index, _LATER_CHECK)
         return capture
 

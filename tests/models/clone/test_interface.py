@@ -57,6 +57,14 @@ def test_masks_hold_at_roots_in_checks_and_across_snapshots(make):
         observation, *_, info = env.step(action)
 
 
+def test_a_first_mask_is_found_once_the_caller_stops_giving_it():
+    model = CloneModel(env := Keys())
+    observation, info = env.reset(seed=0)
+    for given in info["action_mask"], None:
+        model.allow(given)
+        assert model.root(observation).mask.tolist() == info["action_mask"].tolist()
+
+
 def test_the_callers_mask_is_that_of_the_root_only():
     env = gym.make("CartPole-v1")
     model, simulator, _ = bind(env)
