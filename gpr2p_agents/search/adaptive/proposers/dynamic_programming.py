@@ -20,7 +20,7 @@ from gpr2p_agents.search.adaptive.frontier import (
     improvements,
 )
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
-from gpr2p_agents.search.adaptive.simulation import NUMBER, Simulation
+from gpr2p_agents.search.adaptive.simulation import CALL, NUMBER, Simulation
 from gpr2p_agents.search.layout import CHOICE, KIND, LOW, MASK_START, all_actions
 
 
@@ -77,11 +77,15 @@ class DynamicProgramming:
             rows = rows[np.argsort(-returns[rows], kind="stable")]
             visited = Visited.empty(8 * len(rows))
             rows = rows[improvements(played.last.features[rows], returns[rows], *visited)]
-            if len(rows) <= self._width:
+            # The env is unlikely to follow a search that a deadline has left unfinished.
+            levels = max(sim.lengths.longest - sim.time - frontier.length - 1, 1)
+            steps = sim.budget.most / levels / 3 - sim.budget.steps_for(CALL)
+            fitting = steps * len(frontier.returns) / len(returns)
+            if len(rows) <= (width := int(min(self._width, max(fitting, 1)))):
                 return rows
             self._is_exact = False
             later = frontier.discount * sim.gamma * sim.outlooks_of(played.last.take(rows))
-            return rows[np.argsort(-(returns[rows] + later), kind="stable")[: int(self._width)]]
+            return rows[np.argsort(-(returns[rows] + later), kind="stable")[:width]]
 
         return select
 

@@ -12,10 +12,13 @@ from playing import (
     episode_return,
     first_decision,
     reference_return,
+    simulation_of,
     sprinter,
 )
 from small_envs import Limit, Timed
 
+from gpr2p_agents.search.adaptive.episode import measure_length
+from gpr2p_agents.search.adaptive.proposers.dynamic_programming import DynamicProgramming
 from gpr2p_agents.settings import PROPOSERS
 
 
@@ -54,6 +57,14 @@ def assignment_cost(seed, **options):
 
 def test_perturbation_leaves_the_local_optima_of_an_assignment(any_seed):
     assert assignment_cost(any_seed, proposers=["perturbation"], step_budget=100_000) < 1.07
+
+
+def test_dynamic_programming_narrows_to_finish_when_the_budget_runs_short():
+    measure_length(sim := simulation_of(ENVS["assignment"]()))
+    sim.budget.start(None)
+    sim.budget.slice_end = 1e6
+    sim.on_progress = lambda *_: setattr(sim.budget, "limit", 30_000)
+    assert next(DynamicProgramming().propose(sim)).length == 20
 
 
 def test_dynamic_programming_is_exact_where_states_are_few(any_seed):
