@@ -75,7 +75,7 @@ def test_long_learning_does_not_drift_toward_a_rare_penalty(any_seed):
     agent._keep(agent._trainer.newest)
     level, halfway = np.array([0.8]), np.array([25])
     action, _ = agent.policy.predict(level, halfway, [False], deterministic=True)
-    assert 3.9 < (1 - 0.5 * level[0] - action[0]) / 0.05 < 5
+    assert 4.1 < (1 - 0.5 * level[0] - action[0]) / 0.05 < 5
 
 
 def test_a_short_search_takes_no_risk_that_only_learning_has_met(any_seed, tmp_path):

@@ -73,8 +73,10 @@ class ActorCriticSettings:
     """Pulls the actor toward the actions that were tried, whose values are known (TD3+BC)."""
     saturation_weight: float = 0.01
     critics: CriticSettings = field(default_factory=CriticSettings)
-    tempered_steps: float = 0.0
-    """For which critics of states play down their large errors."""
+    daring_steps: float = 0.0
+    near_miss_cost: float = 0.0
+    """Of value gradients: the steps in which finding a gait comes before avoiding falls; and from
+    then on, the cost of a step at a limit of `near_misses.py`, as a share of an ending's."""
     averaged_share: float = 0.0
     """Of all fits so far, that the guide's actor is an average of."""
     longest_timed: float = np.inf
@@ -97,7 +99,7 @@ class ActorCritic(ABC):
         networks = [
             Network(n_judged, width, 1, self._rng, settings.spreads_bends) for _ in range(2)
         ]
-        self._critics = Critics(networks, n_features, settings.critics)
+        self._critics = Critics(networks, settings.critics)
         for network in self._actor, *networks:
             network.weights[0][n_features:n_inputs] = 0.0  # The clocks may stand still for long.
         is_timed = sim.lengths.limit <= settings.longest_timed
@@ -188,7 +190,6 @@ class ActorCritic(ABC):
         actions = (steps.actions - self._box[0]) / np.maximum(self._box[1], 1e-30)
         self._replay.add(steps._replace(actions=actions))
         self._standardiser.add(steps.features)
-        self._critics.near_misses.add(steps)
         self._age, self._n_owed = self._age + len(actions), self._n_owed + len(actions)
         n_updates = settings.updates_a_target
         weights = 8 * self._newest.n_value_weights * settings.batch_size * n_updates

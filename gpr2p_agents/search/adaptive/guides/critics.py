@@ -7,7 +7,6 @@ import numpy as np
 from gpr2p_agents.jit import kernel
 from gpr2p_agents.search.adaptive.guides import guide
 from gpr2p_agents.search.adaptive.guides.guide import Value
-from gpr2p_agents.search.adaptive.guides.near_misses import NearMisses
 from gpr2p_agents.search.adaptive.guides.replay_buffer import Steps
 from gpr2p_agents.search.adaptive.networks.network import Network
 from gpr2p_agents.search.protocols import RULED_OUT, RUNNING, TERMINATED
@@ -22,22 +21,21 @@ class CriticSettings:
     """In usual rewards, if positive: the discount hides most of what an ending forgoes."""
     least_ending_cost: float = 0.0
     """Likewise, just before the time limit, where it would otherwise learn a last dive."""
-    near_miss_cost: float = 0.0
-    """Of a step right at a limit of `near_misses.py`, as a share of an ending's."""
     outlier: float = 8.0
     """In ranges of the usual rewards. A rare penalty would drown all other differences."""
 
 
 class Critics:
-    def __init__(self, networks: list[Network], n_features: int, settings: CriticSettings) -> None:
+    def __init__(self, networks: list[Network], settings: CriticSettings) -> None:
         self.networks, self._settings, self.rate, self.scale = networks, settings, 0.0, 1.0
-        self.near_misses = NearMisses(n_features)
 
     def value(self, discount: float) -> Value:
         return Value(tuple(x.weights for x in self.networks), self.rate, self.scale, discount)
 
-    def rewards(self, steps: Steps, discount: float) -> tuple[np.ndarray, np.ndarray]:
-        """With the cost of each ending; and the same without outliers."""
+    def rewards(
+        self, steps: Steps, discount: float, shares: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """With the cost of each ending and these `shares` of it; and without outliers."""
         settings, horizon = self._settings, 1 / (1 - discount)
         allowed = steps.rewards[steps.rewards > RULED_OUT / 2]
         low, middle, high = np.quantile(allowed if len(allowed) else 0, [0.05, 0.5, 0.95]).tolist()
@@ -47,8 +45,7 @@ class Critics:
         floor = -abs(middle) - usual - has_ended * max(-low, 0.0) * horizon
         least = settings.least_ending_cost * terminates
         forgone = max(middle, 0.0) * np.clip(steps.left - horizon, least, settings.ending_cost)
-        near_miss = settings.near_miss_cost * self.near_misses.closeness(steps.following)
-        rewards = np.maximum(steps.rewards, floor) - np.where(has_ended, 1.0, near_miss) * forgone
+        rewards = np.maximum(steps.rewards, floor) - (has_ended + shares) * forgone
         return rewards, np.clip(rewards, low - usual / 4, high + usual / 4)
 
     def later_values(

@@ -15,6 +15,7 @@ from gpr2p_agents.search.adaptive.guides.actor_critic import ActorCritic, ActorC
 from gpr2p_agents.search.adaptive.guides.critics import CriticSettings
 from gpr2p_agents.search.adaptive.guides.dynamics import Dynamics
 from gpr2p_agents.search.adaptive.guides.guide import Guide
+from gpr2p_agents.search.adaptive.guides.near_misses import NearMisses
 from gpr2p_agents.search.adaptive.guides.replay_buffer import Steps
 from gpr2p_agents.search.adaptive.networks.network import Network
 from gpr2p_agents.search.adaptive.simulation import Simulation
@@ -43,8 +44,9 @@ LASTING = ActorCriticSettings(
     recent_steps=(100_000, 400_000),
     steps_an_update=8.0,
     half_life=4e5,
-    critics=CriticSettings(ending_cost=150.0, least_ending_cost=15.0, near_miss_cost=0.25),
-    tempered_steps=7e5,
+    critics=CriticSettings(ending_cost=150.0, least_ending_cost=15.0),
+    daring_steps=7e5,
+    near_miss_cost=0.15,
     averaged_share=0.03,
     longest_timed=2 * guide.CLOCK_SPAN,
 )
@@ -70,14 +72,19 @@ class Svg(ActorCritic):
         n_inputs = n_features + guide.N_CLOCKS
         self._model = Dynamics(n_inputs, n_action, n_features, settings.width, self._rng)
         self._model.network.weights[0][n_features:n_inputs] = 0.0
+        self._near_misses = NearMisses(n_features)
 
     def adopt(self, earlier: Guide) -> None:
         super().adopt(earlier)
         self._n_fits = -CATCHING_UP if self._age else 0
 
+    @property
+    def _is_daring(self) -> bool:
+        return self._age < self._settings.daring_steps
+
     def _update(self, steps: Steps, rate: float) -> None:
         samples, critics = self._samples(steps), self._critics
-        power = TEMPERED_POWER if self._age < self._settings.tempered_steps else 2.0
+        power = TEMPERED_POWER if self._is_daring else 2.0
         batches = self._rng.permutation(len(steps.ends)).reshape(-1, self._settings.batch_size)
         for number, rows in enumerate(batches):
             batch = Samples._make(column[rows] for column in samples)
@@ -93,7 +100,9 @@ class Svg(ActorCritic):
     def _samples(self, steps: Steps) -> Samples:
         critics, discount, n_features = self._critics, self._discount, steps.features.shape[1]
         states, following = steps.encoded(self._standardiser.scaling)
-        rewards, tamed = critics.rewards(steps, discount)
+        cost = 0.0 if self._is_daring else self._settings.near_miss_cost
+        shares = cost * self._near_misses.closeness(steps) if cost else 0.0
+        rewards, tamed = critics.rewards(steps, discount, shares)
         outcomes = np.column_stack([(following - states)[:, :n_features], tamed.astype(np.float32)])
         self._model.rescale(states[::8], steps.actions[::8], outcomes[::8])
         effects = self._model.effects(states, steps.actions, self._shaken_actions(states))

@@ -80,7 +80,7 @@ def test_a_trace_stops_where_an_episode_ends_or_another_rollout_begins():
     features = np.array([0.0, 1, 2, 7, 8, 9])[:, None]
     ends = np.array([RUNNING] * 3 + [TERMINATED] + [RUNNING] * 2)
     steps = Steps(features, None, None, None, features + 1, ends)
-    critics = Critics([], 1, CriticSettings(6, trace_decay=0.5))
+    critics = Critics([], CriticSettings(6, trace_decay=0.5))
     sums = critics.later_errors(steps, 2.0 ** np.arange(6), discount=1.0)
     assert sums.tolist() == [2, 2, 0, 0, 16, 0]
 
