@@ -76,11 +76,11 @@ class Svg(ActorCritic):
 
     def adopt(self, earlier: Guide) -> None:
         super().adopt(earlier)
-        self._n_fits = -CATCHING_UP if self._age else 0
+        self._n_fits = -CATCHING_UP if self.age else 0
 
     @property
     def _is_daring(self) -> bool:
-        return self._age < self._settings.daring_steps
+        return self.age < self._settings.daring_steps
 
     def _update(self, steps: Steps, rate: float) -> None:
         samples, critics = self._samples(steps), self._critics
