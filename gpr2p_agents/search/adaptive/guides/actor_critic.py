@@ -66,7 +66,7 @@ class ActorCriticSettings:
     """The targets of so many batches are computed at once, in place of a target network."""
     learning_rate: float = 1e-3
     half_life: float = np.inf
-    """The steps until that has halved."""
+    """The steps until that has halved. It falls with their square, so it is high at first."""
     target_noise: float = 0.1
     """On the actor's action, in half widths of the box, so that it is valued as if it shook."""
     behavior_cloning_weight: float = 0.1
@@ -210,7 +210,7 @@ class ActorCritic(ABC):
         settings, length = self._settings, self._settings.critics.trace_length
         n_traces = settings.batch_size * settings.updates_a_target // length
         self._n_fits += 1
-        rate = settings.learning_rate / (1 + self.age / settings.half_life)
+        rate = settings.learning_rate / (1 + (self.age / settings.half_life) ** 2)
         recent = max(int(settings.recent_share * self.age), settings.recent_steps[0])
         self._update(self._replay.sample(n_traces, length, recent, self._rng), rate)
         weight = 1 / max(settings.averaged_share * self._n_fits, 1)

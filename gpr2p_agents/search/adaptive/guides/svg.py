@@ -43,7 +43,7 @@ LASTING = ActorCriticSettings(
     last_noise=0.6,
     recent_steps=(100_000, 400_000),
     steps_an_update=8.0,
-    half_life=4e5,
+    half_life=6e5,
     critics=CriticSettings(ending_cost=150.0, least_ending_cost=15.0),
     daring_steps=7e5,
     near_miss_cost=0.15,
