@@ -194,8 +194,7 @@ class RootParallelMCTSAgent:
             with Interrupts():
                 binding = self._binding.for_guide()
                 planner = self._new_planner(binding, has_guide=True, without=BUDGETS)
-                seed, steps = self.seed + self.num_timesteps, options.total_timesteps
-                self._trainer = Trainer(planner, self._env, seed, steps, guide)
+                self._trainer = Trainer(planner, self._env, self.seed + self.num_timesteps, guide)
         Run(self, self._trainer, guide, self._keep, options).learn()
         return self
 

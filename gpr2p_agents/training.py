@@ -75,11 +75,9 @@ class _WrongTraceError(Exception):
 
 
 class Trainer:
-    """Its result depends on its arguments and on the number of calls of `train` alone."""
+    """Its result depends on the seed and on the number of calls of `train` alone."""
 
-    def __init__(
-        self, planner: Planner, env: Any, seed: int, planned_steps: int, guide: Guide | None = None
-    ) -> None:
+    def __init__(self, planner: Planner, env: Any, seed: int, guide: Guide | None = None) -> None:
         self.guide = guide
         """The best so far, by the tests. It is replaced, and never changed."""
         self.steps = 0
@@ -88,7 +86,6 @@ class Trainer:
         """The steps at the end of the last test."""
         self._planner, self._starts = planner, Starts(planner.model, env)
         self._rng, self._lengths = np.random.default_rng([seed, 19]), Lengths()
-        self._planned_steps = planned_steps
         self._recipe: Recipe | None = None
         self._learner: Learner | None = None
         self._test_starts: list[list[tuple[int, Start]]] = []  # by round, each with its seed
@@ -210,7 +207,7 @@ class Trainer:
                 check_features(self.guide, len(sim.features))
             with self._counting(sim):
                 measure_length(sim)
-            learner = learner_for(sim, self._planned_steps, earlier=self.guide)
+            learner = learner_for(sim, is_lasting=True, earlier=self.guide)
             if self.guide is not None:
                 learner.adopt(self.guide)
             self._learner = learner  # only now, since Ctrl-C may come at any time

@@ -66,7 +66,7 @@ class ActorCriticSettings:
     """The targets of so many batches are computed at once, in place of a target network."""
     learning_rate: float = 1e-3
     half_life: float = np.inf
-    """The steps until that has halved. It falls with their square, so it is high at first."""
+    """The steps until that has halved."""
     target_noise: float = 0.1
     """On the actor's action, in half widths of the box, so that it is valued as if it shook."""
     behavior_cloning_weight: float = 0.1
@@ -107,7 +107,7 @@ class ActorCritic(ABC):
         self._average, self._n_fits = copy.deepcopy(self._actor.weights), 0
         self._replay = ReplayBuffer(settings.recent_steps[1], n_features, n_action)
         self._n_owed = 0.0  # steps that have not been fitted for
-        self.age = 0.0  # in steps, with those that an adopted guide is taken to have had
+        self._age = 0.0  # in steps, with those that an adopted guide is taken to have had
         self._gamma = sim.gamma
         self._frontier: Frontier | None = None
         self._policys_credit, self._length = 0.0, float(settings.episode_length)
@@ -129,7 +129,7 @@ class ActorCritic(ABC):
     @property
     def _discount(self) -> float:
         first, last = self._settings.horizons
-        horizon = min(first + self.age / self._settings.steps_a_horizon, last)
+        horizon = min(first + self._age / self._settings.steps_a_horizon, last)
         return min(1 - 1 / horizon, self._gamma)
 
     def adopt(self, earlier: Guide) -> None:
@@ -140,7 +140,7 @@ class ActorCritic(ABC):
             self._standardiser.freeze(earlier.policy.scaling)
             self._critics.rate, self._critics.scale = earlier.value.rate, earlier.value.scale
             grown = 1 / (1 - earlier.value.discount) - settings.horizons[0]
-            self.age = max(grown * settings.steps_a_horizon, settings.calming_steps)
+            self._age = max(grown * settings.steps_a_horizon, settings.calming_steps)
             self._n_owed = -settings.recent_steps[0] / 10  # a few steps would make it forget
 
     def forget_states(self) -> None:
@@ -156,7 +156,7 @@ class ActorCritic(ABC):
 
     @property
     def _longest(self) -> float:
-        return self._settings.first_length + self.age / self._settings.steps_a_length
+        return self._settings.first_length + self._age / self._settings.steps_a_length
 
     def _play_policy(self, sim: Simulation) -> None:
         """Its own episodes show it the states that its mistakes lead to, which a beam prunes."""
@@ -166,7 +166,7 @@ class ActorCritic(ABC):
         depth = int(max(min(length, sim.budget.most / 8), 1))
         count = max(int(min(settings.episode_steps, sim.budget.most / 2) / self._length), 2)
         first, last = settings.first_noise, settings.last_noise
-        loudness = last + (first - last) * np.exp(-self.age / settings.calming_steps)
+        loudness = last + (first - last) * np.exp(-self._age / settings.calming_steps)
         noise = loudness * self._rng.uniform(settings.least_noise, 1.0, count)
         # Noise alone cancels out, so pushes are also held for a while.
         pushes = self._rng.normal(size=(count, depth // settings.hold + 1, len(self._box[2])))
@@ -190,7 +190,7 @@ class ActorCritic(ABC):
         actions = (steps.actions - self._box[0]) / np.maximum(self._box[1], 1e-30)
         self._replay.add(steps._replace(actions=actions))
         self._standardiser.add(steps.features)
-        self.age, self._n_owed = self.age + len(actions), self._n_owed + len(actions)
+        self._age, self._n_owed = self._age + len(actions), self._n_owed + len(actions)
         n_updates = settings.updates_a_target
         weights = 8 * self._newest.n_value_weights * settings.batch_size * n_updates
         while self._n_owed >= n_updates * settings.steps_an_update:
@@ -210,8 +210,8 @@ class ActorCritic(ABC):
         settings, length = self._settings, self._settings.critics.trace_length
         n_traces = settings.batch_size * settings.updates_a_target // length
         self._n_fits += 1
-        rate = settings.learning_rate / (1 + (self.age / settings.half_life) ** 2)
-        recent = max(int(settings.recent_share * self.age), settings.recent_steps[0])
+        rate = settings.learning_rate / (1 + self._age / settings.half_life)
+        recent = max(int(settings.recent_share * self._age), settings.recent_steps[0])
         self._update(self._replay.sample(n_traces, length, recent, self._rng), rate)
         weight = 1 / max(settings.averaged_share * self._n_fits, 1)
         for average, new in zip(self._average, self._actor.weights, strict=True):

@@ -43,7 +43,7 @@ LASTING = ActorCriticSettings(
     last_noise=0.6,
     recent_steps=(100_000, 400_000),
     steps_an_update=8.0,
-    half_life=6e5,
+    half_life=4e5,
     critics=CriticSettings(ending_cost=150.0, least_ending_cost=15.0),
     daring_steps=7e5,
     near_miss_cost=0.15,
@@ -76,11 +76,11 @@ class Svg(ActorCritic):
 
     def adopt(self, earlier: Guide) -> None:
         super().adopt(earlier)
-        self._n_fits = -CATCHING_UP if self.age else 0
+        self._n_fits = -CATCHING_UP if self._age else 0
 
     @property
     def _is_daring(self) -> bool:
-        return self.age < self._settings.daring_steps
+        return self._age < self._settings.daring_steps
 
     def _update(self, steps: Steps, rate: float) -> None:
         samples, critics = self._samples(steps), self._critics
