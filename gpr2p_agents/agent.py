@@ -194,7 +194,7 @@ class RootParallelMCTSAgent:
             with Interrupts():
                 binding = self._binding.for_guide()
                 planner = self._new_planner(binding, has_guide=True, without=BUDGETS)
-                self._trainer = Trainer(planner, self._env, self.seed + self.num_timesteps, guide)
+                self._trainer = Trainer(planner, self._env, self.seed, guide, self.num_timesteps)
         Run(self, self._trainer, guide, self._keep, options).learn()
         return self
 

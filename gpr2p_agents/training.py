@@ -77,7 +77,10 @@ class _WrongTraceError(Exception):
 class Trainer:
     """Its result depends on the seed and on the number of calls of `train` alone."""
 
-    def __init__(self, planner: Planner, env: Any, seed: int, guide: Guide | None = None) -> None:
+    def __init__(
+        self, planner: Planner, env: Any, seed: int, guide: Guide | None, age: int
+    ) -> None:
+        """It goes on from any `guide`, which has learned for at least `age` steps."""
         self.guide = guide
         """The best so far, by the tests. It is replaced, and never changed."""
         self.steps = 0
@@ -85,7 +88,8 @@ class Trainer:
         self.tested_at = 0
         """The steps at the end of the last test."""
         self._planner, self._starts = planner, Starts(planner.model, env)
-        self._rng, self._lengths = np.random.default_rng([seed, 19]), Lengths()
+        self._rng, self._lengths = np.random.default_rng([seed + age, 19]), Lengths()
+        self._age = age
         self._recipe: Recipe | None = None
         self._learner: Learner | None = None
         self._test_starts: list[list[tuple[int, Start]]] = []  # by round, each with its seed
@@ -209,7 +213,7 @@ class Trainer:
                 measure_length(sim)
             learner = learner_for(sim, is_lasting=True, earlier=self.guide)
             if self.guide is not None:
-                learner.adopt(self.guide)
+                learner.adopt(self.guide, self._age)
             self._learner = learner  # only now, since Ctrl-C may come at any time
         if is_other_model or sim.compiled:  # compiled states refer to their start's params
             self._learner.forget_states()

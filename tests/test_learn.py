@@ -282,7 +282,7 @@ class Jackpot(Match):
 def test_a_trace_that_is_wrong_late_in_an_episode_gives_way_to_the_clone(monkeypatch):
     monkeypatch.setitem(RULES, np.tanh, RULES[np.sinh])
     env = gym.wrappers.TimeLimit(Jackpot(), 70)
-    trainer = Trainer(new_agent(env)._planner, env, seed=0)
+    trainer = Trainer(new_agent(env)._planner, env, seed=0, guide=None, age=0)
     assert trainer.test().returns == pytest.approx(np.tanh(2))
 
 

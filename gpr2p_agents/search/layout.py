@@ -33,8 +33,13 @@ def make_layout(space: spaces.Space) -> np.ndarray:
 
 def mask_size(layout: np.ndarray) -> int:
     """A mask has a flag for each option of each choice in turn, as in sb3-contrib."""
-    choices = layout[:, layout[KIND] == CHOICE]
-    return int((choices[HIGH] - choices[LOW] + 1).sum())
+    return sum(option_counts(layout))
+
+
+def option_counts(layout: np.ndarray, least_kind: int = CHOICE) -> list[int]:
+    """Of each number; 0 unless it is a choice or, given that kind, an integer."""
+    counts = np.where(layout[KIND] >= least_kind, layout[HIGH] - layout[LOW] + 1, 0)
+    return np.minimum(counts, 2.0**62).astype(np.int64).tolist()
 
 
 def checked_mask(mask: Any, layout: np.ndarray, source: str) -> np.ndarray:
@@ -115,25 +120,21 @@ def conform_rows(layout: np.ndarray, actions: np.ndarray, masks: np.ndarray) -> 
 
 def all_actions(layout: np.ndarray, most: int) -> np.ndarray | None:
     """Every action (A, D), the last number changing fastest; None if there are more than `most`."""
-    if (layout[KIND] < INTEGER).any() or math.prod(_counts(layout).tolist()) > most:
+    counts = option_counts(layout, INTEGER)
+    if not 0 < math.prod(counts) <= most:
         return None
-    counts = _counts(layout)
-    return layout[LOW] + np.arange(counts.prod())[:, None] // _strides(layout) % counts
+    return layout[LOW] + np.arange(math.prod(counts))[:, None] // _strides(counts) % counts
 
 
 def places_of(layout: np.ndarray, actions: np.ndarray) -> np.ndarray:
-    """(..., 1) of these among `all_actions`."""
-    return (actions - layout[LOW]) @ _strides(layout)[:, None]
+    """(..., 1) of these choices among `all_actions`."""
+    return (actions - layout[LOW]) @ _strides(option_counts(layout))[:, None]
 
 
 def one_choice(layout: np.ndarray) -> np.ndarray:
     """The layout of a choice among `all_actions`."""
-    return np.array([[0], [_counts(layout).prod() - 1], [CHOICE], [0]])
+    return np.array([[0], [math.prod(option_counts(layout)) - 1], [CHOICE], [0]], float)
 
 
-def _counts(layout: np.ndarray) -> np.ndarray:
-    return layout[HIGH] - layout[LOW] + 1
-
-
-def _strides(layout: np.ndarray) -> np.ndarray:
-    return _counts(layout).prod() / _counts(layout).cumprod()
+def _strides(counts: list[int]) -> np.ndarray:
+    return math.prod(counts) // np.cumprod(counts)

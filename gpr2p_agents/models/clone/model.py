@@ -58,6 +58,9 @@ class _EnvRecord:
     observed_mask: np.ndarray | None = None  # in the observation
     may_be_reset: bool = False  # since the last forecast, and its mask has not been looked for
 
+    def note(self, result: ForecastResult | None) -> None:
+        self.result, self.may_be_reset = result, result is None or bool(result.wrong)
+
 
 class CloneModel:
     """Simulates a `gymnasium.Env` with its wrappers, or the envs of a vector env."""
@@ -175,13 +178,10 @@ class CloneModel:
         is_first, has_moved = classes != record.classes, contents != record.contents
         record.classes = ()  # After a refusal, the next call starts from the first check.
         if is_first:
-            record.result, record.may_be_reset = None, True
-            self._find_first_mask(capture, record)
+            record.note(None)
             capture, replay = self._first_check(capture, index)
         elif has_moved:
             capture = self._later_check(capture, index, observation)
-        else:
-            self._find_first_mask(capture, record)
         simulator = self._simulator(capture, record)
         was_predicted = has_moved and not is_first and record.result and not record.result.wrong
         # A correct forecast has compared the observation already.
@@ -284,6 +284,11 @@ class CloneModel:
         return [*contents, GlobalGenerators.position()] if self._global_random else contents
 
     def _root_state(self, capture: Capture, record: _EnvRecord) -> State:
+        # Looking for a reset's mask forks the process, which takes milliseconds.
+        if record.may_be_reset and record.given_mask is None and record.observed_mask is None:
+            record.may_be_reset = False
+            if (mask := mask_after_reset(capture)) is not None:
+                record.result = ForecastResult(wrong=[], mask=mask)
         result = record.result or ForecastResult(wrong=[])
         by_precedence = record.given_mask, result.mask, record.observed_mask
         mask = next((mask for mask in by_precedence if mask is not None), None)
@@ -296,13 +301,6 @@ class CloneModel:
             self._actions = masks.sample_actions(space, max(n, _FIRST_CHECK))
         return self._actions[:n]
 
-    def _find_first_mask(self, capture: Capture, record: _EnvRecord) -> None:
-        """That forks the process, which takes milliseconds, so only if no other mask is at hand."""
-        if record.may_be_reset and record.given_mask is None and record.observed_mask is None:
-            record.may_be_reset = False
-            if (mask := mask_after_reset(capture)) is not None:
-                record.result = ForecastResult(wrong=[], mask=mask)
-
     def _first_check(self, capture: Capture, index: int) -> tuple[Capture, fidelity.Replay]:
         if not rehearsal.is_trusted(capture):
             capture, finding = self.rehearse(capture, index, _FIRST_CHECK)
@@ -312,25 +310,22 @@ class CloneModel:
     def _later_check(self, capture: Capture, index: int, observation: Any) -> Capture:
         """Check the last forecast. If it was wrong or there is none, check the clone again."""
         record = self._records[index]
-        forecast, record.result, record.may_be_reset = record.forecast, None, True
-        if forecast is not None and forecast.action is not None:
+        record.note(None)
+        if (forecast := record.forecast) is not None and forecast.action is not None:
             with capture.shared.protected():
                 check = partial(forecast.check, capture, observation)
                 result, drew_globally = _detecting_global_draws(check)
-            record.result, record.may_be_reset = result, bool(result.wrong)
+            record.note(result)
             self.stochastic |= result.drew
             is_trusted = rehearsal.is_trusted(capture)
             is_suspect = record.mismatches.calls_for_rehearsal(result, is_trusted)
             if not result.wrong and not drew_globally:
                 return capture
-            self._find_first_mask(capture, record)
             if is_suspect:
                 capture, finding = self.rehearse(capture, index, _FIRST_CHECK, forecast.action)
                 self._act_on(finding, record.mismatches)
             elif is_trusted and record.mismatches.is_lasting and not result.ended:
                 return capture  # A plant that always differs would pay for a replay at each step.
-        else:
-            self._find_first_mask(capture, record)
         self._replay_or_refuse(capture, index, _LATER_CHECK)
         return capture
 

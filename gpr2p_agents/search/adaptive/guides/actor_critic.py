@@ -73,10 +73,6 @@ class ActorCriticSettings:
     """Pulls the actor toward the actions that were tried, whose values are known (TD3+BC)."""
     saturation_weight: float = 0.01
     critics: CriticSettings = field(default_factory=CriticSettings)
-    daring_steps: float = 0.0
-    near_miss_cost: float = 0.0
-    """Of value gradients: the steps in which finding a gait comes before avoiding falls; and from
-    then on, the cost of a step at a limit of `near_misses.py`, as a share of an ending's."""
     averaged_share: float = 0.0
     """Of all fits so far, that the guide's actor is an average of."""
     longest_timed: float = np.inf
@@ -132,15 +128,15 @@ class ActorCritic(ABC):
         horizon = min(first + self._age / self._settings.steps_a_horizon, last)
         return min(1 - 1 / horizon, self._gamma)
 
-    def adopt(self, earlier: Guide) -> None:
-        """Go on from a guide, if it is of this kind and size."""
+    def adopt(self, earlier: Guide, steps: int) -> None:
+        """Go on from a guide that has learned for so many steps, if it is of this kind and size."""
         settings, weights = self._settings, (earlier.policy.weights, *earlier.value.networks)
         if adopt_weights([self._actor, *self._critics.networks], weights):
             self._average = copy.deepcopy(self._actor.weights)
             self._standardiser.freeze(earlier.policy.scaling)
             self._critics.rate, self._critics.scale = earlier.value.rate, earlier.value.scale
             grown = 1 / (1 - earlier.value.discount) - settings.horizons[0]
-            self._age = max(grown * settings.steps_a_horizon, settings.calming_steps)
+            self._age = max(grown * settings.steps_a_horizon, settings.calming_steps, steps)
             self._n_owed = -settings.recent_steps[0] / 10  # a few steps would make it forget
 
     def forget_states(self) -> None:

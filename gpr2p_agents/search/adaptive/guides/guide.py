@@ -8,7 +8,7 @@ import numpy as np
 
 from gpr2p_agents.jit import inline, kernel
 from gpr2p_agents.search.adaptive.networks.network import Layers, activations, first_outputs
-from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW
+from gpr2p_agents.search.layout import HIGH, LOW, option_counts
 
 N_CLOCKS = 2
 """The inputs that tell the time left. They follow the features, and are 0 far from the end."""
@@ -111,8 +111,8 @@ def duration(left: np.ndarray, discount: float) -> np.ndarray:
 
 def n_outputs(layout: np.ndarray, is_joint: bool = False) -> int:
     """A joint policy has none unless the action consists of choices."""
-    counts = np.where(layout[KIND] == CHOICE, layout[HIGH] - layout[LOW] + 1, 0).astype(np.int64)
-    return math.prod(counts.tolist()) if is_joint else int(np.maximum(counts, 1).sum())
+    counts = option_counts(layout)
+    return math.prod(counts) if is_joint else sum(count or 1 for count in counts)
 
 
 def centre_of(layout: np.ndarray) -> np.ndarray:

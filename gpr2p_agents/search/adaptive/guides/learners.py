@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from gpr2p_agents.search.adaptive.guides import policy_iteration, svg, td3
-from gpr2p_agents.search.adaptive.guides.actor_critic import ActorCritic, ActorCriticSettings
+from gpr2p_agents.search.adaptive.guides.actor_critic import ActorCritic
 from gpr2p_agents.search.adaptive.guides.guide import Guide
 from gpr2p_agents.search.adaptive.guides.policy_iteration import (
     PolicyIteration,
@@ -25,7 +25,7 @@ def learner_for(sim: Simulation, is_lasting: bool = False, earlier: Guide | None
         settings = policy_iteration.LASTING if is_lasting else PolicyIterationSettings()
         return PolicyIteration(sim, replace(settings, n_replays=0 if sim.compiled else 6))
     if not is_lasting:
-        return svg.Svg(sim, ActorCriticSettings())
+        return svg.Svg(sim, svg.SvgSettings())
     uses_td3 = not sim.lengths.can_end_early
     if earlier is not None and earlier.value.scale > 0:  # A linear law has no critics.
         uses_td3 = earlier.value.takes_actions

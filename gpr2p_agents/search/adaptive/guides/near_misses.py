@@ -26,10 +26,21 @@ class NearMisses:
         self._highest = np.full(2 * self.n_features, -np.inf)  # at which an episode has gone on
         self._falls = np.zeros((0, 2 * self.n_features))
 
+    def note(self, batch: Steps) -> None:
+        goes_on = batch.ends == RUNNING
+        if goes_on.any():
+            running = batch.following[goes_on]
+            extremes = np.r_[running.max(axis=0), -running.min(axis=0)]
+            self._highest = np.maximum(self._highest, extremes)
+            is_goal = batch.rewards > batch.rewards[goes_on].max()
+            fallen = batch.following[(batch.ends == TERMINATED) & ~is_goal]
+            self._falls = np.vstack([self._falls, np.hstack([fallen, -fallen])])[-self.n_falls :]
+
     def closeness(self, batch: Steps) -> np.ndarray:
-        """(B,) from 0 outside all margins to 1 at a limit; 0 for an ending. It learns from them."""
+        """(B,) from 0 outside all margins to 1 at a limit; 0 for an ending."""
         goes_on, closeness = batch.ends == RUNNING, np.zeros(len(batch.ends))
-        for limit in self._limits(batch) if goes_on.any() else ():
+        has_limit = (self._falls > self._highest).sum(axis=0) >= self.n_beyond
+        for limit in np.flatnonzero(has_limit & goes_on.any()):
             is_lower, column = divmod(limit, self.n_features)
             before, after = batch.features[:, column], batch.following[:, column]
             changes = (after - before)[goes_on].astype(float)
@@ -38,13 +49,3 @@ class NearMisses:
                 distances = self._highest[limit] - (-after if is_lower else after)
                 closeness = np.maximum(closeness, np.maximum(1 - distances / margin, 0) ** 2)
         return closeness * goes_on
-
-    def _limits(self, batch: Steps) -> np.ndarray:
-        """The columns in which falls lie beyond all steps that went on."""
-        goes_on = batch.ends == RUNNING
-        running = batch.following[goes_on]
-        self._highest = np.maximum(self._highest, np.r_[running.max(axis=0), -running.min(axis=0)])
-        is_goal = batch.rewards > batch.rewards[goes_on].max()
-        fallen = batch.following[(batch.ends == TERMINATED) & ~is_goal]
-        self._falls = np.vstack([self._falls, np.hstack([fallen, -fallen])])[-self.n_falls :]
-        return np.flatnonzero((self._falls > self._highest).sum(axis=0) >= self.n_beyond)

@@ -163,8 +163,8 @@ class PolicyIteration:
         for average, new in zip((*actor, *critic, rate), newest, strict=True):
             average += weight * (new - average)
 
-    def adopt(self, earlier: Guide) -> None:
-        """Go on from a guide, if it is of this kind and size."""
+    def adopt(self, earlier: Guide, steps: int) -> None:
+        """Go on from a guide, if it is of this kind and size. It counts iterations, not `steps`."""
         weights = earlier.policy.weights, *earlier.value.networks
         is_alike = earlier.policy.is_joint == self._is_joint
         if is_alike and adopt_weights([self._actor, self._critic], weights):

@@ -6,6 +6,7 @@ more slowly.
 """
 
 import functools
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -25,14 +26,22 @@ CORRECTION = 0.5
 """The share of the model's correction that a target takes. The actor seeks out the errors of the
 model and the critics, and in full they add up to a value that hides a coming fall."""
 
-TEMPERED_POWER = 1.4
-"""Of the critics' large errors at first: the squares of a few falls would drown the differences
-between gaits. But only squares give a rare fall its due, so they follow once there is a gait."""
-
 CATCHING_UP = 50
 """The fits of the model alone after a guide has been adopted, since that holds none."""
 
-LASTING = ActorCriticSettings(
+
+@dataclass
+class SvgSettings(ActorCriticSettings):
+    daring_steps: float = 0.0
+    """In which finding a gait comes before avoiding falls."""
+    daring_power: float = 1.4
+    """Of the critics' large errors meanwhile: the squares of a few falls would drown the
+    differences between gaits. Squares follow, as only they give a rare fall its due."""
+    near_miss_cost: float = 0.0
+    """From then on, of a step at a limit of `near_misses.py`, as a share of an ending's."""
+
+
+LASTING = SvgSettings(
     width=128,
     beam_length=256,
     policy_share=0.8,
@@ -65,8 +74,9 @@ class Samples(NamedTuple):
 
 class Svg(ActorCritic):
     critics_take_actions = False
+    _settings: SvgSettings
 
-    def __init__(self, sim: Simulation, settings: ActorCriticSettings) -> None:
+    def __init__(self, sim: Simulation, settings: SvgSettings) -> None:
         super().__init__(sim, settings)
         n_features, n_action = len(sim.features), sim.layout.shape[1]
         n_inputs = n_features + guide.N_CLOCKS
@@ -74,8 +84,8 @@ class Svg(ActorCritic):
         self._model.network.weights[0][n_features:n_inputs] = 0.0
         self._near_misses = NearMisses(n_features)
 
-    def adopt(self, earlier: Guide) -> None:
-        super().adopt(earlier)
+    def adopt(self, earlier: Guide, steps: int) -> None:
+        super().adopt(earlier, steps)
         self._n_fits = -CATCHING_UP if self._age else 0
 
     @property
@@ -84,7 +94,7 @@ class Svg(ActorCritic):
 
     def _update(self, steps: Steps, rate: float) -> None:
         samples, critics = self._samples(steps), self._critics
-        power = TEMPERED_POWER if self._is_daring else 2.0
+        power = self._settings.daring_power if self._is_daring else 2.0
         batches = self._rng.permutation(len(steps.ends)).reshape(-1, self._settings.batch_size)
         for number, rows in enumerate(batches):
             batch = Samples._make(column[rows] for column in samples)
@@ -100,8 +110,10 @@ class Svg(ActorCritic):
     def _samples(self, steps: Steps) -> Samples:
         critics, discount, n_features = self._critics, self._discount, steps.features.shape[1]
         states, following = steps.encoded(self._standardiser.scaling)
-        cost = 0.0 if self._is_daring else self._settings.near_miss_cost
-        shares = cost * self._near_misses.closeness(steps) if cost else 0.0
+        shares: np.ndarray | float = 0.0
+        if self._settings.near_miss_cost and not self._is_daring:
+            self._near_misses.note(steps)
+            shares = self._settings.near_miss_cost * self._near_misses.closeness(steps)
         rewards, tamed = critics.rewards(steps, discount, shares)
         outcomes = np.column_stack([(following - states)[:, :n_features], tamed.astype(np.float32)])
         self._model.rescale(states[::8], steps.actions[::8], outcomes[::8])
