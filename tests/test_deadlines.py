@@ -5,6 +5,7 @@ import copy
 import gymnasium as gym
 import numpy as np
 import pytest
+from combinatorial_envs import Tour
 from small_envs import double_integrator, hidden
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
@@ -33,6 +34,19 @@ def test_episodes_go_on_from_the_head_start_and_leave_it_as_it_is(any_seed):
     own = agent._planner.memory.searches[0]._episode.allocation.learner
     np.testing.assert_equal(own.guide.policy.weights, weights)
     assert not np.shares_memory(own.guide.policy.weights[0], learner.guide.policy.weights[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_same_map", [True, False])
+def test_a_head_starts_guide_serves_its_own_puzzle_alone(any_seed, is_same_map):
+    env = Tour(8)
+    agent = Agent(env, seed=any_seed, **NO_TIME)
+    agent.warm_up(env.reset(seed=0)[0])
+    agent.predict(env.reset(seed=0 if is_same_map else 1)[0])
+    searches = agent._planner.deadlines.head_start, agent._planner.memory.searches[0]
+    theirs, own = (x._episode.allocation.learner.guide.policy.weights[-1] for x in searches)
+    assert theirs.any()
+    assert np.array_equal(own, theirs) == is_same_map
 
 
 def reaches_goal(env, actions):

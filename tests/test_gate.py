@@ -182,3 +182,12 @@ def test_a_worse_run_fails_and_saving_it_keeps_the_other_envs(tmp_path, monkeypa
     with pytest.raises(SystemExit, match="Worse than the stored run: own-ending"):
         gate.main(envs=("own-ending",), save=path, against=path)
     assert gate.read(path) == {"own-ending": run_of([1, 2]), "platoon": run_of([5, 6])}
+
+
+def test_a_deadline_is_the_mean_decision_of_the_stored_run(tmp_path):
+    path = tmp_path / "run.json"
+    gate.write(path, "late-jobs", {0: gate.Episode(0.0, None, 10**6, 1, 0, 1.0)})
+    with pytest.warns(UserWarning, match="time_budget left no time"):
+        gate.main(envs=("late-jobs",), episodes=1, against=path, deadline=True)
+    with pytest.raises(SystemExit, match="no run of platoon"):
+        gate.main(envs=("platoon",), against=path, deadline=True)

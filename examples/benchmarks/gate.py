@@ -214,6 +214,11 @@ def write(path: Path, name: str, run: Run) -> None:
     path.write_text(f'{{"version": {VERSION}, "envs": {{\n' + ",\n".join(lines) + "\n}}\n", "utf-8")
 
 
+def mean_seconds(run: Run) -> float:
+    """Of a decision."""
+    return sum(x.cpu_seconds for x in run.values()) / sum(x.decisions for x in run.values())
+
+
 def measure(
     env: gym.Env,
     seeds: range,
@@ -247,7 +252,7 @@ def report(name: str, model: str, env: gym.Env, run: Run, stored: Run) -> None:
         loss(env, run),
         f"{sum(episode.steps for episode in episodes) / decisions:,.0f}",
         f"{max(episode.most_steps for episode in episodes):,}",
-        f"{1e3 * sum(episode.cpu_seconds for episode in episodes) / decisions:.1f}",
+        f"{1e3 * mean_seconds(run):.1f}",
         f"{sum(episode.late for episode in episodes) / decisions:.1%}",
         interval(differences) if differences else "",
         verdict(run, stored),
@@ -261,6 +266,7 @@ def main(
     save: Path | None = None,
     against: Path = STORED,
     options: str = "{}",
+    deadline: bool = False,
     learn: int = 0,
     robots: bool = False,
     held_out: bool = False,
@@ -277,6 +283,7 @@ def main(
         save: store the run in this file, which keeps its other envs.
         against: the stored run to compare with.
         options: the agent's keywords, as JSON.
+        deadline: give each env a time budget of its mean decision in the stored run.
         learn: the steps to learn for, before an env's episodes.
         robots: play the robots and the lander instead, which takes hours.
         held_out: play the envs that are kept aside from tuning instead.
@@ -293,6 +300,10 @@ def main(
     for name in envs or suite(robots, held_out):
         seeds = range(first_seed, first_seed + (episodes or EPISODES.get(name, FEWEST_EPISODES)))
         by_steps = name in SCORED_BY_STEPS
+        if deadline:
+            if name not in stored:
+                sys.exit(f"{against} has no run of {name} to take a deadline from. Save one first.")
+            keywords["time_budget"] = mean_seconds(stored[name])
         run, model = measure(known[name](), seeds, by_steps, cpu_limit, learn, keywords)
         report(name, model, known[name](), run, stored.get(name, {}))
         if save:

@@ -131,11 +131,13 @@ class Allocation:
         for account, has_won in zip(self._all_accounts, wins, strict=True):
             account.win_rate += SETTINGS.learning_rates[is_first] * (has_won - account.win_rate)
 
-    def go_on_from(self, other: "Allocation") -> None:
+    def go_on_from(self, other: "Allocation", with_guide: bool) -> None:
         """Take over what holds from any start: who wins, and a copy of the learner."""
-        for own, theirs in zip(self._all_accounts, other._all_accounts, strict=True):
+        for own, theirs in zip(self._accounts, other._accounts, strict=True):
             own.win_rate = theirs.win_rate
-        if other.learner is not None:
+        if with_guide:
+            self._learner_account.win_rate = other._learner_account.win_rate
+        if with_guide and other.learner is not None:
             other.learner.forget_states()
             self.learner = copy.deepcopy(other.learner)
 

@@ -68,9 +68,9 @@ class Episode:
         self._later_share, self._comparison_steps, self._risk = 1.0, 0.0, 0.0
         self._n_opening = SETTINGS.n_opening * learns
 
-    def go_on_from(self, head_start: "Episode") -> None:
+    def go_on_from(self, head_start: "Episode", with_guide: bool) -> None:
         """In place of a long first decision, take over one that was made from another start."""
-        self.allocation.go_on_from(head_start.allocation)
+        self.allocation.go_on_from(head_start.allocation, with_guide)
         self.comparison.best, self._risk = head_start.comparison.best, head_start._risk
         self._n_opening = 0
 

@@ -144,7 +144,9 @@ class AdaptiveSearch:
         episode.disturbances.estimate = self._question.disturbance
         head_start = self._question.head_start
         if head_start is not None and head_start._sim.features.shape == sim.features.shape:
-            episode.go_on_from(head_start._episode)
+            # A guide to one puzzle misleads in the next, where no noise makes one necessary.
+            is_alike = sim.noisy or np.array_equal(head_start._sim.params, sim.params)
+            episode.go_on_from(head_start._episode, with_guide=is_alike)
         return episode
 
     def _still_holds(self, sim: Simulation) -> bool:

@@ -65,7 +65,7 @@ class Simulation:
         self.compiled, self.has_policy = recipe.compiled, recipe.policy is not None
         self.has_hooks = self.has_policy or recipe.value is not None
         self.budget, self.lengths, self.rng = budget, Lengths(), np.random.default_rng(seed)
-        self.roots, self._params = _states(worker, starts)
+        self.roots, self.params = _states(worker, starts)
         self.features = self.roots.features[0]
         self.random = recipe.random  # whether the model has been seen to draw random numbers
         self.steps = self.trials = 0
@@ -212,7 +212,7 @@ class Simulation:
         if disturbed and self.disturbance is not None:
             pushes = _pushes(self.disturbance, seeds, depth)
         rollouts = Rollouts(
-            states, self._params, origins, seeds, pushes, control, depth, record, keep
+            states, self.params, origins, seeds, pushes, control, depth, record, keep
         )
         played, steps = self._played(rollouts)
         self.budget.pay(overhead + per_step * steps, time.perf_counter() - began)
