@@ -71,7 +71,9 @@ class Comparison:
         self.best = best = self.rows[self._winner(sim, standings)]
         # An early ending counts as a goal only once it has beaten going on.
         beats_lasting = any(not row.has_ended and row.value < best.value for row in self.rows)
-        self.ends_well = best.has_ended and (self.ends_well or beats_lasting)
+        # Stopping at once would otherwise cut short the very search that could show waiting to pay.
+        is_hasty = sim.noisy and len(best.actions) == 1
+        self.ends_well = best.has_ended and not is_hasty and (self.ends_well or beats_lasting)
 
     def play_policy(self, sim: Simulation) -> None:
         self.rows, _ = _play(sim, [(self.policy_tree, Candidate(sim.plan[:0]))], depth=1, steps=0)

@@ -57,9 +57,9 @@ class PolicyIterationSettings:
     most_joint: int = 128
     """Up to so many combinations of choices get a logit each. Beyond, the options' logits add up,
     and so miss what pays only if several choices change at once."""
-    branch_depth: int = 1
-    """The most steps of such a trial, on a model without noise. After the action the policy takes
-    them, so the value's errors count for less."""
+    branch_depth: int = 4
+    """The most steps of a trial. After the action the policy takes them, so delayed effects are
+    seen, and the policy does not drift along the value's errors."""
     temperature: float = 0.4
     """The weight of the entropy, relative to the spread of the actions' values."""
     spreads: tuple[float, float] = (0.25, 0.02)
@@ -247,7 +247,7 @@ class PolicyIteration:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Try several actions in each state. Gives its inputs, the actions and their advantages."""
         settings = self._settings
-        depth = 1 + self._iterations % (1 if sim.random else settings.branch_depth)
+        depth = 1 + self._iterations % settings.branch_depth
         rows = np.arange(0, len(states.times), depth)  # as many steps in all
         left = sim.steps_left(states.times[rows])
         inputs = guide.encoded(self._standardiser.scaling, states.features[rows], left)
