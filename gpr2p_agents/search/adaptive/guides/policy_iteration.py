@@ -57,7 +57,7 @@ class PolicyIterationSettings:
     most_joint: int = 128
     """Up to so many combinations of choices get a logit each. Beyond, the options' logits add up,
     and so miss what pays only if several choices change at once."""
-    branch_depth: int = 4
+    branch_depth: int = 3
     """The most steps of a trial. After the action the policy takes them, so delayed effects are
     seen, and the policy does not drift along the value's errors."""
     temperature: float = 0.4
