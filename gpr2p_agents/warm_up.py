@@ -14,7 +14,9 @@ _SMALL_BUDGET, _SMALL_EPISODE = 1000, 8  # steps
 _HEAD_START_ROUNDS = 0.03, 0.06, 0.12, 0.25, 0.5, 1.0  # seconds; the allocation adapts between them
 _N_TIMINGS = 3
 _TIMING_SECONDS = 0.3  # to outlast BLAS's threads, which spin for a while after the clone's check
-_COPY_SHARE = 1 / 4  # of a budget that a search keeps to, the most that goes to copying the env
+_COPY_SHARES = 1 / 4, 1 / 2
+"""Of a budget that a search keeps to, the most that goes to copying the env. The second is for a
+compiled model, whose rollouts take a small part of that time."""
 
 
 def warm_up(planner: Planner, request: Request) -> None:
@@ -56,7 +58,9 @@ def _prepare_for_deadline(planner: Planner, request: Request, budget: float) -> 
         steps = sum(decision.n_steps for decision in decisions(*_HEAD_START_ROUNDS))
         deadlines.head_start = planner.memory.searches.pop(request.row)
     if guide is not None:
-        deadlines.has_time = _seconds_without_search(planner, request) < _COPY_SHARE * budget
+        copying = _seconds_without_search(planner, request)
+        is_compiled = planner.recipe_for(planner.model.factory, planner.stochastic).compiled
+        deadlines.has_time = copying < _COPY_SHARES[is_compiled] * budget
     deadlines.forget_overruns()
     decisions(*[budget] * _N_TIMINGS)
     deadlines.uncounted_steps = steps

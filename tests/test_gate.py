@@ -191,3 +191,9 @@ def test_a_deadline_is_the_mean_decision_of_the_stored_run(tmp_path):
         gate.main(envs=("late-jobs",), episodes=1, against=path, deadline=True)
     with pytest.raises(SystemExit, match="no run of platoon"):
         gate.main(envs=("platoon",), against=path, deadline=True)
+
+
+def test_the_puts_stated_value_is_what_its_reference_earns():
+    env = ENVS["american-put"]()
+    mean, margin = gate.mean_and_margin([gate.reference_return(env, seed) for seed in range(2000)])
+    assert abs(mean - env.action_values(env.reset()[0]).max()) < 2 * margin < 0.6

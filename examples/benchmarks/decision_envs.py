@@ -22,6 +22,7 @@ from resource_envs import (
     PowerAllocation,
     ShutTheBox,
 )
+from waiting_envs import AmericanPut, LeadTime
 
 ENVS: dict[str, Callable[[], gym.Env]] = {
     "joint-orders": JointOrders,
@@ -47,4 +48,6 @@ ENVS: dict[str, Callable[[], gym.Env]] = {
     "shut-the-box": ShutTheBox,
     "power-allocation": PowerAllocation,
     "lot-sizing": LotSizing,
+    "american-put": AmericanPut,
+    "lead-time": LeadTime,
 }

@@ -66,6 +66,8 @@ EPISODES = {
     "shut-the-box": 20,
     "power-allocation": 5,
     "lot-sizing": 6,
+    "american-put": 15,
+    "lead-time": 10,
 } | dict.fromkeys(held_out_envs.ENVS, 10)
 
 

@@ -58,6 +58,17 @@ def test_the_return_is_near_the_references_under_the_same_noise(name, share, any
     assert episode_return(agent_for(ENVS[name](), any_seed)) > best - share * abs(best)
 
 
+def test_an_option_is_not_exercised_before_waiting_has_been_searched(any_seed):
+    env = ENVS["american-put"]()
+    assert [first_decision(agent_for(env, 3 * any_seed + k)).action for k in range(3)] == [0] * 3
+
+
+def test_the_guide_soon_learns_what_an_order_is_worth_when_it_arrives(any_seed):
+    agent = agent_for(env := ENVS["lead-time"](), any_seed).learn(600_000)
+    best = np.mean([reference_return(env, seed) for seed in range(20)])
+    assert evaluate(agent.policy, env, 20, seed=0).mean_reward > 1.1 * best
+
+
 def test_the_guide_learns_the_later_moves_of_a_short_game(any_seed):
     agent = agent_for(env := ENVS["tic-tac-toe"](), any_seed).learn(2_400_000)
     assert evaluate(agent.policy, env, 200).mean_reward > 0.75  # The best policy earns 0.92.
