@@ -181,7 +181,7 @@ def _play(
 
     fewest = SETTINGS.fewest_scenarios if budget.deadline == math.inf else 1
     steps = max(SETTINGS.time_share * steps, fewest * cost)
-    standings = successive_halving(sim, returns, len(entries), steps, cost / len(entries))
+    standings = successive_halving(sim, returns, len(entries), steps, cost / len(entries), depth)
     values, visits = standings.returns[:, 0].mean() + standings.gains()[0], standings.visits
     rows = [
         Row(

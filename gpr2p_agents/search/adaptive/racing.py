@@ -13,6 +13,9 @@ from gpr2p_agents.search.adaptive.simulation import Simulation
 from gpr2p_agents.search.protocols import RULED_OUT
 
 _FEWEST_SCENARIOS = 3
+_MOST_NUMBERS = (
+    2**22
+)  # of a round's rollouts, which take room for the whole depth however soon they end
 _RARE = 20.0  # median absolute deviations, or 13 standard deviations of a normal distribution
 
 
@@ -55,6 +58,7 @@ def successive_halving(
     count: int,
     steps: float,
     cost: float,
+    depth: int,
 ) -> Standings:
     """Drop the worse half round by round, and all that are clearly behind (Karnin et al., 2013).
 
@@ -68,7 +72,8 @@ def successive_halving(
         # The first round is the smallest, since it often settles the matter.
         share = n_rollouts / (rounds_left + 2 * (rounds_left == n_rounds)) / len(alive)
         size = max(int(share), _FEWEST_SCENARIOS) if sim.noisy else 1
-        size = max(min(size, int(n_rollouts / len(alive))), 1)
+        fitting = min(n_rollouts, _MOST_NUMBERS / (depth * (sim.layout.shape[1] + 1)))
+        size = max(min(size, int(fitting / len(alive))), 1)
         returns, before = np.full((size, count), np.nan), budget.spent
         try:
             returns[:, alive] = play(alive, sim.scenarios(size))
@@ -107,7 +112,7 @@ def compare_family(
 
     count, cost = len(family.actions), sim.cost(family, depth, valued)
     steps = max(steps, cost * count * (1 + 2 * sim.noisy))
-    return successive_halving(sim, play, count, steps, cost)
+    return successive_halving(sim, play, count, steps, cost, depth)
 
 
 @kernel

@@ -45,10 +45,17 @@ def test_visits_count_the_scenarios_played_and_close_rivals_get_most(guessed_cos
         sim.budget.spent += len(rows) * len(scenarios)
         return means[rows] + rng.normal(size=(len(scenarios), len(rows)))
 
-    standings = successive_halving(sim, play, 8, steps=800, cost=guessed_cost)
+    standings = successive_halving(sim, play, 8, steps=800, cost=guessed_cost, depth=1)
     assert standings.visits.tolist() == counts.tolist() and 400 < counts.sum() <= 800
     assert counts[1:3].min() > 3 * counts[3:].max() and len(set(seeds)) == len(seeds)
     assert standings.winner(1.5) in (1, 2)
+
+
+def test_rollouts_that_end_long_before_their_depth_do_not_fill_the_memory():
+    sim, arms = simulation_of(Bandit()), Candidate(np.full((2, 1, 1), 3.0))
+    sim.risk = 1e9  # keeps equal rivals in the race
+    visits = compare_family(sim, arms, depth=1000, steps=10**6).visits
+    assert 1000 < visits.sum() < 10_000
 
 
 @pytest.mark.parametrize("n_scenarios", [3, 5, 30])

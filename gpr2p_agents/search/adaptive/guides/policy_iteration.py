@@ -20,7 +20,6 @@ from gpr2p_agents.jit import kernel
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.guides import guide
 from gpr2p_agents.search.adaptive.guides.guide import Guide, Policy, Standardiser, Value
-from gpr2p_agents.search.adaptive.lengths import NO_LIMIT
 from gpr2p_agents.search.adaptive.networks.network import (
     Layers,
     Network,
@@ -35,8 +34,6 @@ from gpr2p_agents.search.adaptive.simulation import CALL, WEIGHT, Simulation
 from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, all_actions, one_choice, places_of
 from gpr2p_agents.search.protocols import RULED_OUT, RUNNING
 from gpr2p_agents.search.streams import bits_at
-
-_SHORT = 2 * guide.CLOCK_SPAN  # the steps of an episode that is learned whole
 
 
 @dataclass
@@ -113,8 +110,9 @@ class PolicyIteration:
     def __init__(self, sim: Simulation, settings: PolicyIterationSettings) -> None:
         self._settings = settings
         layout, n_features = sim.layout, len(sim.features)
-        self._last_discount = _last_discount(sim)
-        span = sim.lengths.limit if sim.lengths.limit <= _SHORT else guide.CLOCK_SPAN
+        is_short = sim.lengths.limit <= 2 * guide.CLOCK_SPAN
+        self._last_discount = min(sim.gamma, 1 - 1e-9 if is_short else 1 - 1 / guide.CLOCK_SPAN)
+        span = sim.lengths.limit if is_short else guide.CLOCK_SPAN
         self._standardiser = Standardiser(n_features, span)
         n_inputs = n_features + guide.N_CLOCKS
         n_logits, n_joint = guide.n_outputs(layout), guide.n_outputs(layout, is_joint=True)
@@ -193,7 +191,6 @@ class PolicyIteration:
             finally:
                 sim.guide = self.guide
             self._replay.append(samples := _Samples(*walked, *branched))
-            self._last_discount = _last_discount(sim)
             self._count(self._iterations + 1)
             with np.errstate(all="ignore"):
                 self._rescale_value(samples)
@@ -314,12 +311,6 @@ class PolicyIteration:
         tried = samples.branch_inputs, samples.actions, samples.advantages
         loss = self._logits_layout, self._box, settings.temperature * decay, settings.trust
         _fit_policy(actor.weights, actor.moments, tried, loss, actor.next_rates(rate, n_steps))
-
-
-def _last_discount(sim: Simulation) -> float:
-    """Only long episodes need one, and it favours ending them."""
-    length = sim.lengths.limit if sim.lengths.limit < NO_LIMIT else sim.lengths.longest
-    return min(sim.gamma, 1 - 1e-9 if length <= _SHORT else 1 - 1 / guide.CLOCK_SPAN)
 
 
 @kernel

@@ -9,8 +9,8 @@ from gpr2p_agents.jit import inline, kernel
 from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW
 from gpr2p_agents.search.streams import bits_at, normal, uniform
 
-ADD_CURVE, HOLD, SET_STEP, REPEAT, INSERT, DELETE, SWAP, REVERSE, MOVE = range(9)
-N_KINDS = 9
+ADD_CURVE, HOLD, SET_STEP, REPEAT, INSERT, DELETE, SWAP, REVERSE, MOVE, TRANSFER = range(10)
+N_KINDS = 10
 
 
 class Sizes(NamedTuple):
@@ -54,6 +54,8 @@ def vary(
             _swap(plan, early, late)
         elif kind == REVERSE:  # 2-opt
             _reverse(plan[early : late + 1])
+        elif kind == TRANSFER:
+            _transfer(plan, one, other, layout, stream)
         else:  # or-opt
             steps = _log_uniform(3, _draw(stream, 3))
             _rotate(plan[early : late + 1], steps if one < other else -steps)
@@ -132,6 +134,19 @@ def _hold(
             target = low + (high - low) * (np.rint(fraction) if style < 0.65 else fraction)
         for t in range(start, stop):
             plan[t, d] = target
+
+
+@kernel
+def _transfer(plan: np.ndarray, one: int, other: int, layout: np.ndarray, stream: Any) -> None:
+    """Move an amount to another step or another number, which keeps a total that is limited."""
+    source = target = int(plan.shape[1] * _draw(stream, 5))
+    if plan.shape[1] > 1 and _draw(stream, 6) < 0.3:
+        target, other = int(plan.shape[1] * _draw(stream, 7)), one
+    most = min(plan[one, source] - layout[LOW, source], layout[HIGH, target] - plan[other, target])
+    share = min(2 * 0.03 ** _draw(stream, 8), 1.0)  # often all, since optima lie at bounds
+    amount = share * (most if most < math.inf else abs(plan[one, source]))
+    plan[one, source] -= amount
+    plan[other, target] += amount
 
 
 @inline
