@@ -12,6 +12,7 @@ import numpy as np
 
 from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.python.frames import Frame
+from gpr2p_agents.models.traced.python.loops import Loop
 from gpr2p_agents.models.traced.rules import RULES
 from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.attributes import get_attribute
@@ -261,9 +262,10 @@ class Expressions:
                 add()
 
         def run(option: Any) -> None:
-            for item in iterate(self.machine, option):
-                self.assign(loops[0].target, item)
-                filtered(loops[0].ifs)
+            loop = Loop(self.frame)
+            rounds = map(partial(self.assign, loops[0].target), loop.items_of(option))
+            loop.run(rounds, partial(filtered, loops[0].ifs))
+            loop.finish(None)
 
         self.machine.split_all([source], run)
 

@@ -3,10 +3,15 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 from gpr2p_agents.models.traced.graph.nodes import Node
 from gpr2p_agents.models.traced.python.frames import Frame
+from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.machine import PathEnd, PathEndedError
+from gpr2p_agents.models.traced.symbolic.operators import ADD, LESS, operate
+from gpr2p_agents.models.traced.symbolic.scalars import index_node
+from gpr2p_agents.models.traced.symbolic.sequences import iterate, truth
 
 SAFETY_FACTOR = 4  # A loop is unrolled to this multiple of the most rounds that it has taken.
 
@@ -34,6 +39,23 @@ class Loop:
                 machine.fail()
             yield
             uncertain += self._count_exits() > exits
+
+    def items_of(self, source: Any) -> Iterator[Any]:
+        machine = self._machine
+        if type(source) is not sym.OpenRange:
+            yield from iterate(machine, source)
+            return
+        for end in (source.start, source.stop):
+            index_node(machine, end)
+        count = machine.call(int, source.start)
+
+        def has_more() -> Any:
+            pair = (count, source.stop) if source.step > 0 else (source.stop, count)
+            return truth(machine, operate(machine, LESS, *pair))
+
+        for _ in self.rounds_while(has_more):
+            yield count
+            count = operate(machine, ADD, count, source.step)
 
     def run(self, rounds: Iterator[None], body: Callable[[], None]) -> None:
         machine = self._machine

@@ -17,21 +17,16 @@ from gpr2p_agents.models.traced.python.frames import Frame
 from gpr2p_agents.models.traced.python.loops import Loop
 from gpr2p_agents.models.traced.rules import stand_ins
 from gpr2p_agents.models.traced.symbolic import logs
-from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.attributes import get_attribute, set_attribute
 from gpr2p_agents.models.traced.symbolic.indexing import get_item, set_item, split_subscript
 from gpr2p_agents.models.traced.symbolic.machine import PathEndedError
 from gpr2p_agents.models.traced.symbolic.operators import (
-    ADD,
-    LESS,
     equal,
     identical,
     may_be_log,
-    operate,
     operate_in_place,
 )
-from gpr2p_agents.models.traced.symbolic.scalars import index_node
-from gpr2p_agents.models.traced.symbolic.sequences import iterate, truth
+from gpr2p_agents.models.traced.symbolic.sequences import truth
 
 _STAND_INS = (stand_ins.__file__, logs.__file__)
 _LIBRARIES = (sysconfig.get_path("stdlib"), *_STAND_INS)
@@ -207,25 +202,9 @@ class Statements(Expressions):
     def _For(self, node: ast.For) -> None:
         def run(source: Any) -> None:
             loop = Loop(self.frame)
-            is_open = type(source) is sym.OpenRange
-            items = self._counted(loop, source) if is_open else iterate(self.machine, source)
-            self._repeat(node, loop, map(partial(self.assign, node.target), items))
+            self._repeat(node, loop, map(partial(self.assign, node.target), loop.items_of(source)))
 
         self.machine.split_all([self.evaluate(node.iter)], run)
-
-    def _counted(self, loop: Loop, numbers: sym.OpenRange) -> Iterator[Any]:
-        machine = self.machine
-        for end in (numbers.start, numbers.stop):
-            index_node(machine, end)
-        count = machine.call(int, numbers.start)
-
-        def has_more() -> Any:
-            pair = (count, numbers.stop) if numbers.step > 0 else (numbers.stop, count)
-            return truth(machine, operate(machine, LESS, *pair))
-
-        for _ in loop.rounds_while(has_more):
-            yield count
-            count = operate(machine, ADD, count, numbers.step)
 
     def _repeat(self, node: ast.While | ast.For, loop: Loop, rounds: Iterator[None]) -> None:
         self._open_loops.append(loop)

@@ -134,6 +134,8 @@ def iterate(machine: Machine, value: Any) -> Iterator[Any]:
             yield item
     elif type(value) is sym.Array or sym.is_number(value) or value is None:
         machine.fail()
+    elif type(value) is sym.OpenRange:
+        raise UntraceableError("A function is given a `range` of varying length", "Loop over it")
     else:
         raise UntraceableError(f"{sym.describe(value)} is iterated over", "Use a list or an array")
 
