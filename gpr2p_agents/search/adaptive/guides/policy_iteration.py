@@ -129,22 +129,24 @@ class PolicyIteration:
         self._risks = deque[float](maxlen=settings.risk_memory)
         self._replay = deque[_Samples](maxlen=16 if settings.n_replays else 1)
         self._count(0)
-        self._averages = copy.deepcopy((self._actor.weights, self._critic.weights, np.zeros(1)))
+        self._averages = copy.deepcopy(
+            (self._actor.weights, self._critic.weights, np.array([0.0, self._discount]))
+        )
         self._running: tuple[States, np.ndarray] | None = None  # and which have just explored
 
     @property
     def guide(self) -> Guide:
         """A running average of the networks, which is far steadier than they are."""
-        actor, critic, rate = self._averages
-        return self._guide_of(actor, critic, float(rate[0]), scale=1.0)
+        actor, critic, (rate, discount) = self._averages
+        return self._guide_of(actor, Value((critic,), float(rate), 1.0, float(discount)))
 
     @property
     def _newest(self) -> Guide:
-        return self._guide_of(self._actor.weights, self._critic.weights, self._rate, self._scale)
+        value = Value((self._critic.weights,), self._rate, self._scale, self._discount)
+        return self._guide_of(self._actor.weights, value)
 
-    def _guide_of(self, actor: Layers, critic: Layers, rate: float, scale: float) -> Guide:
+    def _guide_of(self, actor: Layers, value: Value) -> Guide:
         policy = Policy(self._standardiser.scaling, actor, self._box, self._is_joint)
-        value = Value((critic,), rate, scale, self._discount)
         return Guide(policy, value, risk=max(self._risks, default=0.0))
 
     def _count(self, iterations: int) -> None:
@@ -158,9 +160,10 @@ class PolicyIteration:
 
     def _average(self, weight: float) -> None:
         first, second, last = self._critic.weights
-        newest = *self._actor.weights, first, second, last * self._scale, self._rate
-        actor, critic, rate = self._averages
-        for average, new in zip((*actor, *critic, rate), newest, strict=True):
+        units = self._rate, self._discount  # An old rate with a new discount would inflate values.
+        newest = *self._actor.weights, first, second, last * self._scale, units
+        actor, critic, old_units = self._averages
+        for average, new in zip((*actor, *critic, old_units), newest, strict=True):
             average += weight * (new - average)
 
     def adopt(self, earlier: Guide, steps: int) -> None:
