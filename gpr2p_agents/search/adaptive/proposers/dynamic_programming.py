@@ -35,6 +35,9 @@ class DynamicProgramming:
     """Of the width, from one search to the next. Until it can afford that, it saves up."""
     most_effort: float = 6.0
     """Of one search, in decisions' budgets."""
+    slack: float = 3.0
+    """It narrows so that the levels left fit so many times into what a deadline or the decision's
+    cap leaves: the env is unlikely to follow a search that was left unfinished."""
     most_numbers: int = 2**22
     """In the states of one level's children, to bound the memory."""
 
@@ -77,9 +80,8 @@ class DynamicProgramming:
             rows = rows[np.argsort(-returns[rows], kind="stable")]
             visited = Visited.empty(8 * len(rows))
             rows = rows[improvements(played.last.features[rows], returns[rows], *visited)]
-            # The env is unlikely to follow a search that a deadline has left unfinished.
             levels = max(sim.lengths.longest - sim.time - frontier.length - 1, 1)
-            steps = sim.budget.most / levels / 3 - sim.budget.steps_for(CALL)
+            steps = sim.budget.most / levels / self.slack - sim.budget.steps_for(CALL)
             fitting = steps * len(frontier.returns) / len(returns)
             if len(rows) <= (width := int(min(self._width, max(fitting, 1)))):
                 return rows
