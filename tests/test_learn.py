@@ -253,7 +253,7 @@ class Scripted(Trainer):
 
 
 def test_a_guide_that_is_lucky_in_one_round_does_not_become_or_stay_the_best():
-    trainer = Scripted(new_agent(env := match())._planner, env, seed=0)
+    trainer = Scripted(new_agent(env := match())._planner, env, seed=0, guide=None, age=0)
     lucky, steady, luckier, poor = [12, 0, 0], [10, 10, 10], [13, 1, 12], [9, 9, 9]
     for guide in steady, lucky:
         trainer._keep_if_best(guide)

@@ -81,12 +81,12 @@ def test_the_guide_recovers_from_early_penalties_and_comes_near_the_limit(any_se
 
 
 def test_long_learning_does_not_drift_toward_a_rare_penalty(any_seed):
-    """The best margin is 4.2 standard deviations of the noise, and one of 3.7 loses 9%."""
+    """The best margin is 4.2 standard deviations of the noise. Either bound loses about 2%."""
     agent = agent_for(ENVS["safety-margin"](), any_seed).learn(8_000_000)
     agent._keep(agent._trainer.newest)
     level, halfway = np.array([0.8]), np.array([25])
     action, _ = agent.policy.predict(level, halfway, [False], deterministic=True)
-    assert 4.1 < (1 - 0.5 * level[0] - action[0]) / 0.05 < 5
+    assert 3.9 < (1 - 0.5 * level[0] - action[0]) / 0.05 < 4.8
 
 
 def test_a_short_search_takes_no_risk_that_only_learning_has_met(any_seed, tmp_path):

@@ -57,9 +57,9 @@ class PolicyIterationSettings:
     most_joint: int = 128
     """Up to so many combinations of choices get a logit each. Beyond, the options' logits add up,
     and so miss what pays only if several choices change at once."""
-    branch_depth: int = 3
-    """The most steps of a trial. After the action the policy takes them, so delayed effects are
-    seen, and the policy does not drift along the value's errors."""
+    branch_depths: tuple[int, ...] = (1, 2, 3)
+    """The steps of a trial, iteration by iteration. Deep ones see delayed effects, and keep the
+    policy from drifting along the value's errors; shallow ones are many, and meet rare losses."""
     temperature: float = 0.4
     """The weight of the entropy, relative to the spread of the actions' values."""
     spreads: tuple[float, float] = (0.25, 0.02)
@@ -92,7 +92,9 @@ class PolicyIterationSettings:
     """Of all iterations so far, that the guide is an average of."""
 
 
-LASTING = PolicyIterationSettings(width=64, hottest_branch=8.0, branch_depth=8, risk_memory=200)
+LASTING = PolicyIterationSettings(
+    width=64, hottest_branch=8.0, branch_depths=(1, 2, 1, 4, 1, 2, 1, 8), risk_memory=200
+)
 
 
 class _Samples(NamedTuple):
@@ -250,7 +252,7 @@ class PolicyIteration:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Try several actions in each state. Gives its inputs, the actions and their advantages."""
         settings = self._settings
-        depth = 1 + self._iterations % settings.branch_depth
+        depth = settings.branch_depths[self._iterations % len(settings.branch_depths)]
         rows = np.arange(0, len(states.times), depth)  # as many steps in all
         left = sim.steps_left(states.times[rows])
         inputs = guide.encoded(self._standardiser.scaling, states.features[rows], left)
