@@ -37,7 +37,7 @@ from gpr2p_agents.search.adaptive.guides.guide import Guide
 from gpr2p_agents.settings import Settings
 from gpr2p_agents.spaces import spaces_of, split_batch, split_masks, split_starts
 from gpr2p_agents.training import Trainer
-from gpr2p_agents.warm_up import warm_up
+from gpr2p_agents.warm_up import load_code, prepare_for_deadline
 
 _NO_TIME_TO_COPY = (
     "time_budget leaves no time to search, since copying and checking the env takes much of it. "
@@ -259,8 +259,10 @@ class RootParallelMCTSAgent:
         with self._deciding(observations[0]):
             if self._binding.resampled is not None:
                 self._binding.resampled.note_call(episode_start=False, step=None)
-            warm_up(self._planner, request)
+            load_code(self._planner, request)
             self._warn_of_hidden(stacklevel=3)
+            if self.settings.time_budget is not None:
+                prepare_for_deadline(self._planner, request, self.settings.time_budget)
         if self._planner.can_skip_copy:
             self.policy.predict(observations[0], deterministic=True)  # loads its code
         if not self._planner.deadlines.has_time:

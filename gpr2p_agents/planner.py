@@ -87,7 +87,6 @@ class Planner:
         self.run = pool.run
         self.guide: Guide | None = None  # that `learn` has trained; a new episode starts from it
         self.deadlines = Deadlines(settings.time_budget)
-        self.disturbance: np.ndarray | None = None  # set by `warm_up`, to compile the code for one
         self.on_progress: Callable[[int, float], None] | None = None  # steps, and the share done
         self._policy, self._value = policy, value
         self._search_class: Any = TreeSearch if settings.search == "tree" else AdaptiveSearch
@@ -258,7 +257,6 @@ class Planner:
             is_edited=getattr(self.model, "is_newly_edited", lambda _: False)(request.row),
             guide=self.guide,
             head_start=self.deadlines.head_start,
-            disturbance=self.disturbance,
             on_progress=self.on_progress,
         )
 

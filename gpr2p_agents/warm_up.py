@@ -6,45 +6,51 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpr2p_agents.actions import action_box
 from gpr2p_agents.decision import Decision
 from gpr2p_agents.planner import Planner, Request
+from gpr2p_agents.search.adaptive import disturbances
+from gpr2p_agents.search.adaptive.blas import one_blas_thread
+from gpr2p_agents.search.layout import make_layout
 
 _SMALL_BUDGET, _SMALL_EPISODE = 1000, 8  # steps
 _HEAD_START_ROUNDS = 0.03, 0.06, 0.12, 0.25, 0.5, 1.0  # seconds; the allocation adapts between them
 _N_TIMINGS = 3
-_TIMING_SECONDS = 0.3  # to outlast BLAS's threads, which spin for a while after the clone's check
+_TIMING_SECONDS = 0.3  # to outlast BLAS's threads, which spin for a while once started
 _COPY_SHARES = 1 / 4, 1 / 2
 """Of a budget that a search keeps to, the most that goes to copying the env. The second is for a
 compiled model, whose rollouts take a small part of that time."""
 
 
-def warm_up(planner: Planner, request: Request) -> None:
-    settings = planner.settings
-    if settings.search == "adaptive":
-        _run_all_code(planner, request)
-    with warnings.catch_warnings(action="ignore"):
-        if settings.search == "tree":
+def load_code(planner: Planner, request: Request) -> None:
+    """One decision checks the model. A short episode's first, with noise, reaches the kernels."""
+    if planner.settings.search == "tree":
+        with warnings.catch_warnings(action="ignore"):
             planner.decide(request)
-        elif settings.time_budget is not None:
-            _prepare_for_deadline(planner, request, settings.time_budget)
+    else:
+        unhurried = replace(planner.settings, time_budget=None, n_trials=None, stochastic=True)
+        small = planner.with_settings(replace(unhurried, step_budget=_SMALL_BUDGET))
+        small.decide(request._replace(steps_left=_SMALL_EPISODE))
+        disturbances.load_code(make_layout(planner.action_space))
+    _forget(planner, request)
+
+
+def prepare_for_deadline(planner: Planner, request: Request, budget: float) -> None:
+    """Nothing may fork from here on: BLAS then starts its threads anew, which spin for a while."""
+    if planner.settings.search == "adaptive":
+        with one_blas_thread():
+            pass  # It starts them now, and not in the control loop.
+        with warnings.catch_warnings(action="ignore"):
+            _rehearse(planner, request, budget)
+        _forget(planner, request)
+    gc.collect()  # Compiling leaves so many new objects that Python would soon stop for it.
+
+
+def _forget(planner: Planner, request: Request) -> None:
     planner.warned.clear()
     planner.note_action(None, request.row)  # or a reset would look like a fault of the clone
-    if settings.time_budget is not None:
-        gc.collect()  # Compiling leaves so many new objects that Python would soon stop for it.
 
 
-def _run_all_code(planner: Planner, request: Request) -> None:
-    """A short episode's first decision, with noise and disturbances, reaches every kernel."""
-    unhurried = replace(
-        planner.settings, time_budget=None, step_budget=_SMALL_BUDGET, n_trials=None
-    )
-    small = planner.with_settings(replace(unhurried, stochastic=True))
-    small.disturbance = np.zeros(action_box(planner.action_space).shape)
-    small.decide(request._replace(steps_left=_SMALL_EPISODE))
-
-
-def _prepare_for_deadline(planner: Planner, request: Request, budget: float) -> None:
+def _rehearse(planner: Planner, request: Request, budget: float) -> None:
     def decisions(*durations: float) -> list[Decision]:
         return [
             planner.decide(_again(request, k, seconds / budget))

@@ -9,11 +9,13 @@ import sys
 
 import gymnasium as gym
 import numpy as np
+import psutil
 import pytest
 
 from gpr2p_agents import RootParallelMCTSAgent as Agent
 from gpr2p_agents.evaluation import progress
 from gpr2p_agents.models.clone import fidelity, rehearsal
+from gpr2p_agents.search.adaptive.blas import one_blas_thread
 
 
 class Terminal(io.StringIO):
@@ -107,6 +109,17 @@ def test_a_reset_after_warm_up_calls_for_no_slow_rehearsal(monkeypatch):
         n_first = len(calls)
         agent.predict(env.reset(seed=1)[0])
     assert len(calls) == n_first > 0
+
+
+def test_no_thread_starts_after_warm_up():
+    """A fork stops BLAS's threads. New ones spin for 0.1 s, and make decisions late."""
+    env = gym.wrappers.TimeLimit(Drift(), 10)
+    with Agent(env, model="clone", time_budget=0.01, step_budget=100, backend="serial") as agent:
+        agent.warm_up(env.reset(seed=0)[0])
+        before = {thread.id for thread in psutil.Process().threads()}
+        with one_blas_thread():
+            agent.predict(env.reset(seed=1)[0])
+        assert {thread.id for thread in psutil.Process().threads()} <= before
 
 
 @pytest.mark.filterwarnings("ignore:The real steps keep missing")

@@ -26,7 +26,6 @@ class Question(NamedTuple):
     is_edited: bool = False  # whether the env is newly other than its last step would have left it
     guide: Any = None  # that `learn` has trained
     head_start: Any = None  # a search that `warm_up` has run, for a new episode to go on from
-    disturbance: np.ndarray | None = None  # (2, D) for `warm_up`, which runs the code for one
     on_progress: Callable[[int, float], None] | None = None  # is told the steps and the share done
 
 

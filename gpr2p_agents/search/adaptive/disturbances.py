@@ -15,8 +15,8 @@ from gpr2p_agents.search.adaptive.blas import one_blas_thread
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.guides.guide import centre_of, reach_of
 from gpr2p_agents.search.adaptive.rollouts.control import key_after
-from gpr2p_agents.search.adaptive.simulation import Simulation
-from gpr2p_agents.search.layout import INTEGER, KIND
+from gpr2p_agents.search.adaptive.simulation import Simulation, sample_pushes
+from gpr2p_agents.search.layout import INTEGER, KIND, NO_MASK, conform, conform_rows
 from gpr2p_agents.search.protocols import RUNNING
 
 WARNING = (
@@ -126,6 +126,13 @@ class Disturbances:
         errors = misses.std(axis=0, ddof=1) / np.sqrt(len(misses))
         significance = SETTINGS.significance / (1 + did_so)
         return bool((np.abs(misses.mean(axis=0)) > significance * errors).any())
+
+
+def load_code(layout: np.ndarray) -> None:
+    """The kernels that play disturbances, which would otherwise compile in mid-episode."""
+    pushes = sample_pushes(np.zeros_like(layout[:2]), np.zeros(1, np.uint64), 1)
+    conform(layout, pushes[0, 0], NO_MASK)
+    conform_rows(layout, pushes[0], NO_MASK[None])
 
 
 def _push(sim: Simulation, action: np.ndarray, miss: np.ndarray) -> np.ndarray:

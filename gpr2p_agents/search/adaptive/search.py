@@ -141,7 +141,6 @@ class AdaptiveSearch:
         learns = looks_ahead and guide is None and not sim.has_hooks
         lengths = Lengths(guide.episode_limit if guide else None)
         episode = Episode(self._proposers, guide, lengths, learns, may_invest and looks_ahead)
-        episode.disturbances.estimate = self._question.disturbance
         head_start = self._question.head_start
         if head_start is not None and head_start._sim.features.shape == sim.features.shape:
             # A guide to one puzzle misleads in the next, where no noise makes one necessary.

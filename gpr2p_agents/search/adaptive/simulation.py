@@ -210,7 +210,7 @@ class Simulation:
         began = time.perf_counter()
         pushes = np.empty((len(seeds), 0, self.layout.shape[1]))
         if disturbed and self.disturbance is not None:
-            pushes = _pushes(self.disturbance, seeds, depth)
+            pushes = sample_pushes(self.disturbance, seeds, depth)
         rollouts = Rollouts(
             states, self.params, origins, seeds, pushes, control, depth, record, keep
         )
@@ -314,7 +314,7 @@ class Simulation:
 
 
 @kernel
-def _pushes(disturbance: np.ndarray, seeds: np.ndarray, depth: int) -> np.ndarray:
+def sample_pushes(disturbance: np.ndarray, seeds: np.ndarray, depth: int) -> np.ndarray:
     """(B, H, D); the same within a scenario."""
     mean, spread = disturbance[0], disturbance[1]
     pushes = np.empty((len(seeds), depth, len(mean)))
