@@ -111,6 +111,7 @@ def test_a_reset_after_warm_up_calls_for_no_slow_rehearsal(monkeypatch):
     assert len(calls) == n_first > 0
 
 
+@pytest.mark.filterwarnings("ignore:time_budget left no time")
 def test_no_thread_starts_after_warm_up():
     """A fork stops BLAS's threads. New ones spin for 0.1 s, and make decisions late."""
     env = gym.wrappers.TimeLimit(Drift(), 10)
