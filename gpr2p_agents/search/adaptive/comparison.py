@@ -149,18 +149,20 @@ class Comparison:
     def _winner(self, sim: Simulation, standings: Standings) -> int:
         """What was learned has met far more scenarios than these, so rivals must cover the risk."""
         is_policy = [row.tree == self.policy_tree and sim.guide is not None for row in self.rows]
-        has_table = [row.candidate.table is not None for row in self.rows]
         # Where the state is partly unknown, the policy lacks the memory that a table has.
         # A poor policy's own rare losses would outweigh any rival's gain.
         is_credible = len(sim.roots.times) == 1 and sim.trusts_guide
-        is_proven = np.logical_or(has_table, is_policy if is_credible else False)
-        handicaps = np.where(is_proven, 0.0, sim.risk) / standings.visits
+        trusted = [
+            k
+            for k, row in enumerate(self.rows)
+            if row.candidate.table or (is_credible and is_policy[k])
+        ]
         # In a short episode the policy's tree has played its root actions to the end.
         has_lead = not is_policy[0] or sim.trusts_guide or sim.lengths.are_short
         confidence = SETTINGS.confidence * has_lead
         if sim.noisy and is_policy[0] and sim.trusts_guide and len(standings.returns) < 2:
             return 0  # One scenario, all that a deadline has left, says nothing of its luck.
-        return Standings(standings.returns - handicaps).winner(confidence)
+        return standings.winner(confidence, sim.risk, trusted)
 
 
 def _play(

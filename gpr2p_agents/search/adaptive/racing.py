@@ -1,7 +1,7 @@
 """Plays candidates on the same fresh scenarios. Close rivals get more of them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +13,7 @@ from gpr2p_agents.search.adaptive.simulation import Simulation
 from gpr2p_agents.search.protocols import RULED_OUT
 
 _FEWEST_SCENARIOS = 3
-_MOST_NUMBERS = (
-    2**22
-)  # of a round's rollouts, which take room for the whole depth however soon they end
+_MOST_NUMBERS = 2**22  # of a round, whose rollouts take room for the whole depth
 _RARE = 20.0  # median absolute deviations, or 13 standard deviations of a normal distribution
 
 
@@ -40,16 +38,29 @@ class Standings(NamedTuple):
         """
         return _rare_loss(self.returns)
 
-    def winner(self, confidence: float, risk: float = 0.0) -> int:
+    def winner(self, confidence: float, risk: float = 0.0, trusted: Sequence[int] = (0,)) -> int:
         """The first, unless another is better by so many standard errors.
 
-        N scenarios miss what happens once in N, so a gain must also cover `risk` / N.
+        N scenarios miss what happens once in N, so all but the `trusted` are charged `risk` / N.
+        Against a rival that has escaped such a loss of the first, the means alone decide.
         """
         gains, errors = self.gains()
         visits, rounding = self.visits, 1e-12 * np.abs(self.returns[:, 0]).max()
-        is_proven = gains > confidence * errors + risk / visits + rounding
+        charges = risk / visits
+        charges[list(trusted)] = 0.0
+        needs_proof = ~self._have_escaped(risk)
+        gains -= needs_proof * (charges - charges[0])
+        is_proven = gains > needs_proof * confidence * errors + rounding
         is_proven &= visits == visits[is_proven].max(initial=0)
         return int(np.argmax(np.where(is_proven, gains, 0.0)))
+
+    def _have_escaped(self, risk: float) -> np.ndarray:
+        """One such scenario swells a standard error as much as the mean, so it never is proof."""
+        if not risk or len(self.returns) < _FEWEST_SCENARIOS:
+            return np.zeros(self.returns.shape[1], np.bool_)
+        gains = self.returns - self.returns[:, :1]
+        most, least = np.fmax.reduce(gains), np.fmin.reduce(gains)
+        return most > np.maximum(risk / 2, _RARE * np.abs(least))
 
 
 def successive_halving(

@@ -80,6 +80,16 @@ def test_a_rare_loss_is_a_risk_and_loud_noise_is_none():
     assert Standings(returns).risk == pytest.approx(1e9, rel=0.01)
 
 
+@pytest.mark.parametrize(
+    ("first", "winner"),
+    [([20, -980, 21], 1), ([-979, -980, 21], 1), ([20, 22, 21], 0), ([-980, 1020, 21], 0)],
+    ids=["one loss", "two", "none", "as large a gain"],
+)
+def test_the_first_keeps_no_lead_over_a_rival_that_escaped_its_rare_loss(first, winner):
+    returns = np.column_stack([first, [2.0, 3.0, 1.0]])
+    assert Standings(returns).winner(confidence=1.5, risk=1000.0) == winner
+
+
 @pytest.mark.parametrize(("is_trusted", "winner"), [(True, "rollout"), (False, "better")])
 def test_under_a_deadline_only_a_winning_policys_rivals_must_cover_the_risk(is_trusted, winner):
     sim, comparison = simulation_of(Bandit()), Comparison(["rollout", "better"])
