@@ -1,10 +1,7 @@
 """Approximate policy iteration, for cheap steps and for discrete actions.
 
-A value network is fitted to the returns of the policy's own rollouts. At their states, several
-actions are tried under the same noise (the "vine" of Schulman et al., 2015), so that their
-differences are not luck. Logits are then fitted to those differences, which is the gradient of
-the return plus an entropy bonus. Continuous numbers move toward the better actions, within a trust
-region around those that were tried.
+A value network is fitted to the returns of the policy's own rollouts. At their states, `vine.py`
+tries several actions, and moves the policy toward the better ones.
 """
 
 import copy
@@ -12,28 +9,20 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpr2p_agents.jit import kernel
 from gpr2p_agents.search.adaptive.candidates import Candidate
-from gpr2p_agents.search.adaptive.guides import guide
+from gpr2p_agents.search.adaptive.guides import guide, vine
 from gpr2p_agents.search.adaptive.guides.guide import Guide, Policy, Standardiser, Value
-from gpr2p_agents.search.adaptive.networks.network import (
-    Layers,
-    Network,
-    activations,
-    adopt_weights,
-    descend,
-)
+from gpr2p_agents.search.adaptive.networks.network import Layers, Network, adopt_weights
 from gpr2p_agents.search.adaptive.racing import Standings
 from gpr2p_agents.search.adaptive.rollouts.batch import States, Trajectories, joined
-from gpr2p_agents.search.adaptive.rollouts.control import sample
 from gpr2p_agents.search.adaptive.simulation import CALL, WEIGHT, Simulation
-from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, all_actions, one_choice, places_of
+from gpr2p_agents.search.layout import all_actions, one_choice, places_of
 from gpr2p_agents.search.protocols import RULED_OUT, RUNNING
-from gpr2p_agents.search.streams import bits_at
 
 
 @dataclass
@@ -261,7 +250,9 @@ class PolicyIteration:
         else:
             outputs, masks, seed = self._actor(inputs), states.masks[rows], sim.new_seed()
             policy = self._newest.policy
-            actions = _sampled(sim.layout, policy, outputs, masks, self._temperatures, seed)
+            actions = vine.sample_actions(
+                sim.layout, policy, outputs, masks, self._temperatures, seed
+            )
         size, count = actions.shape[:2]
         family = Candidate(actions.reshape(size * count, 1, -1))
         seeds = sim.scenarios(size).repeat(count)
@@ -272,7 +263,7 @@ class PolicyIteration:
             self._risks.append(Standings(values[~has_explored[rows]]).risk)
         # A scale that forgot each rare loss before the next would shrink them all.
         weight = settings.scale_weight / max(self._iterations / settings.half_life, 1.0)
-        advantages = _advantages(values, has_explored[rows], self._advantage_scales, weight)
+        advantages = vine.to_advantages(values, has_explored[rows], self._advantage_scales, weight)
         tried = played.actions[:, 0].reshape(actions.shape)
         return inputs, places_of(sim.layout, tried) if self._is_joint else tried, advantages
 
@@ -315,21 +306,7 @@ class PolicyIteration:
         actor, n_steps = self._actor, math.ceil(len(samples.actions) / settings.batch_sizes[1])
         tried = samples.branch_inputs, samples.actions, samples.advantages
         loss = self._logits_layout, self._box, settings.temperature * decay, settings.trust
-        _fit_policy(actor.weights, actor.moments, tried, loss, actor.next_rates(rate, n_steps))
-
-
-@kernel
-def _fit_policy(weights: Layers, moments: Layers, tried: Any, loss: Any, rates: np.ndarray) -> None:
-    """A step takes every n-th row, since neighbours are alike."""
-    (inputs, actions, advantages), (layout, box, temperature, trust) = tried, loss
-    for first, rate in enumerate(rates):
-        rows = slice(first, len(inputs), len(rates))
-        batch = inputs[rows].copy()
-        outputs = activations(weights, batch)
-        errors = policy_gradient(
-            layout, box, outputs[2], actions[rows], advantages[rows], temperature, trust
-        )
-        descend(weights, batch, outputs, errors, moments, rate)
+        vine.fit_policy(actor.weights, actor.moments, tried, loss, actor.next_rates(rate, n_steps))
 
 
 def _tamed(returns: np.ndarray) -> np.ndarray:
@@ -342,32 +319,6 @@ def _tamed(returns: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _advantages(
-    values: np.ndarray, has_explored: np.ndarray, scales: np.ndarray, weight: float
-) -> np.ndarray:
-    """Turns `values` (n, K) into them, in units of the running `scales`, which it updates.
-
-    Explored states have a scale of their own, since far more may be at stake there. Each state's
-    own spread would be no fair scale: it would hide rare losses.
-    """
-    squares, counts = np.zeros(2), np.zeros(2)
-    for b, row in enumerate(values):
-        mean, group = row.mean(), 1 if has_explored[b] else 0
-        counts[group] += len(row)
-        for k in range(len(row)):
-            row[k] -= mean
-            squares[group] += row[k] ** 2
-    for group in range(2):
-        spread = math.sqrt(squares[group] / counts[group])
-        if math.isfinite(spread):
-            scales[group] += (weight if scales[group] else 1.0) * (spread - scales[group])
-    least = scales[0] or scales[1] or 1.0
-    for b, k in np.ndindex(values.shape):
-        values[b, k] /= max(scales[1 if has_explored[b] else 0], least)
-    return values
-
-
-@kernel
 def _returns_to_go(
     rewards: np.ndarray, lengths: np.ndarray, tails: np.ndarray, discount: float
 ) -> np.ndarray:
@@ -376,70 +327,3 @@ def _returns_to_go(
         for t in range(lengths[b] - 1, -1, -1):
             returns[b, t] = total = max(rewards[b, t], RULED_OUT) + discount * total
     return returns
-
-
-@kernel
-def _sampled(
-    layout: np.ndarray,
-    policy: Policy,
-    outputs: np.ndarray,
-    masks: np.ndarray,
-    temperatures: np.ndarray,
-    seed: int,
-) -> np.ndarray:
-    """(n, K, D). Where logits take the choices to add up, only one of an action's is heated."""
-    count, choices = len(temperatures), np.flatnonzero(layout[KIND] == CHOICE)
-    actions, hot = np.empty((len(outputs), count, layout.shape[1])), np.empty(layout.shape[1])
-    for b in range(len(outputs)):
-        for k, temperature in enumerate(temperatures):
-            stream = bits_at(seed, b * count + k)
-            noise = temperature if policy.is_joint else 1.0
-            sample(layout, policy, outputs[b], masks[b], noise, stream, actions[b, k])
-            if len(choices) and temperature > noise:
-                sample(layout, policy, outputs[b], masks[b], temperature, stream, hot)
-                d = choices[(b + k) % len(choices)]
-                actions[b, k, d] = hot[d]
-    return actions
-
-
-@kernel
-def policy_gradient(
-    layout: np.ndarray,
-    box: np.ndarray,
-    outputs: np.ndarray,
-    actions: np.ndarray,
-    advantages: np.ndarray,
-    temperature: float,
-    trust: float,
-) -> np.ndarray:
-    """Of the loss in the outputs (n, O), from K actions (n, K, D) and their advantages (n, K).
-
-    Logits are fitted to advantage / temperature, by least squares on the differences within each
-    state. A continuous number is pulled toward each action by its advantage plus `trust`.
-    """
-    n_action, count = layout.shape[1], actions.shape[1]
-    errors, misses = np.zeros(outputs.shape, np.float32), np.empty(count)
-    starts = np.zeros(n_action + 1, np.int64)  # of each number's outputs
-    for d in range(n_action):
-        size = int(layout[HIGH, d] - layout[LOW, d]) + 1 if layout[KIND, d] == CHOICE else 1
-        starts[d + 1] = starts[d] + size
-    for b in range(len(outputs)):
-        for k in range(count):
-            misses[k] = advantages[b, k]
-            for d in range(n_action):
-                if layout[KIND, d] == CHOICE:
-                    option = starts[d] + int(actions[b, k, d] - layout[LOW, d])
-                    misses[k] -= temperature * outputs[b, option]
-        misses -= misses.mean()
-        for d in range(n_action):
-            if layout[KIND, d] == CHOICE:
-                for k in range(count):
-                    errors[b, starts[d] + int(actions[b, k, d] - layout[LOW, d])] -= misses[k]
-                continue
-            pull, mean = 0.0, math.tanh(outputs[b, starts[d]])
-            own = box[0, d] + box[1, d] * mean
-            for k in range(count):
-                pull += (misses[k] + trust) * (actions[b, k, d] - own) / max(box[2, d], 1e-300)
-            # Only a pull toward a bound fades there, or an early mistake could never be undone.
-            errors[b, starts[d]] = -pull * (1 - mean * mean) if pull * mean > 0 else -pull
-    return errors

@@ -131,7 +131,8 @@ class Perturbation:
     def _sizes(self, sim: Simulation, plan: np.ndarray) -> Sizes:
         layout = sim.layout
         reach = np.maximum(reach_of(layout, np.abs(plan).max(axis=0)), 1e-300)
-        usual = self._size * self.first_size * np.minimum(reach, max(reach.max(), 1) ** -1 * reach)
+        units = reach * (1 / max(reach.max(), 1))  # in the box's proportions, and at most 1
+        usual = self._size * self.first_size * units
         # A smaller change to a whole number would mostly be rounded away.
         usual = np.minimum(np.maximum(usual, 0.8 * (layout[KIND] >= INTEGER)), reach)
         idle = sim.idle_action * self._is_plain
