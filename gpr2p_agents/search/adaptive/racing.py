@@ -58,9 +58,10 @@ class Standings(NamedTuple):
         """One such scenario swells a standard error as much as the mean, so it never is proof."""
         if not risk or len(self.returns) < _FEWEST_SCENARIOS:
             return np.zeros(self.returns.shape[1], np.bool_)
-        gains = self.returns - self.returns[:, :1]
-        most, least = np.fmax.reduce(gains), np.fmin.reduce(gains)
-        return most > np.maximum(risk / 2, _RARE * np.abs(least))
+        gains, changes = self.returns - self.returns[:, :1], self.returns - self.returns[0]
+        # Ordinary are a rival's least gain, and the changes in its own return.
+        ordinary = np.maximum(np.abs(np.fmin.reduce(gains)), np.fmax.reduce(np.abs(changes)))
+        return np.fmax.reduce(gains) > np.maximum(risk / 2, _RARE * ordinary)
 
 
 def successive_halving(

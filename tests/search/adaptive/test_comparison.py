@@ -90,6 +90,11 @@ def test_the_first_keeps_no_lead_over_a_rival_that_escaped_its_rare_loss(first, 
     assert Standings(returns).winner(confidence=1.5, risk=1000.0) == winner
 
 
+def test_one_lucky_sale_among_equal_scenarios_is_no_escape():
+    returns = np.array([[0.0, 0], [80, 80], [160, 160], [0, 90]])
+    assert Standings(returns).winner(confidence=1.5, risk=80.0) == 0
+
+
 @pytest.mark.parametrize(("is_trusted", "winner"), [(True, "rollout"), (False, "better")])
 def test_under_a_deadline_only_a_winning_policys_rivals_must_cover_the_risk(is_trusted, winner):
     sim, comparison = simulation_of(Bandit()), Comparison(["rollout", "better"])
