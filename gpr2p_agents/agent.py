@@ -242,8 +242,8 @@ class RootParallelMCTSAgent:
     def warm_up(self, observation: Any, action_masks: Any = None) -> None:
         """Check the model and load compiled code now, so that no timed decision has to.
 
-        Under a `time_budget` and without `learn`, it also searches for two seconds, as a head start
-        for every later episode.
+        Under a `time_budget` it also searches for two seconds, as a head start for every later
+        episode; after `learn`, only on a traced or compiled model.
         """
         observations, _ = split_batch(observation, self._spaces.observation)
         request = Request(

@@ -59,14 +59,17 @@ def _rehearse(planner: Planner, request: Request, budget: float) -> None:
 
     settings, guide, deadlines = planner.settings, planner.guide, planner.deadlines
     deadlines.head_start, steps = None, 0
-    is_counted = settings.step_budget or settings.n_trials
-    if guide is None and settings.look_ahead and settings.carry_plan and not is_counted:
-        steps = sum(decision.n_steps for decision in decisions(*_HEAD_START_ROUNDS))
-        deadlines.head_start = planner.memory.searches.pop(request.row)
+    has_head_start = settings.look_ahead and settings.carry_plan
+    has_head_start &= not (settings.step_budget or settings.n_trials)
     if guide is not None:
         copying = _seconds_without_search(planner, request)
         is_compiled = planner.recipe_for(planner.model.factory, planner.stochastic).compiled
         deadlines.has_time = copying < _COPY_SHARES[is_compiled] * budget
+        # Two seconds of costly steps would add nothing to what `learn` has found.
+        has_head_start &= is_compiled and deadlines.has_time
+    if has_head_start:
+        steps = sum(decision.n_steps for decision in decisions(*_HEAD_START_ROUNDS))
+        deadlines.head_start = planner.memory.searches.pop(request.row)
     deadlines.forget_overruns()
     decisions(*[budget] * _N_TIMINGS)
     deadlines.uncounted_steps = steps

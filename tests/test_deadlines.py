@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from combinatorial_envs import Tour
+from playing import ENVS
 from small_envs import double_integrator, hidden
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
@@ -134,6 +135,16 @@ def test_with_time_enough_it_searches_after_warm_up(learned):
     observation, _ = agent.env.reset(seed=0)
     agent.warm_up(observation)
     assert agent.plan(observation).n_steps > 0
+
+
+@pytest.mark.slow
+def test_a_head_start_makes_up_for_a_poor_guide_on_a_traced_env(any_seed):
+    """Doing nothing costs 10, and the optimum 0.24."""
+    env = ENVS["reward-at-the-end"]()
+    agent = Agent(env, seed=any_seed, time_budget=0.1, backend="serial").learn(20_000)
+    agent.warm_up(env.reset(seed=0)[0])
+    assert agent._planner.deadlines.head_start is not None
+    assert agent.plan(env.reset(seed=1)[0]).predicted_return > -1
 
 
 class Stall(gym.Env):
