@@ -22,7 +22,7 @@ CASES = {
     "dynamic_programming": {"assignment": 8, "lot-sizing": 6},
     "novelty": {"car-continuous": 12, "maze": 12},
     "tracking": {"narrow": 40},
-    "beam": {"hopper-100": 8, "hopper-250": 8, "cheetah-60": 8},
+    "beam": {"hopper-100": 8, "hopper-250": 4, "cheetah-60": 8},
     "linear": {"cheetah-60": 8, "acrobot": 20},
     "max": {"narrow": 40, "safety-margin": 12, "inventory": 12},
 }
