@@ -303,10 +303,12 @@ def test_falling_back_first_unrolls_a_rare_long_loop(first_step, snippet):
         "np.ones((300, 300)) @ np.ones((300, 300))",
         "sum(range(10**9))",
         "np.eye(999, 1) + np.ones(999)",
+        "np.ones((15, 15))[k : int(a), int(a) : k * k]",
+        "np.ones((90, 90))[k : int(a), int(a) : k * k]",
     ],
 )
 def test_one_huge_expression_cannot_outlast_the_limits(snippet, monkeypatch, huge):
     monkeypatch.setattr(interpreter, "MAX_SECONDS", 0.3)
     model = TracedModel(snippet(f"if a > 5: self.note = {huge}"))
     model.root(np.zeros(1))
-    assert "too long to trace" in model.refusal or "over 100,000 elements" in model.refusal
+    assert "too long to trace" in model.refusal or "over 100,000" in model.refusal

@@ -1,6 +1,7 @@
 """Reading and writing parts of an array."""
 
 import itertools
+import math
 import operator
 from functools import partial
 from typing import Any
@@ -11,6 +12,7 @@ from gpr2p_agents.models.traced.errors import UntraceableError
 from gpr2p_agents.models.traced.graph.nodes import Node
 from gpr2p_agents.models.traced.symbolic import values as sym
 from gpr2p_agents.models.traced.symbolic.grids import (
+    MAX_ELEMENTS,
     fitted,
     grid_of,
     is_known,
@@ -68,6 +70,7 @@ def set_part(machine: Machine, array: sym.Array, key: Any, value: Any) -> None:
     conditions = [index.equals(case) for case in range(len(selections))]
     items = list(machine.read(array.cell))
     for condition, positions in zip(conditions, selections, strict=True):
+        machine.spend(0)
         for position, item in fitted(machine, array, np.asarray(positions), value):
             items[position] = merge(condition, item, items[position])
     machine.write(array.cell, tuple(items))
@@ -151,6 +154,11 @@ def _selections(
             continue
         index = position if index is None else index * len(options) + position
         choices.append(options)
+    if math.prod(map(len, choices)) > MAX_ELEMENTS:
+        raise UntraceableError(
+            f"A subscript may mean any of over {MAX_ELEMENTS:,} parts of an array",
+            "Write each slice as `t : t + width`",
+        )
     keys = itertools.product(*choices)
     return index, [call_real(machine, operator.getitem, array.positions, key) for key in keys]
 

@@ -28,6 +28,7 @@ def pick(machine: Machine, index: Node, options: Sequence[Any]) -> Any:
     chosen = index if len(groups) == len(options) else graph.lookup(index, labels)
     cases = []
     for label, positions in enumerate(groups.values()):
+        machine.spend(0)
         filled = [options[positions[0]]] * len(options)
         for position in positions:
             filled[position] = options[position]
