@@ -26,7 +26,7 @@ HAND_WRITTEN = ("pendulum", "car-continuous", "teleporter", "wide", "narrow")
 TIMED = ("cartpole", "acrobot", "car", *HAND_WRITTEN)
 STARTED = ("pendulum", "cartpole", "acrobot", "car", "car-continuous", "narrow")
 TREE = {"search": "tree", "n_trials": 500, "horizon": 50}
-TURNS = 3
+TURNS, FEWEST_DECISIONS = 3, 100
 
 
 class Player:
@@ -50,10 +50,13 @@ class Player:
                 self.observation, _ = self.env.reset()
         return 1e9 * seconds / steps
 
-    def episode(self) -> float:
-        """The same for one episode."""
-        played = gate.play(self.agent, self.env, seed=1, by_steps=False)
-        return 1e9 * played.cpu_seconds / played.steps
+    def episodes(self) -> float:
+        """The same for whole episodes, after one in which the remaining code is loaded."""
+        gate.play(self.agent, self.env, seed=0, by_steps=False)
+        played: list[gate.Episode] = []
+        while sum(x.decisions for x in played) < FEWEST_DECISIONS:
+            played.append(gate.play(self.agent, self.env, seed=1 + len(played), by_steps=False))
+        return 1e9 * sum(x.cpu_seconds for x in played) / sum(x.steps for x in played)
 
 
 def coverage() -> None:
@@ -93,7 +96,7 @@ def against_tree() -> None:
     row("Env", "The default, ns a step", "The tree search", "Ratio")
     for name in TIMED:
         players = Player(TASKS[name](), 1), Player(TASKS[name](), 20, **TREE)
-        default, tree = players[0].episode(), players[1].turn()
+        default, tree = players[0].episodes(), players[1].turn()
         row(name, f"{default:,.0f}", f"{tree:,.0f}", f"{default / tree:.1f}")
 
 

@@ -66,6 +66,7 @@ class Stepper(NamedTuple):
     observation_size: int
     mask_size: int  # 0 without masks
     nanoseconds: float  # a step's rough cost, counted from its code: the same on every machine
+    is_random: bool  # False if `seed` makes no difference
     observes: bool  # False if the observation's rows only repeat the state
 
 

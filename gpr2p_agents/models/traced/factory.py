@@ -50,6 +50,7 @@ class TracedFactory:
             observation_size=self.observation_size,
             mask_size=self.mask_size,
             nanoseconds=self.program.nanoseconds,
+            is_random=self.program.is_random,
             observes=True,
         )
 

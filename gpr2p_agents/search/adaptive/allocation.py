@@ -21,8 +21,9 @@ class AllocationSettings:
     """A proposer's weight if it never wins. One that always wins has 1 more."""
     first_floor: float = 0.15
     """The same in an episode's first decision, when a slow starter may yet be the best."""
-    learning_rates: tuple[float, float] = (0.25, 0.5)
-    """How fast the rates of winning follow the comparisons; the second in that decision."""
+    rate: float = 0.25
+    first_rate: float = 0.5
+    """How fast the rates of winning follow the comparisons: later, and in that decision."""
     learner_shares: tuple[float, float] = (0.15, 0.6)
     """If the guide's policy never wins, and if it always does or the episode is new."""
     learning_pays_from: int = 24
@@ -31,8 +32,9 @@ class AllocationSettings:
     """From which on the guide's value counts in comparisons."""
     smallest_slice: float = 0.1
     """Of a decision's budget. Smaller credits are saved up, since each slice has fixed costs."""
-    most_credit: tuple[float, float] = (16.0, 2.0)
-    """In decisions' budgets; the second under a deadline, where one slice keeps all others out."""
+    most_credit: float = 16.0
+    most_timed_credit: float = 2.0
+    """In decisions' budgets. Under a deadline, one long slice would keep all others out."""
     free_restarts: int = 4
     """Of an episode, after which all get a turn at once, whatever they owe."""
     most_debt: float = 4.0
@@ -52,8 +54,8 @@ class Account:
     is_interrupted: bool = False  # whether a deadline ended that turn before it had anything
 
     def earn(self, amount: float, budget: Budget) -> None:
-        most = SETTINGS.most_credit[budget.is_by_clock] * budget.ordinary
-        self.credit = min(self.credit + amount, max(most, amount))
+        most = SETTINGS.most_timed_credit if budget.is_by_clock else SETTINGS.most_credit
+        self.credit = min(self.credit + amount, max(most * budget.ordinary, amount))
 
     def work(self, sim: Simulation, batches: Callable[[Simulation], Iterator[Any]]) -> Any:
         """Run `batches` until the credit is spent. Gives the last thing that it yielded, if any."""
@@ -113,8 +115,8 @@ class Allocation:
 
     def _shares(self, sim: Simulation, is_first: bool) -> list[float]:
         """Each proposer's, and then the learner's."""
-        # A guide is needed to react to noise, or to see beyond the horizon.
-        is_long = sim.reach > sim.horizon and not sim.budget.is_by_clock
+        # A guide is needed to react to noise, or to see further than plans can be varied.
+        is_long = sim.reach > sim.budget.longest_plan and not sim.budget.is_by_clock
         is_promising = is_first and (sim.noisy or is_long)
         low, high = SETTINGS.learner_shares
         rate = 1.0 if is_promising else self._learner_account.win_rate
@@ -128,8 +130,9 @@ class Allocation:
 
     def note_winners(self, trees: Collection[int], has_policy_won: bool, is_first: bool) -> None:
         wins = [tree in trees for tree in range(len(self._accounts))] + [has_policy_won]
+        rate = SETTINGS.first_rate if is_first else SETTINGS.rate
         for account, has_won in zip(self._all_accounts, wins, strict=True):
-            account.win_rate += SETTINGS.learning_rates[is_first] * (has_won - account.win_rate)
+            account.win_rate += rate * (has_won - account.win_rate)
 
     def go_on_from(self, other: "Allocation", with_guide: bool) -> None:
         """Take over what holds from any start: who wins, and a copy of the learner."""

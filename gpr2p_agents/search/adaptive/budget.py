@@ -18,6 +18,7 @@ STEP_BUDGET = 4000
 PYTHON_STEP_NANOSECONDS = 50_000.0
 _DECISION_NANOSECONDS = 12e6  # the default on a compiled model
 _BOOKKEEPING_NANOSECONDS = 15.0  # of a compiled step
+_FEWEST_VARIATIONS = 48  # of a plan in one decision, for varying it to pay
 _PACES = 9  # batches, whose median time a step is taken to need
 
 
@@ -34,6 +35,7 @@ class Budget:
         """Of an ordinary decision."""
         if settings.n_trials:
             self.steps = settings.n_trees * settings.n_trials * settings.horizon
+        self.longest_plan = self.steps / _FEWEST_VARIATIONS
         # Where the user allows few steps, they are what is scarce, and other work counts for less.
         self._price = max(price, _DECISION_NANOSECONDS / self.steps)
         self._paces = deque[float](maxlen=_PACES)

@@ -136,7 +136,8 @@ class Comparison:
             is_whole = sim.lengths.can_end_early and not sim.noisy
             carried = Candidate(best.actions) if is_whole else best.candidate
             # Under noise a tree's new candidate is better informed, unless it sees less far.
-            new, is_long = candidates.get(best.tree), carried.length > sim.horizon * sim.noisy
+            new = candidates.get(best.tree)
+            is_long = carried.length > (sim.horizon if sim.noisy else 0)
             if new is None or (is_long and not np.array_equal(new.actions, carried.actions)):
                 entries.append((best.tree, carried))
             if all(tree == self.policy_tree for tree, _ in entries):
@@ -151,7 +152,7 @@ class Comparison:
         is_policy = [row.tree == self.policy_tree and sim.guide is not None for row in self.rows]
         # Where the state is partly unknown, the policy lacks the memory that a table has.
         # A poor policy's own rare losses would outweigh any rival's gain.
-        is_credible = len(sim.roots.times) == 1 and sim.trusts_guide
+        is_credible = sim.is_state_known and sim.trusts_guide
         trusted = [
             k
             for k, row in enumerate(self.rows)
@@ -159,7 +160,7 @@ class Comparison:
         ]
         # In a short episode the policy's tree has played its root actions to the end.
         has_lead = not is_policy[0] or sim.trusts_guide or sim.lengths.are_short
-        confidence = SETTINGS.confidence * has_lead
+        confidence = SETTINGS.confidence if has_lead else 0.0
         if sim.noisy and is_policy[0] and sim.trusts_guide and len(standings.returns) < 2:
             return 0  # One scenario, all that a deadline has left, says nothing of its luck.
         return standings.winner(confidence, sim.risk, trusted)

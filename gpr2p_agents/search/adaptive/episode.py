@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpr2p_agents.aggregators import RootStatistics
 from gpr2p_agents.search.adaptive.allocation import Allocation
 from gpr2p_agents.search.adaptive.budget import OutOfBudgetError
 from gpr2p_agents.search.adaptive.candidates import Candidate
@@ -27,9 +26,10 @@ from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
 class EpisodeSettings:
     first_share: float = 0.5
     """Of the episode's budget, for its first decision: what is learned then serves all others."""
-    least_first: tuple[float, float] = (3.0, 6.0)
+    least_first: float = 3.0
+    least_first_compiled: float = 6.0
     most_first: float = 160.0
-    """That decision's limits, in ordinary decisions' budgets; the least in Python and compiled."""
+    """That decision's limits, in ordinary decisions' budgets."""
     free_first: float = 3.0
     """What later decisions do not repay of it, or a short episode would starve them."""
     most_later: float = 40.0
@@ -74,7 +74,7 @@ class Episode:
         self.comparison.best, self._risk = head_start.comparison.best, head_start._risk
         self._n_opening = 0
 
-    def decide(self, sim: Simulation, steps_left: int) -> RootStatistics:
+    def decide(self, sim: Simulation, steps_left: int) -> None:
         self._resume(sim, steps_left)
         if self._invests and sim.is_faithful and sim.budget.deadline == math.inf:
             self._invest(sim)
@@ -85,13 +85,11 @@ class Episode:
         # A user's model gets one step in which to show that it can be believed far ahead.
         self._invests &= not (sim.is_faithful or self.history)
         self._risk = sim.risk
-        return self.comparison.statistics(sim)
 
-    def follow_policy(self, sim: Simulation, steps_left: int) -> RootStatistics:
+    def follow_policy(self, sim: Simulation, steps_left: int) -> None:
         """In place of `decide`: one step of the guide's policy, and no rival."""
         self._resume(sim, steps_left)
         self.comparison.play_policy(sim)
-        return self.comparison.statistics(sim)
 
     def move_on(self, forecast: Forecast) -> None:
         """The env has taken the forecast's action."""
@@ -126,7 +124,7 @@ class Episode:
 
     def _first_budgets(self, sim: Simulation) -> float:
         """The first decision's budget, in those of ordinary ones."""
-        least = SETTINGS.least_first[sim.compiled]
+        least = SETTINGS.least_first_compiled if sim.compiled else SETTINGS.least_first
         # After `learn` a user expects no wait, but a second or two may make up for a poor guide.
         if self._guide and (self.allocation.trusts_guide or not sim.compiled):
             return least
@@ -157,9 +155,8 @@ class Episode:
     def _propose(self, sim: Simulation, steps: float, is_first: bool) -> dict[int, Candidate]:
         """One turn for all; more for as long as time or a given number of trials is left."""
         budget, candidates = sim.budget, dict[int, Candidate]()
-        shortest = 4 * (
-            max(sim.horizon, sim.best.length, sim.depth) + budget.nominal_steps(2 * CALL)
-        )
+        depth = max(sim.horizon, sim.best.length, sim.depth)
+        shortest = 4 * (depth + budget.nominal_steps(2 * CALL))  # the least that a comparison takes
         most = math.inf if is_first else SETTINGS.most_later * budget.steps
         with budget.limited(most, kept_steps=shortest, kept_share=SETTINGS.comparison_share):
             idle_turns = 0

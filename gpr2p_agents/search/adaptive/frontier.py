@@ -51,10 +51,9 @@ class Frontier(NamedTuple):
 
     @classmethod
     def at_root(cls, sim: Simulation, with_features: bool = False) -> "Frontier":
-        root = sim.roots.take(sim.rng.integers(len(sim.roots.times), size=1))
         actions = np.zeros((1, 0, sim.layout.shape[1]))
         features = np.zeros((1, 0, len(sim.features) * with_features))
-        return cls(sim.time, root, actions, features, np.zeros(1), 1.0)
+        return cls(sim.time, sim.random_roots(1), actions, features, np.zeros(1), 1.0)
 
     @property
     def length(self) -> int:

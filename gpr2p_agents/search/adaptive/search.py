@@ -1,7 +1,7 @@
 """The adaptive search as the planner sees it. It knows when an episode has started."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -30,6 +30,15 @@ _NO_TIME = (
 )
 
 
+class Given(NamedTuple):
+    """What a deterministic call got. The same call gets it again, unless the model has changed."""
+
+    answer: Answer
+    outlook: Outlook
+    seeds: np.ndarray
+    glimpse: np.ndarray  # of the plan in that scenario
+
+
 class AdaptiveSearch:
     engine = Worker
 
@@ -47,13 +56,46 @@ class AdaptiveSearch:
         self._episode: Episode | None = None
         self._forecast: Forecast | None = None
         self._sim: Simulation | None = None
-        self._last: tuple[Answer, Outlook, np.ndarray, np.ndarray] | None = None
+        self._last: Given | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """What has been found, without the simulators."""
         return vars(self) | dict.fromkeys(["_recipe", "_factory", "_worker", "_sim", "_question"])
 
     def ask(self, question: Question, recipe: Recipe, run: Runner) -> Answer:
+        earlier = self._sim if recipe.factory is self._factory else None
+        self._sim = sim = self._simulation(question, recipe, run)
+        self._question, self._factory = question, recipe.factory
+        self._repeats = question.is_repeat and self._still_holds(sim)
+        if self._repeats and self._last:
+            return self._last.answer
+        episode = self._episode_of(question, sim)
+        if question.motion is not Motion.NONE:
+            self._last = None
+            self._judge_last_step(episode, earlier, sim)
+        sim.is_faithful = question.is_copy or episode.disturbances.has_predicted(sim.random)
+        self._episode = None  # an error leaves no half-made state
+        decide = episode.decide if question.may_search else episode.follow_policy
+        decide(sim, question.steps_left or NO_LIMIT)
+        self._episode, self._budget.deadline = episode, math.inf
+        self._answer = _answer_of(question, episode, sim, has_value_fn=recipe.value is not None)
+        return self._answer
+
+    def commit(self, action: np.ndarray) -> Outlook:
+        sim, episode = self._sim, self._episode
+        assert sim is not None and episode is not None
+        if self._repeats and self._last:
+            return self._last.outlook
+        row = episode.comparison.settle_on(sim, action)
+        proposer = episode.comparison.names[row.tree]
+        outlook = Outlook(row.actions, float(row.value), row.rewards, proposer)
+        self._forecast = Forecast.of(sim, action)
+        if self._question.repeatable:
+            seeds = sim.scenarios(1)
+            self._last = Given(self._answer, outlook, seeds, self._glimpse(sim, outlook, seeds))
+        return outlook
+
+    def _simulation(self, question: Question, recipe: Recipe, run: Runner) -> Simulation:
         states = question.state.states if isinstance(question.state, Belief) else [question.state]
         if recipe is not self._recipe:
             self._use(recipe, states[0])
@@ -62,52 +104,14 @@ class AdaptiveSearch:
         sim = Simulation(recipe, run, self._worker, starts, self._budget, question.seed)
         sim.on_progress = question.on_progress
         sim.uses_gp = self._settings.aggregator == "gpr2p_auto"
-        earlier = self._sim if recipe.factory is self._factory else None
-        self._factory = recipe.factory
-        self._sim, self._question, self._repeats = sim, question, False
-        if question.is_repeat and self._last is not None and self._still_holds(sim):
-            self._repeats = True
-            return self._last[0]
-        if question.motion is not Motion.NONE:
-            self._last = None
-        episode = self._episode_of(question, sim)
-        if question.motion is not Motion.NONE and episode.history:
-            self._judge_last_step(episode, earlier if len(states) == 1 else None, sim)
-        sim.is_faithful = question.is_copy or episode.disturbances.has_predicted(sim.random)
-        self._episode = None  # an error leaves no half-made state
-        decide = episode.decide if question.may_search else episode.follow_policy
-        statistics = decide(sim, question.steps_left or NO_LIMIT)
-        self._episode, self._budget.deadline = episode, math.inf
-        is_flat = sim.lowest_reward == sim.highest_reward and not sim.lengths.can_end_early
-        is_flat &= recipe.value is None and episode.idle_rounds < 10 and sim.steps > 4
-        is_flat &= question.may_search
-        probes = tuple(row.actions for row in episode.comparison.rows if row.has_ended)
-        warnings = (_NO_TIME,) * (question.seconds is not None and episode.idle_rounds > 0)
-        warnings += (disturbances.WARNING,) * episode.disturbances.are_present
-        self._answer = Answer(
-            statistics, sim.trials, sim.steps, sim.random, is_flat, probes, warnings
-        )
-        return self._answer
-
-    def commit(self, action: np.ndarray) -> Outlook:
-        sim, episode = self._sim, self._episode
-        assert sim is not None and episode is not None
-        if self._repeats and self._last is not None:
-            return self._last[1]
-        row = episode.comparison.settle_on(sim, action)
-        outlook = Outlook(
-            row.actions, float(row.value), row.rewards, episode.comparison.names[row.tree]
-        )
-        self._forecast = Forecast.of(sim, action)
-        if self._question.repeatable:
-            seeds = sim.scenarios(1)
-            self._last = self._answer, outlook, seeds, self._glimpse(sim, outlook, seeds)
-        return outlook
+        return sim
 
     def _judge_last_step(
         self, episode: Episode, earlier: Simulation | None, sim: Simulation
     ) -> None:
-        if earlier and self._forecast:
+        if not episode.history:
+            return
+        if earlier and self._forecast and sim.is_state_known:
             with self._budget.unhurried():
                 before = earlier.steps
                 episode.disturbances.note(earlier, self._forecast, sim.features)
@@ -150,7 +154,8 @@ class AdaptiveSearch:
 
     def _still_holds(self, sim: Simulation) -> bool:
         """Whether the model is as it was at the last call: the user may have trained it since."""
-        assert self._last is not None
+        if self._last is None:
+            return False
         _, outlook, seeds, glimpse = self._last
         with sim.budget.unhurried():
             return np.array_equal(self._glimpse(sim, outlook, seeds), glimpse)
@@ -160,3 +165,22 @@ class AdaptiveSearch:
         actions = outlook.actions[: sim.horizon if self._question.seconds is None else 1]
         played = sim.play(Candidate(actions), len(actions), seeds)
         return np.concatenate([played.rewards[0], played.tails, played.actions[0, 0]])
+
+
+def _answer_of(question: Question, episode: Episode, sim: Simulation, has_value_fn: bool) -> Answer:
+    has_searched = question.may_search and episode.idle_rounds < 10 and sim.steps > 4
+    has_signal = sim.lowest_reward != sim.highest_reward or sim.lengths.can_end_early
+    warnings = []
+    if question.seconds is not None and episode.idle_rounds:
+        warnings.append(_NO_TIME)
+    if episode.disturbances.are_present:
+        warnings.append(disturbances.WARNING)
+    return Answer(
+        statistics=episode.comparison.statistics(sim),
+        n_trials=sim.trials,
+        n_steps=sim.steps,
+        drew=sim.random,
+        is_flat=has_searched and not (has_signal or has_value_fn),
+        probes=tuple(row.actions for row in episode.comparison.rows if row.has_ended),
+        warnings=tuple(warnings),
+    )

@@ -33,7 +33,8 @@ Start = tuple[Any, Any, np.ndarray | None]
 # Rough prices, in nanoseconds.
 CALL, NUMBER, WEIGHT = 90e3, 0.6, 0.014  # of a batch; of copying a number; of a network's weight
 _BATCH_NUMBERS = 2**22  # that a batch records, if it can
-_SMALL_BATCH, _LARGE_BATCH = 16, 256  # rollouts, in Python and compiled
+_SMALLEST_BATCH = 16  # rollouts
+_BATCH_NANOSECONDS = 8 * CALL  # Many small batches find more, until their fixed costs take over.
 
 
 class Simulation:
@@ -101,11 +102,16 @@ class Simulation:
         return len(self.history)
 
     @property
+    def is_state_known(self) -> bool:
+        """Otherwise `roots` holds several that the env may be in."""
+        return len(self.roots.times) == 1
+
+    @property
     def noisy(self) -> bool:
         """Whether a candidate's return depends on the scenario."""
         stated = self.settings.stochastic
         is_shaken = self.disturbance is not None and bool(self.disturbance[1].any())
-        return len(self.roots.times) > 1 or (self.random or is_shaken if stated is None else stated)
+        return not self.is_state_known or (self.random or is_shaken if stated is None else stated)
 
     @property
     def reach(self) -> int:
@@ -135,15 +141,14 @@ class Simulation:
 
     def scenarios(self, count: int) -> np.ndarray:
         """Fresh seeds for the model's noise, and for what is unknown of its state."""
-        if self._only_seed is not None and len(self.roots.times) == 1:
+        if self._only_seed is not None and self.is_state_known:
             return np.full(count, self._only_seed, np.uint64)
         return self.rng.bit_generator.random_raw(count) >> 1
 
     def batch_size(self, depth: int) -> int:
         """How many rollouts of this depth to play at once in this slice; at least one."""
-        # Given few trials, a search gains more from many small batches.
-        usual = _LARGE_BATCH if self.compiled and not self.settings.n_trials else _SMALL_BATCH
         steps = min(depth, self.reach)
+        usual = max(self.budget.nominal_steps(_BATCH_NANOSECONDS) / steps, _SMALLEST_BATCH)
         sizes = (
             math.inf if self._recipe.batched else usual,
             max(self.budget.left / steps, usual / 4),
@@ -179,6 +184,9 @@ class Simulation:
     def roots_of(self, scenarios: np.ndarray) -> np.ndarray:
         """The row of `roots` that each starts from; there are several if the state is unsure."""
         return (scenarios % np.uint64(len(self.roots.times))).astype(np.int64)
+
+    def random_roots(self, count: int) -> States:
+        return self.roots.take(self.rng.integers(len(self.roots.times), size=count))
 
     def extend(
         self,
@@ -263,7 +271,7 @@ class Simulation:
                 and actions.shape[-1] == shape[0]
                 and 0 not in actions.shape[:-2]
                 and (gains is None or np.shape(gains) in gain_shapes)
-                and not np.isnan(actions).any()
+                and not math.isnan(actions.min(initial=0))
             ):
                 return candidate
         raise InputError(

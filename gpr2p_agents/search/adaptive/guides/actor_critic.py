@@ -57,9 +57,9 @@ class ActorCriticSettings:
     """1 / (1 − discount) at first and at most, and the steps that add one to it. With a short one
     a robot learns to move, and with a long one not to fall."""
     recent_share: float = 1 / 3
-    recent_steps: tuple[int, int] = (100_000, 100_000)
-    """The newest steps are fitted: that share of all, but at least and at most so many. Old ones
-    slow the search for a gait, and later keep rare falls from being forgotten."""
+    recent_steps: tuple[int, int] = (5_000, 100_000)
+    """The newest steps are fitted: that share of all, but at least and at most so many. The wild
+    first ones would drown small differences; later, old ones keep rare falls in mind."""
     steps_an_update: float = 10.0
     batch_size: int = 128
     updates_a_target: int = 32

@@ -201,7 +201,7 @@ class PolicyIteration:
         running, has_explored = self._running or (None, np.zeros(0, np.bool_))
         n_cohorts = min(max(sim.lengths.longest / self._settings.longest_segment, 2), 6)
         n_new = math.ceil((size - len(has_explored)) / n_cohorts)
-        new = sim.roots.take(sim.rng.integers(len(sim.roots.times), size=n_new))
+        new = sim.random_roots(n_new)
         states = new if running is None else joined([running, new])
         return states, np.concatenate([has_explored, np.zeros(n_new, np.bool_)])
 

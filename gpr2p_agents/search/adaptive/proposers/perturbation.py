@@ -2,8 +2,7 @@
 
 This is predictive sampling (Howell et al., 2022) with smooth noise, as in iCEM (Pinneri et al.,
 2020), and with the moves of iterated local search for orders. Both the kinds of variation and
-their size follow those that succeed, so the bounds of the action space matter little. From a local
-optimum it walks on as tabu search does (Glover, 1989).
+their size follow those that succeed, so the bounds of the action space matter little.
 """
 
 from collections.abc import Iterator
@@ -29,8 +28,8 @@ class Perturbation:
     """Of a curve, in half widths of the action box, or in the action's units if that is less."""
     n_elites: int = 4
     """The best variations of a batch, which are also added up, and compared again under noise."""
-    patience: int = 4
-    """Batches without a new high, after which it goes on from a shaken copy of the best plan."""
+    patience: int = 500
+    """Variations without a gain, after which it goes on from a shaken copy of the best plan."""
 
     def __post_init__(self) -> None:
         self._size, self._successes, self._risk = 1.0, np.zeros(N_KINDS), 0.0
@@ -50,39 +49,30 @@ class Perturbation:
 
     def improve(self, sim: Simulation, form: Candidate, depth: int) -> Iterator[Candidate]:
         """Vary the actions of `form`, and keep its feedback."""
-        self._form = form
+        self._form, self._length = form, depth
         self._is_plain = form.gains is None and form.handover is None
         plan = form.actions[np.minimum(np.arange(depth), form.length - 1)]
-        self._length = depth
-        blends = [np.roll(plan, 1, axis=0)] if sim.time else []  # tasks often repeat
         search = self._under_noise if sim.noisy else self._without_noise
-        return map(self._candidate, search(sim, plan, blends))
+        return map(self._candidate, search(sim, plan))
 
-    def _under_noise(
-        self, sim: Simulation, plan: np.ndarray, blends: list[np.ndarray]
-    ) -> Iterator[np.ndarray]:
+    def _under_noise(self, sim: Simulation, plan: np.ndarray) -> Iterator[np.ndarray]:
         while True:
-            better = _improvements(*self._try(sim, plan, blends))[: self.n_elites]
-            plan, blends = self._confirmed(sim, np.array([plan, *_sum(plan, better), *better])), []
+            better = _improvements(*self._try(sim, plan, []))[: self.n_elites]
+            plan = self._confirmed(sim, np.array([plan, *_sum(plan, better), *better]))
             yield plan
 
-    def _without_noise(
-        self, sim: Simulation, plan: np.ndarray, blends: list[np.ndarray]
-    ) -> Iterator[np.ndarray]:
-        best, best_value, stalls = plan, -np.inf, 0
-        tabu: list[float] = []  # The plans since the last shake, known by their returns.
+    def _without_noise(self, sim: Simulation, plan: np.ndarray) -> Iterator[np.ndarray]:
+        best, best_value, stalls, blends = plan, -np.inf, 0, list[np.ndarray]()
         while True:
             plans, values = self._try(sim, plan, blends)
-            if values.max() > best_value:
-                best, best_value = plans[values.argmax()], values.max()
-            tabu.append(values[0])
-            stalls = 0 if values.max() > max(tabu) else stalls + 1
-            is_new = (values[:, None] != tabu).all(axis=1)
-            better = _improvements(plans, np.where(is_new, values, values[0]))
+            better = _improvements(plans, values)
             blends = _sum(plans[0], better[: self.n_elites]) + _merges(plans[0], better)
-            plan = plans[np.where(is_new, values, -np.inf).argmax()]
-            if stalls == self.patience:
-                plan, blends, tabu, stalls = self._shaken(sim, best), [], [], 0
+            plan = plans[np.flatnonzero(values == values.max())[-1]]  # Ties cross plateaus.
+            if values.max() > best_value:
+                best, best_value = plan, values.max()
+            stalls = 0 if len(better) else stalls + len(plans)
+            if stalls >= self.patience:
+                plan, stalls = self._shaken(sim, best), 0
             yield best
 
     def _try(
@@ -159,7 +149,7 @@ class Perturbation:
 
 @dataclass
 class LongPerturbation(Perturbation):
-    """Varies the whole rest of the episode, or else a long way to a goal that another has found.
+    """Varies the whole rest of the episode, or a long way to a goal, with room for a detour.
 
     A plan that merely stops would be varied into a last dash, whatever came of that.
     """
@@ -168,12 +158,11 @@ class LongPerturbation(Perturbation):
 
     longest: int = 512
     """Steps."""
-    fewest_variations: int = 48
-    """That a decision's budget must allow, for the whole episode to be within reach."""
 
     def depth(self, sim: Simulation) -> int:
-        affordable = min(sim.budget.steps / self.fewest_variations, self.longest)
-        depth = sim.reach if sim.reach <= affordable else sim.ends_well * sim.best.length
+        depth = min(2 * len(sim.plan), sim.reach) if sim.ends_well else sim.reach
+        if depth > min(sim.budget.longest_plan, self.longest):
+            depth = sim.ends_well * sim.best.length
         return depth if depth > sim.horizon else 0
 
 

@@ -96,8 +96,6 @@ class Regulator:
         depth = min(self.probe_depth, sim.reach)
         in_use = np.abs(sim.plan - sim.idle_action).max(axis=0, initial=0.0)
         spread = reach_of(sim.layout, in_use) * 0.1 ** sim.rng.uniform(0.5, 1.5)
-        if in_use.all() and sim.rng.random() < 0.5:
-            spread = np.minimum(spread, in_use / 2)
         noise = sim.rng.normal(size=(int(n_steps / depth) + 2, depth, len(spread)))
         probes = law._replace(actions=law.actions + spread * noise)
         n_alike = self.n_alike if sim.noisy else len(noise)

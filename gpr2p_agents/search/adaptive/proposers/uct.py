@@ -80,7 +80,7 @@ class Uct:
         options = all_actions(sim.layout, self.most_actions)
         if options is None:
             return
-        by_history, graph = len(sim.roots.times) > 1, self._graph
+        by_history, graph = not sim.is_state_known, self._graph
         is_first = graph is None and sim.budget.deadline == np.inf
         if graph is None or is_full(graph):
             graph = self._graph = Graph.empty(options, by_history, self.most_nodes)

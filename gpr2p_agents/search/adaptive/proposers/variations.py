@@ -9,8 +9,8 @@ from gpr2p_agents.jit import inline, kernel
 from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW
 from gpr2p_agents.search.streams import bits_at, normal, uniform
 
-ADD_CURVE, HOLD, SET_STEP, REPEAT, INSERT, DELETE, SWAP, REVERSE, MOVE, TRANSFER = range(10)
-N_KINDS = 10
+ADD_CURVE, HOLD, SET_STEP, INSERT, DELETE, SWAP, REVERSE, MOVE, TRANSFER = range(9)
+N_KINDS = 9
 
 
 class Sizes(NamedTuple):
@@ -40,9 +40,6 @@ def vary(
             _hold(plan, start, to_the_end, layout, sizes, stream)
         elif kind == SET_STEP:
             _hold(plan, one, one + 1, layout, sizes, stream)
-        elif kind == REPEAT:  # as in a gait
-            for t in range(late + 1, len(plan)):
-                _copy(plan, t - (late + 1 - early), t)
         elif kind == INSERT:
             _rotate(plan[one:], 1)
             _copy(plan, min(one + 1, len(plan) - 1), one)

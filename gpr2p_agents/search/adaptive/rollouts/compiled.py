@@ -38,9 +38,8 @@ class CompiledEngine:
         played, control, block = Trajectories.blank(rollouts), rollouts.control, self._block
         model = rollouts.params, block, block.ravel(), self._sizes
         scratch = Scratch.of(control, WIDTH)
-        self._play(
-            self._stepper.advance, model, control, scratch, rollouts.seeds, rollouts.pushes, played
-        )
+        seeds = rollouts.seeds * self._stepper.is_random  # Only equal ones step together.
+        self._play(self._stepper.advance, model, control, scratch, seeds, rollouts.pushes, played)
         return played
 
 

@@ -114,12 +114,8 @@ def _follow(
     stop: int,
     t: int,
 ) -> None:
-    layout, planned, gains, members = (
-        control.layout,
-        control.actions,
-        control.gains,
-        control.members,
-    )
+    layout, planned = control.layout, control.actions
+    gains, members = control.gains, control.members
     step = min(t, planned.shape[1] - 1)
     for d in range(layout.shape[1]):
         for b in range(first, stop):
