@@ -10,6 +10,7 @@ from small_envs import Hidden
 from timing import row
 
 from gpr2p_agents import RootParallelMCTSAgent
+from gpr2p_agents.settings import PROPOSERS
 
 ROBOTS = "Hopper-v5", "Walker2d-v5", "HalfCheetah-v5", "Ant-v5", "BipedalWalker-v3", "Swimmer-v5"
 
@@ -50,14 +51,19 @@ def main(
     steps: int | None = None,
     step_budget: int | None = None,
     backend: str = "auto",
+    without: tuple[str, ...] = (),
 ) -> None:
-    """An id may name its package, as in shimmy:dm_control/walker-walk-v0. `steps` cuts episodes."""
+    """An id may name its package, as in shimmy:dm_control/walker-walk-v0. `steps` cuts episodes.
+
+    `without` names proposers to leave out.
+    """
+    proposers = [name for name in PROPOSERS if name not in without]
     costs = "Steps a decision", "Most after the first", "s a decision", "Slowest"
     row("Env", "Seed", "Return", "Length", *costs, "Proposers")
     for env_id in envs:
         for seed in seeds:
             env = Hidden(gym.make(env_id, max_episode_steps=steps))
-            play(env, seed, noise, step_budget=step_budget, backend=backend)
+            play(env, seed, noise, step_budget=step_budget, backend=backend, proposers=proposers)
 
 
 if __name__ == "__main__":

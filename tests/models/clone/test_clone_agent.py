@@ -64,7 +64,7 @@ def test_coin_flips_are_guessed_at_chance_and_fall_as_without_planning(source):
 
 
 def test_a_coin_that_always_falls_one_way_is_called_right():
-    _, outcomes = play(Coin(lambda _: 1), 20, horizon=1, aggregator="max")
+    _, outcomes = play(Coin(lambda _: 1), 20, horizon=1, n_trials=64, aggregator="max")
     assert sum(outcome[1] for outcome in outcomes) == 20
 
 
