@@ -12,7 +12,7 @@ from timing import row
 from gpr2p_agents import RootParallelMCTSAgent
 from gpr2p_agents.settings import PROPOSERS
 
-# For each, envs that it is meant for, and their episodes.
+# For each, envs that it is meant for, and their episodes. `locomotion.py` measures `beam`.
 CASES = {
     "rollout": {"joint-orders": 10, "seat-prices": 10},
     "perturbation": {"tour-14": 8, "late-jobs": 8},
@@ -22,7 +22,6 @@ CASES = {
     "dynamic_programming": {"assignment": 8, "lot-sizing": 6},
     "novelty": {"car-continuous": 12, "maze": 12},
     "tracking": {"narrow": 40},
-    "beam": {"hopper-100": 8, "hopper-250": 4, "cheetah-60": 8},
     "linear": {"cheetah-60": 8, "acrobot": 20},
     "max": {"narrow": 40, "safety-margin": 12, "inventory": 12},
 }
@@ -47,15 +46,9 @@ class Maze(small_envs.Timed):
         return float(self.x[1] >= 3)
 
 
-def cut_short(env_id: str, steps: int) -> gym.Env:
-    return small_envs.Hidden(gym.make(env_id, max_episode_steps=steps))
-
-
 ENVS = gate.suite(robots=False, held_out=False) | {
     "maze": Maze,
-    "cheetah-60": lambda: cut_short("HalfCheetah-v5", 60),
-    "hopper-100": lambda: cut_short("Hopper-v5", 100),
-    "hopper-250": lambda: cut_short("Hopper-v5", 250),
+    "cheetah-60": lambda: small_envs.Hidden(gym.make("HalfCheetah-v5", max_episode_steps=60)),
 }
 
 
