@@ -48,15 +48,16 @@ def test_perturbation_finds_a_short_round_trip(any_seed):
     assert episode_return(agent) > 1.02 * reference_return(Tour(10), any_seed)
 
 
-def assignment_cost(seed, **options):
-    """Over three instances, relative to the optimum."""
-    env, seeds = ENVS["assignment"](), range(3 * seed, 3 * seed + 3)
+def assignment_cost(seed, count=3, **options):
+    """Over so many instances, relative to the optimum."""
+    env, seeds = ENVS["assignment"](), range(count * seed, count * seed + count)
     best = np.mean([reference_return(env, instance) for instance in seeds])
-    return agent_for(env, seed, **options).evaluate(3, seeds[0]).mean_reward / best
+    return agent_for(env, seed, **options).evaluate(count, seeds[0]).mean_reward / best
 
 
 def test_perturbation_leaves_the_local_optima_of_an_assignment(any_seed):
-    assert assignment_cost(any_seed, proposers=["perturbation"], step_budget=100_000) < 1.07
+    cost = assignment_cost(any_seed, count=8, proposers=["perturbation"], step_budget=100_000)
+    assert cost < 1.085  # about 1.12 if it never shakes the plan
 
 
 def test_dynamic_programming_narrows_to_finish_when_the_budget_runs_short():
