@@ -48,7 +48,7 @@ class Maze(small_envs.Timed):
 
 ENVS = gate.suite(robots=False, held_out=False) | {
     "maze": Maze,
-    "cheetah-60": lambda: small_envs.Hidden(gym.make("HalfCheetah-v5", max_episode_steps=60)),
+    "cheetah-60": small_envs.hidden("HalfCheetah-v5", max_episode_steps=60),
 }
 
 

@@ -311,4 +311,5 @@ def test_one_huge_expression_cannot_outlast_the_limits(snippet, monkeypatch, hug
     monkeypatch.setattr(interpreter, "MAX_SECONDS", 0.3)
     model = TracedModel(snippet(f"if a > 5: self.note = {huge}"))
     model.root(np.zeros(1))
-    assert "too long to trace" in model.refusal or "over 100,000" in model.refusal
+    reasons = "too long to trace", "over 100,000 elements", "over 100,000 parts"
+    assert any(reason in model.refusal for reason in reasons)
