@@ -7,10 +7,10 @@ import gymnasium as gym
 import numpy as np
 import small_envs
 import tyro
+from locomotion import all_but
 from timing import row
 
 from gpr2p_agents import RootParallelMCTSAgent
-from gpr2p_agents.settings import PROPOSERS
 
 # For each, envs that it is meant for, and their episodes. `locomotion.py` measures `beam`.
 CASES = {
@@ -21,7 +21,7 @@ CASES = {
     "uct": {"tic-tac-toe": 40},
     "dynamic_programming": {"assignment": 8, "lot-sizing": 6},
     "novelty": {"car-continuous": 12, "maze": 12},
-    "tracking": {"narrow": 40},
+    "tracking": {"narrow": 150},
     "linear": {"cheetah-60": 8, "acrobot": 20},
     "max": {"narrow": 40, "safety-margin": 12, "inventory": 12},
 }
@@ -59,14 +59,13 @@ def run(name: str, seeds: range, **options: Any) -> gate.Run:
 
 
 def main(
-    cases: tuple[str, ...] = tuple(CASES), first_seed: int = 0, most_episodes: int = 100
+    cases: tuple[str, ...] = tuple(CASES), first_seed: int = 0, most_episodes: int = 150
 ) -> None:
     """`max` stands for `aggregator="max"`, under which no GP is fitted."""
     row("Without", "Env", "Episodes", "Change in the score")
     defaults: dict[tuple[str, int], gate.Run] = {}
     for case in cases:
-        others = [name for name in PROPOSERS if name != case]
-        options = {"aggregator": "max"} if case == "max" else {"proposers": others}
+        options = {"aggregator": "max"} if case == "max" else {"proposers": all_but(case)}
         for name, wanted in CASES[case].items():
             episodes = min(wanted, most_episodes)
             seeds = range(first_seed, first_seed + episodes)

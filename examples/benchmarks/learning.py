@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import tyro
+from locomotion import all_but
 from threadpoolctl import threadpool_limits
 from timing import row
 
@@ -30,6 +31,8 @@ class Options:
     first_seed: int = 500
     noise: float = 0.0
     """Added to each action, unknown to the agent, in half widths of the box."""
+    without: tuple[str, ...] = ()
+    """Proposers that the search leaves out. The training is the same."""
     model: str = "auto"
     """With clone, Lunar Lander is simulated by Box2D, and not by its compiled model."""
     backend: str = "serial"
@@ -77,7 +80,9 @@ def play(policy: Any, env: gym.Env, seed: int, noise: float) -> tuple[float, boo
 
 def score(path: Path, env_id: str, deadline: float | None, options: Options) -> list[str]:
     """Without a deadline, of the policy alone."""
-    keywords = {"backend": options.backend, "n_workers": options.n_workers}
+    keywords: dict[str, Any] = {"backend": options.backend, "n_workers": options.n_workers}
+    if options.without:
+        keywords["proposers"] = all_but(*options.without)
     with Agent.load(path, env_id, time_budget=deadline and deadline / 1000, **keywords) as agent:
         observation, info = agent.env.reset(seed=options.first_seed)
         agent.policy.predict(observation)

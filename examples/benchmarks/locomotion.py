@@ -15,6 +15,13 @@ from gpr2p_agents.settings import PROPOSERS
 ROBOTS = "Hopper-v5", "Walker2d-v5", "HalfCheetah-v5", "Ant-v5", "BipedalWalker-v3", "Swimmer-v5"
 
 
+def all_but(*names: str) -> list[str]:
+    """The built-in proposers, without these."""
+    if unknown := set(names) - set(PROPOSERS):
+        raise SystemExit(f"No proposer is called {min(unknown)!r}. Choose from {PROPOSERS}.")
+    return [name for name in PROPOSERS if name not in names]
+
+
 def play(env: Any, seed: int, noise: float, **options: Any) -> None:
     """One episode. `noise` is added to each action, unknown to the agent, in half widths."""
     space, rng = env.action_space, np.random.default_rng(seed)
@@ -57,7 +64,7 @@ def main(
 
     `without` names proposers to leave out.
     """
-    proposers = [name for name in PROPOSERS if name not in without]
+    proposers = all_but(*without)
     costs = "Steps a decision", "Most after the first", "s a decision", "Slowest"
     row("Env", "Seed", "Return", "Length", *costs, "Proposers")
     for env_id in envs:
