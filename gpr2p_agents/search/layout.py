@@ -31,6 +31,19 @@ def make_layout(space: spaces.Space) -> np.ndarray:
     return np.array(columns, float).T.copy()
 
 
+def centre_of(layout: np.ndarray) -> np.ndarray:
+    """The middle of each number's range; if it is unbounded, its point nearest to zero."""
+    with np.errstate(invalid="ignore"):
+        middle = (layout[LOW] + layout[HIGH]) / 2
+    return np.where(np.isfinite(middle), middle, np.clip(0.0, layout[LOW], layout[HIGH]))
+
+
+def half_widths_of(layout: np.ndarray, largest: np.ndarray | float = 1.0) -> np.ndarray:
+    """Of each number's range; if it is unbounded, twice the `largest` number in use."""
+    half = (layout[HIGH] - layout[LOW]) / 2
+    return np.where(np.isfinite(half), half, 2 * np.maximum(largest, 1.0))
+
+
 def mask_size(layout: np.ndarray) -> int:
     """A mask has a flag for each option of each choice in turn, as in sb3-contrib."""
     return sum(option_counts(layout))

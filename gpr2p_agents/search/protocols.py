@@ -11,7 +11,7 @@ Hook = Callable[[Any], Any]
 WIDTH = 32
 """The columns of a block: that many simulations take a step together."""
 
-ADVANCE = numba.none(numba.float64[::1], numba.int64, numba.uint64, numba.float64[::1])
+ADVANCE = numba.none(numba.float64[::1], numba.uint64[::1], numba.float64[::1])
 """The signature of `Stepper.advance`."""
 
 RUNNING, TERMINATED, TRUNCATED = 0, 1, 2
@@ -45,10 +45,10 @@ class Simulator(Protocol):
 
 
 class Stepper(NamedTuple):
-    """One step of a compiled model, for a block of simulations that meet the same noise.
+    """One step of a compiled model, for a block of simulations.
 
-    `advance(block, n, seed, params)` steps the first `n` columns in place. The block is a flat
-    array of rows of `WIDTH` numbers, in this order:
+    `advance(block, seeds, params)` steps the first columns in place, one for each seed. The block
+    is a flat array of rows of `WIDTH` numbers, in this order:
 
         state        read, and replaced by the next state
         action       read: a flat action that the space and the mask allow
@@ -57,7 +57,7 @@ class Stepper(NamedTuple):
         observation  written: the numbers of the next observation, in the order of `numbers_in`
         mask         written: 1 for each choice that the next state allows, else 0
 
-    All of the step's random numbers come from `seed`. A column that has ended may be stepped
+    All of a column's random numbers come from its seed. A column that has ended may be stepped
     again, and whatever it then gives is ignored, so no input may make `advance` crash or hang.
     """
 
@@ -66,7 +66,6 @@ class Stepper(NamedTuple):
     observation_size: int
     mask_size: int  # 0 without masks
     nanoseconds: float  # a step's rough cost, counted from its code: the same on every machine
-    is_random: bool  # False if `seed` makes no difference
     observes: bool  # False if the observation's rows only repeat the state
 
 

@@ -64,7 +64,7 @@ def test_a_block_steps_as_the_simulator_does(env_id):
     actions = np.random.default_rng(0).uniform(-1, 1, (env.action_space.shape[0], WIDTH))
     block = np.zeros((2 + len(actions) + 2 + 2, WIDTH))
     block[:2], block[2:-4] = np.array(root[0])[:, None], actions
-    stepper.advance(block.ravel(), WIDTH - 1, np.uint64(5), np.array(root[1]))
+    stepper.advance(block.ravel(), np.full(WIDTH - 1, 5, np.uint64), np.array(root[1]))
     for column, action in zip(block.T[:-1], actions.T, strict=False):
         simulator.restore(root, 5)
         _, reward, terminated, _ = simulator.step(action)

@@ -149,19 +149,22 @@ def batch_simulator(
 
 def block_stepper(
     step: Callable[..., Any], sizes: tuple[int, int, int, int]
-) -> Callable[[np.ndarray, int, int, np.ndarray], None]:
+) -> Callable[[np.ndarray, np.ndarray, np.ndarray], None]:
     """The source of a model's `Stepper.advance`. The observation's rows repeat the state's."""
     n_state, n_action, n_noise, n_params = sizes
     action_row = n_state * WIDTH
     reward_row = action_row + n_action * WIDTH
     end_row, observation_row = reward_row + WIDTH, reward_row + 2 * WIDTH
+    n_drawn = n_noise * WIDTH // LANES
 
-    def advance(block: np.ndarray, n: int, seed: int, parameters: np.ndarray) -> None:
-        rows, drawn = _data(block), stack(n_noise)
+    def advance(block: np.ndarray, seeds: np.ndarray, parameters: np.ndarray) -> None:
+        rows, drawn, n = _data(block), stack(n_drawn), min(len(seeds), WIDTH)
         for k in range(n_noise):
-            drawn[k] = normal(bits_at(seed, k))
-        noise, params = _gather(drawn, 0, 1, n_noise), _gather(_data(parameters), 0, 1, n_params)
-        for column in range(min(n, WIDTH)):
+            for column in range(n):
+                drawn[k * WIDTH + column] = normal(bits_at(seeds[column], k))
+        params = _gather(_data(parameters), 0, 1, n_params)
+        for column in range(n):
+            noise = _gather(drawn, column, WIDTH, n_noise)
             state = _gather(rows, column, WIDTH, n_state)
             action = _gather(rows, action_row + column, WIDTH, n_action)
             after, reward, terminated = step(state, action, noise, params)

@@ -82,7 +82,6 @@ class CompiledFactory:
             observation_size=len(state[0]),
             mask_size=0,
             nanoseconds=self.nanoseconds or estimate_nanoseconds(self.model.step),
-            is_random=self.model.noise_size > 0,
             observes=False,
         )
 

@@ -50,7 +50,6 @@ class TracedFactory:
             observation_size=self.observation_size,
             mask_size=self.mask_size,
             nanoseconds=self.program.nanoseconds,
-            is_random=self.program.is_random,
             observes=True,
         )
 
@@ -86,6 +85,7 @@ class TracedSimulator:
     def __init__(self, factory: TracedFactory) -> None:
         self._factory, self._is_random = factory, factory.with_observation.is_random
         self._block = np.zeros(factory.n_rows(factory.with_observation) * WIDTH)
+        self._seeds = np.zeros(1, np.uint64)
         after_action = factory.state_size + factory.action_size
         column = self._block[::WIDTH]
         self._state, self._action, self._results = np.split(
@@ -102,12 +102,11 @@ class TracedSimulator:
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool]:
         self._action[:] = flatten(action, self._factory.action_space)
-        seed = 0
         if self._is_random:
             with np.errstate(over="ignore"):
-                seed = bits_at(self._seed, self._steps)
+                self._seeds[0] = bits_at(self._seed, self._steps)
         self._steps += 1
-        self._advance(self._block, 1, seed, self._params)
+        self._advance(self._block, self._seeds, self._params)
         return self._factory.outcome(self._results.tolist())
 
     def snapshot(self) -> State:

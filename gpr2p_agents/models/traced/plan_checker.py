@@ -142,13 +142,15 @@ def _play(
 ) -> np.ndarray:
     column, outcomes = block[::WIDTH], np.empty((len(actions), 2))
     n_state, reward_row = len(state), len(state) + actions.shape[1]
+    seeds = np.empty(1, np.uint64)
     for k in range(n_state):
         column[k] = state[k]
     for t in range(len(actions)):
         action = conform(layout, actions[t], column[n_state - mask_size : n_state] > 0)
         for k in range(len(action)):
             column[n_state + k] = action[k]
-        advance(block, 1, bits_at(seed, t), params)
+        seeds[0] = bits_at(seed, t)
+        advance(block, seeds, params)
         outcomes[t, 0], outcomes[t, 1] = column[reward_row], column[reward_row + 1]
         if outcomes[t, 1] != RUNNING or np.isnan(outcomes[t, 0]):
             return outcomes[: t + 1]

@@ -17,7 +17,7 @@ STEP_BUDGET = 4000
 
 PYTHON_STEP_NANOSECONDS = 50_000.0
 _DECISION_NANOSECONDS = 12e6  # the default on a compiled model
-_BOOKKEEPING_NANOSECONDS = 15.0  # of a compiled step
+_BOOKKEEPING_NANOSECONDS = 8.0  # of a compiled step
 _FEWEST_VARIATIONS = 48  # of a plan in one decision, for varying it to pay
 _PACES = 9  # batches, whose median time a step is taken to need
 

@@ -13,10 +13,9 @@ import numpy as np
 
 from gpr2p_agents.search.adaptive.blas import one_blas_thread
 from gpr2p_agents.search.adaptive.candidates import Candidate
-from gpr2p_agents.search.adaptive.guides.guide import centre_of, reach_of
 from gpr2p_agents.search.adaptive.rollouts.control import key_after
 from gpr2p_agents.search.adaptive.simulation import Simulation, sample_pushes
-from gpr2p_agents.search.layout import INTEGER, KIND, NO_MASK, conform, conform_rows
+from gpr2p_agents.search.layout import INTEGER, KIND, NO_MASK, conform, conform_rows, half_widths_of
 from gpr2p_agents.search.protocols import RUNNING
 
 WARNING = (
@@ -104,7 +103,7 @@ class Disturbances:
         # A mean that chance could explain is shrunk. A model's own noise is in its plans already.
         mean *= np.square(mean) / (np.square(mean) + variance / len(pushes) + 1e-300)
         spread = np.sqrt(variance) * (not earlier.random)
-        is_large = spread > SETTINGS.negligible * reach_of(earlier.layout)
+        is_large = spread > SETTINGS.negligible * earlier.half_widths
         slips = SETTINGS.slip * (earlier.layout[KIND] >= INTEGER) * (not earlier.random)
         self.estimate = np.array([mean, spread * is_large + slips])
 
@@ -137,12 +136,12 @@ def load_code(layout: np.ndarray) -> None:
 
 def _push(sim: Simulation, action: np.ndarray, miss: np.ndarray) -> np.ndarray:
     """(D,) the change to `action` that best explains the miss, by least squares."""
-    layout, reach = sim.layout, reach_of(sim.layout, np.abs(action))
-    inward = np.where(action > centre_of(layout), -1, 1) * (layout[KIND] < INTEGER)
-    changes = np.diag(SETTINGS.probe * reach * inward)
+    layout, half_widths = sim.layout, half_widths_of(sim.layout, np.abs(action))
+    inward = np.where(action > sim.centre, -1, 1) * (layout[KIND] < INTEGER)
+    changes = np.diag(SETTINGS.probe * half_widths * inward)
     family = Candidate(np.vstack([action, action + changes])[:, None])
     features = sim.play(family, 1, sim.scenarios(1), disturbed=False).last.features
     effects = np.nan_to_num(features[1:] - features[0], posinf=0, neginf=0)
     with one_blas_thread():
         amounts = np.linalg.lstsq(effects.T, miss, rcond=1e-3)[0]
-    return np.clip(amounts * changes.diagonal(), -reach, reach)
+    return np.clip(amounts * changes.diagonal(), -half_widths, half_widths)

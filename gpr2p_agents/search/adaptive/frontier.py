@@ -96,7 +96,7 @@ class Frontier(NamedTuple):
         Gives the next frontier, unless all have ended, and the best child that has ended.
         """
         depth, seeds = children.length, sim.scenarios(1).repeat(len(parents))
-        sim.budget.charge(CALL + NUMBER * self.actions.size)
+        sim.budget.charge(2 * CALL + NUMBER * self.actions.size)
         options = {"record": record or self.features.shape[2] > 0, "keep": sim.compiled}
         played = sim.extend(self.states, parents, children, depth, seeds, **options)
         returns = self.returns[parents] + self.discount * played.returns(sim.gamma)

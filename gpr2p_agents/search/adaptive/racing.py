@@ -20,7 +20,7 @@ _RARE = 20.0  # median absolute deviations, or 13 standard deviations of a norma
 class Standings(NamedTuple):
     """Of C candidates. The first is the one to beat, and is played in every scenario."""
 
-    returns: np.ndarray  # (N, C); NaN from where a candidate was dropped
+    returns: np.ndarray  # (N, C), fastest in Fortran's order; NaN from where one was dropped
 
     @property
     def visits(self) -> np.ndarray:
@@ -28,7 +28,7 @@ class Standings(NamedTuple):
 
     def gains(self, over: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Each one's mean gain over a rival in the scenarios that both met, and its error."""
-        return _gains(self.returns, int(over))
+        return _gains(np.ascontiguousarray(self.returns.T), int(over))
 
     @property
     def risk(self) -> float:
@@ -36,7 +36,11 @@ class Standings(NamedTuple):
 
         Ordinary noise is no risk, however loud: the standard errors allow for it.
         """
-        return _rare_loss(self.returns)
+        gains = np.sort(self.returns[:, 1:] - self.returns[:, :1], axis=0)  # NaN comes last
+        medians = self.visits[1:] // 2, np.arange(gains.shape[1])
+        losses = gains[medians] - gains
+        is_rare = losses > _RARE * np.sort(np.abs(losses), axis=0)[medians]
+        return losses[is_rare & (losses < -1e-10 * RULED_OUT)].max(initial=0.0)
 
     def winner(self, confidence: float, risk: float = 0.0, trusted: Sequence[int] = (0,)) -> int:
         """The first, unless another is better by so many standard errors.
@@ -93,7 +97,7 @@ def successive_halving(
             if rounds_left == n_rounds:
                 raise
             break
-        standings = Standings(np.concatenate([standings.returns, returns]))
+        standings = Standings(np.asfortranarray(np.vstack([standings.returns, returns])))
         cost = min(cost, (budget.spent - before) / (size * len(alive)))
         n_rollouts = min((end - budget.spent) / cost, budget.trials_left)
         if not sim.noisy:
@@ -128,29 +132,13 @@ def compare_family(
 
 
 @kernel
-def _differences(returns: np.ndarray, column: int, over: int) -> np.ndarray:
-    differences = returns[:, column] - returns[:, over]
-    return differences[~np.isnan(differences)]
-
-
-@kernel
 def _gains(returns: np.ndarray, over: int) -> tuple[np.ndarray, np.ndarray]:
-    means, errors = np.empty(returns.shape[1]), np.empty(returns.shape[1])
-    for c in range(len(means)):
-        differences = _differences(returns, c, over)
+    """`returns` has a row for each candidate."""
+    means, errors = np.empty(len(returns)), np.empty(len(returns))
+    for c, own in enumerate(returns):
+        differences = own - returns[over]
+        differences = differences[~np.isnan(differences)]
         # Few scenarios tell little of the spread; this is close to Student's correction.
         means[c] = differences.mean()
         errors[c] = math.sqrt(differences.var() / max(len(differences) - 3, 0.4))
     return means, errors
-
-
-@kernel
-def _rare_loss(returns: np.ndarray) -> float:
-    worst = 0.0
-    for c in range(1, returns.shape[1]):
-        differences = _differences(returns, c, 0)
-        shortfalls = np.sort(differences)[len(differences) // 2] - differences
-        least = _RARE * np.sort(np.abs(shortfalls))[len(differences) // 2]
-        for shortfall in shortfalls:
-            worst = shortfall if max(least, worst) < shortfall < -1e-10 * RULED_OUT else worst
-    return worst

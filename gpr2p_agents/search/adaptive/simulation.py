@@ -43,6 +43,7 @@ class Simulation:
     Attributes:
         features: (F,) the numbers of the root's observation.
         layout: (4, D) each action number's lowest and highest value, and its kind.
+        centre, half_widths: (D,) of those ranges, with stand-ins where they are unbounded.
         idle_action: (D,) the first guess at doing nothing.
         best: the best candidate so far.
         plan: (T, D) the actions that it took in one scenario.
@@ -61,7 +62,7 @@ class Simulation:
     ) -> None:
         self._recipe, self._run, self._worker, self._state = recipe, run, worker, starts[0][0]
         self.settings, self.layout = recipe.settings, worker.layout
-        self.idle_action = worker.idle_policy.box[0]
+        self.centre, (self.idle_action, self.half_widths, _) = worker.centre, worker.idle_policy.box
         self.gamma, self.horizon = recipe.settings.gamma, recipe.settings.horizon
         self.compiled, self.has_policy = recipe.compiled, recipe.policy is not None
         self.has_hooks = self.has_policy or recipe.value is not None

@@ -30,7 +30,7 @@ def advanced(factory, root, actions, seed=0):
     results = 2 + stepper.observation_size + stepper.mask_size
     block = np.zeros((stepper.state_size + size + results, WIDTH))
     block[: len(state)], block[len(state) :][:size, :n] = state[:, None], actions.T
-    stepper.advance(block.ravel(), n, np.uint64(seed), params)
+    stepper.advance(block.ravel(), np.full(n, seed, np.uint64), params)
     return block
 
 
@@ -77,11 +77,29 @@ def test_a_long_step_is_compiled_in_stages(snippet, rounds):
     )
     actions = np.random.default_rng(0).uniform(-2, 2, (7, 2)).astype("f")
     factory, root = traced(env)
-    assert len(stages_of(factory.program)) > 1
+    assert len(stages_of(factory.program)) > 2
     for column, action in zip(advanced(factory, root, actions).T, actions, strict=False):
         env.reset()
         real = env.step(action)[0]
         np.testing.assert_allclose(column[-len(real) :], real, rtol=1e-9)
+
+
+def test_each_column_draws_from_its_own_seed(snippet):
+    env = snippet(
+        """
+        r = self.np_random
+        gust = r.normal()
+        out = [r.poisson(3 + np.cos(gust)), r.poisson(3 + a), np.exp(r.random()), a * np.sin(gust)]
+        """
+    )
+    factory, root = traced(env)
+    seeds = np.array([7, 7, 7, 8, 7, 9, 9], np.uint64)
+    actions = np.random.default_rng(0).uniform(-2, 2, (len(seeds), 2)).astype("f")
+    together = advanced(factory, root, actions, seeds)[-4:].T
+    for column, action, seed in zip(together, actions, seeds, strict=False):
+        alone = factory.program.run(np.append(root[0], action), root[1], seed)
+        np.testing.assert_allclose(column, alone[-4:])
+    assert len(set(together[: len(seeds), 2])) == 3
 
 
 DRAWS = {
@@ -209,7 +227,7 @@ def test_the_tree_search_is_the_same_traced_and_on_a_clone():
 WORKER = """
 import pickle, sys, numpy as np
 factory, root, block = pickle.load(sys.stdin.buffer)
-factory.stepper(root).advance(block, 1, np.uint64(0), root[1])
+factory.stepper(root).advance(block, np.zeros(1, np.uint64), root[1])
 pickle.dump(block, sys.stdout.buffer)
 """
 

@@ -30,7 +30,7 @@ class Bandit(gym.Env):
 
 def test_shared_noise_cancels_and_a_lucky_candidate_does_not_win():
     sim, arms = simulation_of(Bandit()), Candidate(np.arange(4.0).reshape(4, 1, 1))
-    winners = [compare_family(sim, arms, 1, steps=1000).winner(1.5) for _ in range(50)]
+    winners = [compare_family(sim, arms, 1, steps=4000).winner(1.5) for _ in range(50)]
     assert winners.count(1) >= 48
 
 

@@ -16,7 +16,7 @@ from numba.extending import intrinsic
 from gpr2p_agents.jit import inline
 from gpr2p_agents.models.traced.graph.operations import OPERATIONS
 from gpr2p_agents.models.traced.graph.program import Instruction, Program
-from gpr2p_agents.models.traced.graph.stages import stages_of
+from gpr2p_agents.models.traced.graph.stages import Stage, stages_of
 from gpr2p_agents.search.protocols import ADVANCE, WIDTH
 from gpr2p_agents.search.streams import bits_at, normal, uniform
 
@@ -40,10 +40,10 @@ def _normal_at(seed: Any, position: int) -> float:
 
 
 def columns_of(program: Program, output_rows: Sequence[int], width: int) -> Any:
-    """For compiled callers: runs the program on a block's first n columns, in place."""
+    """For compiled callers: runs the program in place on a block's first columns, a seed each."""
 
     @intrinsic
-    def run(_: Any, block: Any, n: Any, seed: Any, params: Any) -> Any:
+    def run(_: Any, block: Any, seeds: Any, params: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             _Emitter(context, builder, arguments, width).emit(program, output_rows)
             return context.get_dummy_value()
@@ -57,8 +57,8 @@ def advance_source(program: Program, output_rows: Sequence[int]) -> Callable[...
     """A function for Numba to compile."""
     run = columns_of(program, output_rows, WIDTH)
 
-    def advance(block: np.ndarray, n: int, seed: int, params: np.ndarray) -> None:
-        run(block, min(n, WIDTH), seed, params)
+    def advance(block: np.ndarray, seeds: np.ndarray, params: np.ndarray) -> None:
+        run(block, seeds[:WIDTH], params)
 
     return advance
 
@@ -66,10 +66,12 @@ def advance_source(program: Program, output_rows: Sequence[int]) -> Callable[...
 class _Emitter:
     def __init__(self, context: Any, builder: Any, arguments: Any, width: int) -> None:
         self._context, self._builder, self._width = context, builder, width
-        block, self._n, self._seed, params = arguments
-        array = context.make_array(ADVANCE.args[0])
-        self._block = array(context, builder, block).data
-        self._params = array(context, builder, params).data
+        block, seeds, params = (
+            context.make_array(kind)(context, builder, value)
+            for kind, value in zip(ADVANCE.args, arguments, strict=True)
+        )
+        self._block, self._seeds, self._params = block.data, seeds.data, params.data
+        self._n = seeds.nitems
         self._values: dict[int, Any] = {}
 
     def emit(self, program: Program, output_rows: Sequence[int]) -> None:
@@ -85,13 +87,35 @@ class _Emitter:
             with cgutils.for_range(self._builder, self._n) as loop:
                 self._column = self._address(self._block, loop.index)
                 self._scratch, self._values = self._address(scratch, loop.index), dict(shared)
-                for place in stage.places:
-                    self._values[place] = self._value_of(program.instructions[place])
-                for place, slot in stage.kept.items():
-                    self._builder.store(self._number(place), self._cell(self._scratch, slot))
+                if stage.draws:
+                    self._draw(program, stage, loop.index)
+                else:
+                    self._compute(program, stage)
                 if stage is stages[-1]:
                     for row, place in zip(output_rows, program.outputs, strict=True):
                         self._builder.store(self._number(place), self._cell(self._column, row))
+
+    def _compute(self, program: Program, stage: Stage) -> None:
+        for place in stage.places:
+            self._values[place] = self._value_of(program.instructions[place])
+        for place, slot in stage.kept.items():
+            self._builder.store(self._number(place), self._cell(self._scratch, slot))
+
+    def _draw(self, program: Program, stage: Stage, column: Any) -> None:
+        """A column with its neighbour's seed copies that one's values."""
+        builder = self._builder
+        is_later = builder.icmp_signed(">", column, _INDEX(0))
+        neighbour = builder.sub(column, builder.zext(is_later, _INDEX))
+        self._seed = builder.load(self._address(self._seeds, column))
+        last = builder.load(self._address(self._seeds, neighbour))
+        is_repeat = builder.and_(is_later, builder.icmp_unsigned("==", self._seed, last))
+        with builder.if_else(is_repeat) as (if_repeat, otherwise):
+            with if_repeat:
+                for slot in stage.kept.values():
+                    cell = self._cell(self._scratch, slot)
+                    builder.store(builder.load(self._address(cell, _INDEX(-1))), cell)
+            with otherwise:
+                self._compute(program, stage)
 
     def _value_of(self, instruction: Instruction) -> Any:
         builder, (operation, places, detail) = self._builder, instruction

@@ -13,7 +13,11 @@ from gpr2p_agents.models.traced.graph.operations import OPERATIONS
 from gpr2p_agents.search.protocols import WIDTH
 from gpr2p_agents.search.streams import bits_at, normal, uniform
 
-_CALL_NANOSECONDS, _ROW_NANOSECONDS, _LOOKUP_NANOSECONDS, _NOISE_NANOSECONDS = 0.3, 0.1, 0.3, 3.0
+_NOISE = "uniform", "normal"
+_CALL_NANOSECONDS, _ROW_NANOSECONDS = 0.3, 0.1
+_NANOSECONDS = {name: operation.nanoseconds for name, operation in OPERATIONS.items()}
+_NANOSECONDS |= {"row": _ROW_NANOSECONDS, "lookup": 0.3, "uniform": 3.0, "normal": 3.0}
+_SLOW = 3.0  # nanoseconds, as of a draw or a call of the C library
 _SCALAR_SLOWDOWN = 2.0  # of a loop that cannot be vectorised
 _NOT_VECTORISED = ("lookup", "poisson", "binomial", "gamma")
 _MAX_INLINED_SINES = 100  # More would take seconds to compile, so the C library's are called.
@@ -72,7 +76,7 @@ class Program:
 
     @functools.cached_property
     def is_random(self) -> bool:
-        return any(x.operation in ("uniform", "normal") for x in self.instructions)
+        return any(x.operation in _NOISE for x in self.instructions)
 
     def run(self, rows: np.ndarray, params: np.ndarray, noise: Any) -> np.ndarray:
         """The outputs for one column, without compiling."""
@@ -82,21 +86,36 @@ class Program:
     @functools.cached_property
     def per_column(self) -> tuple[bool, ...]:
         """Which instructions differ between the columns of a block."""
-        differs: list[bool] = []
+        return self._depend_on("row", *_NOISE)
+
+    @functools.cached_property
+    def draws(self) -> frozenset[int]:
+        """The places of the random numbers, and of all that is slow and follows from them alone.
+
+        They are computed once for each seed, and the rest in loops that can be vectorised.
+        """
+        reads_rows, places, needed = self._depend_on("row"), set(), set[int]()
+        for place, (operation, arguments, _) in reversed(list(enumerate(self.instructions))):
+            is_slow = operation in _NOT_VECTORISED or _NANOSECONDS.get(operation, 0) >= _SLOW
+            if (is_slow or place in needed) and self.per_column[place] and not reads_rows[place]:
+                places.add(place)
+                needed.update(arguments)
+        return frozenset(places)
+
+    def _depend_on(self, *operations: str) -> tuple[bool, ...]:
+        depends: list[bool] = []
         for operation, arguments, _ in self.instructions:
-            differs.append(operation == "row" or any(differs[k] for k in arguments))
-        return tuple(differs)
+            depends.append(operation in operations or any(depends[k] for k in arguments))
+        return tuple(depends)
 
     @functools.cached_property
     def nanoseconds(self) -> float:
-        """A rough cost of one column's step in a full block."""
-        costs = {name: operation.nanoseconds for name, operation in OPERATIONS.items()}
-        costs |= {"row": _ROW_NANOSECONDS, "lookup": _LOOKUP_NANOSECONDS}
-        costs |= dict.fromkeys(("uniform", "normal"), _NOISE_NANOSECONDS)
+        """A rough cost of one column's step in a full block with one seed."""
         total, vectorised = _CALL_NANOSECONDS + _ROW_NANOSECONDS * len(self.outputs), True
-        for instruction, per_column in zip(self.instructions, self.per_column, strict=True):
-            total += costs.get(instruction.operation, 0.0) / (1 if per_column else WIDTH)
-            vectorised &= not (per_column and instruction.operation in _NOT_VECTORISED)
+        for place, (operation, _, _) in enumerate(self.instructions):
+            per_column = self.per_column[place] and place not in self.draws
+            total += _NANOSECONDS.get(operation, 0.0) / (1 if per_column else WIDTH)
+            vectorised &= not (per_column and operation in _NOT_VECTORISED)
         return total if vectorised else total * _SCALAR_SLOWDOWN
 
 

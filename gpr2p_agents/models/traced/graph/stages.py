@@ -13,15 +13,17 @@ _STAGE_SIZE = 400  # machine instructions
 class Stage(NamedTuple):
     places: list[int]  # of its instructions
     kept: dict[int, int]  # for each value that a later stage needs, the slot that holds it
+    draws: bool  # whether its values follow from a column's seed alone
 
 
 def stages_of(program: Program) -> list[Stage]:
     """Of the instructions that differ between columns. The last stage stores the outputs."""
-    stages, size = [Stage([], {})], 0
+    draws = program.draws
+    stages, size = [Stage(sorted(draws), {}, draws=True), Stage([], {}, draws=False)], 0
     for place, instruction in enumerate(program.instructions):
-        if program.per_column[place]:
+        if program.per_column[place] and place not in draws:
             if size >= _STAGE_SIZE:
-                stages, size = [*stages, Stage([], {})], 0
+                stages, size = [*stages, Stage([], {}, draws=False)], 0
             stages[-1].places.append(place)
             size += instruction.size
 

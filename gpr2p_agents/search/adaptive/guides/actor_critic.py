@@ -86,8 +86,8 @@ class ActorCritic(ABC):
     def __init__(self, sim: Simulation, settings: ActorCriticSettings) -> None:
         self._settings, width = settings, settings.width
         n_features, n_action = len(sim.features), sim.layout.shape[1]
-        self._rng, reach = np.random.default_rng(sim.new_seed()), guide.reach_of(sim.layout)
-        self._box = np.array([guide.centre_of(sim.layout), reach, 0.3 * reach])
+        self._rng = np.random.default_rng(sim.new_seed())
+        self._box = np.array([sim.centre, sim.half_widths, 0.3 * sim.half_widths])
         self._standardiser = Standardiser(n_features, min(sim.lengths.limit, guide.CLOCK_SPAN))
         n_inputs = n_features + guide.N_CLOCKS
         self._actor = Network(n_inputs, width, n_action, self._rng, settings.spreads_bends)

@@ -9,6 +9,7 @@ from gpr2p_agents.search.adaptive.guides.guide import Guide, Policy, Scaling, Va
 from gpr2p_agents.search.adaptive.networks.network import Layers, padded
 from gpr2p_agents.search.adaptive.proposers.regulator import Regulator
 from gpr2p_agents.search.adaptive.simulation import Simulation
+from gpr2p_agents.search.layout import half_widths_of
 
 _MOST_FITS, _FEWEST_STEPS = 4, 1200
 _SHRINKING = 2.0**-30  # of inputs and outputs, so that neither clipping nor tanh bends the law
@@ -38,8 +39,8 @@ def linear_policy(
     np.fill_diagonal(second[:-1], 1.0)
     last[: 2 * n_action, :n_action] = np.vstack([np.eye(n_action), -np.eye(n_action)])
     scaling = Scaling(usual, np.full(n_features, _SHRINKING), span=1.0)
-    reach, noise = np.full(n_action, 1 / _SHRINKING), _NOISE * guide.reach_of(layout)
-    return Policy(scaling, (first, second, last), np.array([offset + gains @ usual, reach, noise]))
+    scale, noise = np.full(n_action, 1 / _SHRINKING), _NOISE * half_widths_of(layout)
+    return Policy(scaling, (first, second, last), np.array([offset + gains @ usual, scale, noise]))
 
 
 def _zeros(n_inputs: int, width: int, n_outputs: int) -> Layers:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpr2p_agents.jit import inline, kernel
 from gpr2p_agents.search.adaptive.networks.network import Layers, activations, first_outputs
-from gpr2p_agents.search.layout import HIGH, LOW, option_counts
+from gpr2p_agents.search.layout import HIGH, LOW, centre_of, half_widths_of, option_counts
 
 N_CLOCKS = 2
 """The inputs that tell the time left. They follow the features, and are 0 far from the end."""
@@ -38,9 +38,9 @@ class Policy(NamedTuple):
         """Its action is zero where the space holds that, else the middle."""
         nothing = np.zeros((0, 0), np.float32)
         scaling = Scaling(np.zeros(0), np.zeros(0), 1.0)
-        nearest, reach = np.clip(0.0, layout[LOW], layout[HIGH]), reach_of(layout)
+        nearest, half = np.clip(0.0, layout[LOW], layout[HIGH]), half_widths_of(layout)
         action = np.where(nearest != 0, centre_of(layout), nearest)
-        return cls(scaling, (nothing, nothing, nothing), np.array([action, reach, reach]))
+        return cls(scaling, (nothing, nothing, nothing), np.array([action, half, half]))
 
     @property
     def n_weights(self) -> int:
@@ -113,19 +113,6 @@ def n_outputs(layout: np.ndarray, is_joint: bool = False) -> int:
     """A joint policy has none unless the action consists of choices."""
     counts = option_counts(layout)
     return math.prod(counts) if is_joint else sum(count or 1 for count in counts)
-
-
-def centre_of(layout: np.ndarray) -> np.ndarray:
-    """The middle of each number's range; if it is unbounded, its point nearest to zero."""
-    with np.errstate(invalid="ignore"):
-        middle = (layout[LOW] + layout[HIGH]) / 2
-    return np.where(np.isfinite(middle), middle, np.clip(0.0, layout[LOW], layout[HIGH]))
-
-
-def reach_of(layout: np.ndarray, largest: np.ndarray | float = 1.0) -> np.ndarray:
-    """Half the width of each number's range; if unbounded, twice the `largest` one in use."""
-    half = (layout[HIGH] - layout[LOW]) / 2
-    return np.where(np.isfinite(half), half, 2 * np.maximum(largest, 1.0))
 
 
 @inline

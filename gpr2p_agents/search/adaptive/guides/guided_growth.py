@@ -7,7 +7,6 @@ import numpy as np
 
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.frontier import Frontier, Path, farthest_apart
-from gpr2p_agents.search.adaptive.guides.guide import reach_of
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
 from gpr2p_agents.search.adaptive.simulation import NUMBER, Simulation
 
@@ -46,11 +45,11 @@ class GuidedGrowth:
         return frontier.grow(sim, parents, children, select, record=True)
 
     def _noise(self, sim: Simulation, width: int, is_risky: bool) -> np.ndarray:
-        reach, rng = reach_of(sim.layout), sim.rng
-        sim.budget.charge(20 * NUMBER * width * self.segment * len(reach))
-        noise = rng.standard_normal((width, self.segment, len(reach)))
+        n_action, rng = len(sim.half_widths), sim.rng
+        sim.budget.charge(20 * NUMBER * width * self.segment * n_action)
+        noise = rng.standard_normal((width, self.segment, n_action))
         fresh = math.sqrt(1 - self.correlation**2)
         for t in range(1, self.segment):
             noise[:, t] = self.correlation * noise[:, t - 1] + fresh * noise[:, t]
-        loudest = min(self.n_loud_numbers / len(reach), 1.0) if is_risky else 1.0
-        return noise * reach * loudest * self.quietest ** rng.random((width, 1, 1))
+        loudest = min(self.n_loud_numbers / n_action, 1.0) if is_risky else 1.0
+        return noise * sim.half_widths * loudest * self.quietest ** rng.random((width, 1, 1))

@@ -114,7 +114,7 @@ class PolicyIteration:
         self._options = all_actions(layout, settings.n_branches)
         self._temperatures = np.geomspace(1, settings.hottest_branch, settings.n_branches)
         self._logits_layout = one_choice(layout) if self._is_joint else layout
-        self._centre, self._reach = guide.centre_of(layout), guide.reach_of(layout)
+        self._centre, self._half_widths = sim.centre, sim.half_widths
         self._rate, self._scale = 0.0, 0.0
         self._advantage_scales = np.zeros(2)  # on the policy's way, and after an exploring segment
         self._risks = deque[float](maxlen=settings.risk_memory)
@@ -145,7 +145,7 @@ class PolicyIteration:
         settings, self._iterations = self._settings, iterations
         first, last = settings.spreads
         spread = max(first / (1 + 2 * iterations / settings.half_life), last)
-        self._box = np.array([self._centre, self._reach, self._reach * spread])
+        self._box = np.array([self._centre, self._half_widths, self._half_widths * spread])
         growth = 1 + (iterations / settings.horizon_doubling) ** 2
         self._discount = min(1 - 1 / (settings.first_horizon * growth), self._last_discount)
 
@@ -216,7 +216,7 @@ class PolicyIteration:
         noise = np.where(explores, settings.noise[1], settings.noise[0]) * rng.random(size)
         # Noise alone cancels out, so an exploring segment also holds one push throughout.
         strengths = 2 * explores * rng.random(size)
-        pushes = strengths[:, None] * self._reach * rng.uniform(-1, 1, (size, len(self._reach)))
+        pushes = strengths[:, None] * sim.half_widths * rng.uniform(-1, 1, (size, len(sim.centre)))
         policy = Candidate(pushes[:, None].repeat(depth, axis=1), handover=0)
         seeds = sim.scenarios(size)
         played = sim.extend(

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpr2p_agents.search.adaptive.blas import one_blas_thread
 from gpr2p_agents.search.adaptive.candidates import FOREVER, Candidate
-from gpr2p_agents.search.adaptive.guides.guide import Standardiser, centre_of, reach_of
+from gpr2p_agents.search.adaptive.guides.guide import Standardiser
 from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
 
 
@@ -64,14 +64,14 @@ class Linear:
 
     def _candidate(self, sim: Simulation, laws: np.ndarray, depth: int) -> Candidate:
         """A law has a row of 1 + F numbers for each action number, on standardised features."""
-        numbers = laws.reshape(len(laws), sim.layout.shape[1], -1) * reach_of(sim.layout)[:, None]
+        numbers = laws.reshape(len(laws), sim.layout.shape[1], -1) * sim.half_widths[:, None]
         gains = numbers[:, :, 1:] * self._scaling.factor
-        offsets = centre_of(sim.layout) + numbers[:, :, 0] - gains @ self._scaling.mean
+        offsets = sim.centre + numbers[:, :, 0] - gains @ self._scaling.mean
         return Candidate(offsets[:, None].repeat(depth, axis=1), gains, FOREVER)
 
     def _measure_features(self, sim: Simulation, depth: int, hold: int = 8) -> None:
         pushes = sim.rng.uniform(-1, 1, (8, depth // hold + 1, sim.layout.shape[1]))
-        actions = centre_of(sim.layout) + reach_of(sim.layout) * pushes.repeat(hold, axis=1)
+        actions = sim.centre + sim.half_widths * pushes.repeat(hold, axis=1)
         played = sim.play(Candidate(actions), depth, sim.scenarios(1), record=True)
         standardiser = Standardiser(len(sim.features), span=1)
         standardiser.add(played.features[np.arange(depth + 1) <= played.lengths[:, None]])

@@ -20,7 +20,6 @@ from gpr2p_agents.search.adaptive.frontier import (
     farthest_apart,
     improvements,
 )
-from gpr2p_agents.search.adaptive.guides.guide import centre_of, reach_of
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
 from gpr2p_agents.search.adaptive.simulation import NUMBER, Simulation
 from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, all_actions
@@ -98,7 +97,7 @@ class Novelty:
             return np.arange(n_parents).repeat(len(options)), np.tile(options, (n_parents, 1))
         parents, shape = np.arange(self._width) % n_parents, (self._width, layout.shape[1])
         strengths = np.array([0.3, 1.0, 1.0, 3.0])[rng.integers(4, size=(self._width, 1))]
-        actions = centre_of(layout) + reach_of(layout) * strengths * rng.uniform(-1, 1, shape)
+        actions = sim.centre + sim.half_widths * strengths * rng.uniform(-1, 1, shape)
         if (is_choice := layout[KIND] == CHOICE).any():
             low, high = layout[[LOW, HIGH]][:, is_choice]
             actions[:, is_choice] = rng.integers(low, high + 1, (self._width, len(low)))

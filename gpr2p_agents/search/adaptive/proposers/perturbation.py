@@ -7,17 +7,26 @@ their size follow those that succeed, so the bounds of the action space matter l
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpr2p_agents.search.adaptive.candidates import Candidate
-from gpr2p_agents.search.adaptive.guides.guide import reach_of
 from gpr2p_agents.search.adaptive.proposers.variations import ADD_CURVE, N_KINDS, Sizes, vary
 from gpr2p_agents.search.adaptive.racing import compare_family
 from gpr2p_agents.search.adaptive.simulation import CALL, NUMBER, Simulation
-from gpr2p_agents.search.layout import CHOICE, INTEGER, KIND
+from gpr2p_agents.search.layout import CHOICE, INTEGER, KIND, half_widths_of
 from gpr2p_agents.search.protocols import RUNNING
+
+
+class _Batch(NamedTuple):
+    """Plans (T, D), as they were played."""
+
+    start: np.ndarray  # the one that was varied
+    better: np.ndarray  # those that beat it, best first
+    best: np.ndarray  # of equals the last, so as to cross plateaus
+    value: float  # its return
+    size: int
 
 
 @dataclass
@@ -28,6 +37,8 @@ class Perturbation:
     """Of a curve, in half widths of the action box, or in the action's units if that is less."""
     n_elites: int = 4
     """The best variations of a batch, which are also added up, and compared again under noise."""
+    most_merged: int = 32
+    """Of a batch's improvements."""
     patience: int = 500
     """Variations without a gain, after which it goes on from a shaken copy of the best plan."""
 
@@ -57,28 +68,24 @@ class Perturbation:
 
     def _under_noise(self, sim: Simulation, plan: np.ndarray) -> Iterator[np.ndarray]:
         while True:
-            better = _improvements(*self._try(sim, plan, []))[: self.n_elites]
+            better = self._try(sim, plan, []).better[: self.n_elites]
             plan = self._confirmed(sim, np.array([plan, *_sum(plan, better), *better]))
             yield plan
 
     def _without_noise(self, sim: Simulation, plan: np.ndarray) -> Iterator[np.ndarray]:
         best, best_value, stalls, blends = plan, -np.inf, 0, list[np.ndarray]()
         while True:
-            plans, values = self._try(sim, plan, blends)
-            better = _improvements(plans, values)
-            blends = _sum(plans[0], better[: self.n_elites]) + _merges(plans[0], better)
-            plan = plans[np.flatnonzero(values == values.max())[-1]]  # Ties cross plateaus.
-            if values.max() > best_value:
-                best, best_value = plan, values.max()
-            stalls = 0 if len(better) else stalls + len(plans)
+            start, better, plan, value, size = self._try(sim, plan, blends)
+            blends = _sum(start, better[: self.n_elites]) + _merges(start, better)
+            if value > best_value:
+                best, best_value = plan, value
+            stalls = 0 if len(better) else stalls + size
             if stalls >= self.patience:
                 plan, stalls = self._shaken(sim, best), 0
             yield best
 
-    def _try(
-        self, sim: Simulation, plan: np.ndarray, blends: list[np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The plan, the blends and variations as they were played, and their returns."""
+    def _try(self, sim: Simulation, plan: np.ndarray, blends: list[np.ndarray]) -> _Batch:
+        """Play the plan, the blends and variations in one scenario."""
         size = sim.batch_size(len(plan) * (1 + sim.noisy))
         sim.budget.charge(1.5 * CALL + size * (150 + 5 * NUMBER * plan.size))
         plans = np.repeat(plan[None], size, axis=0)
@@ -88,13 +95,16 @@ class Perturbation:
         heights = vary(plans[known:], kinds, sim.layout, self._sizes(sim, plan), sim.new_seed())
         played = sim.play(self._candidate(plans), len(plan), sim.scenarios(1))
         values = sim.trusted_values(played)
-        if self._is_plain:  # What a bound or a mask cut off could only hide later changes.
-            was_played = np.arange(len(plan)) < played.lengths[:, None]
-            np.copyto(plans, played.actions, where=was_played[:, :, None])
-        best = np.argmax(values)
-        self._length = len(plan) if played.ends[best] == RUNNING else int(played.lengths[best])
         self._adapt(kinds, heights, values[known:] - values[0])
-        return plans, values
+        best = np.flatnonzero(values == values.max())[-1]
+        better = np.flatnonzero(values > values[0])
+        rows = [0, best, *better[np.argsort(-values[better], kind="stable")[: self.most_merged]]]
+        plans = plans[rows]
+        if self._is_plain:  # What a bound or a mask cut off could only hide later changes.
+            was_played = np.arange(len(plan)) < played.lengths[rows, None]
+            np.copyto(plans, played.actions[rows], where=was_played[:, :, None])
+        self._length = len(plan) if played.ends[best] == RUNNING else int(played.lengths[best])
+        return _Batch(plans[0], plans[2:], plans[1], values[best], size)
 
     def _confirmed(self, sim: Simulation, plans: np.ndarray) -> np.ndarray:
         """The best of them in fresh scenarios, since one scenario may have been lucky."""
@@ -120,13 +130,13 @@ class Perturbation:
 
     def _sizes(self, sim: Simulation, plan: np.ndarray) -> Sizes:
         layout = sim.layout
-        reach = np.maximum(reach_of(layout, np.abs(plan).max(axis=0)), 1e-300)
-        units = reach * (1 / max(reach.max(), 1))  # in the box's proportions, and at most 1
+        largest = np.maximum(half_widths_of(layout, np.abs(plan).max(axis=0)), 1e-300)
+        units = largest * (1 / max(largest.max(), 1))  # in the box's proportions, and at most 1
         usual = self._size * self.first_size * units
         # A smaller change to a whole number would mostly be rounded away.
-        usual = np.minimum(np.maximum(usual, 0.8 * (layout[KIND] >= INTEGER)), reach)
+        usual = np.minimum(np.maximum(usual, 0.8 * (layout[KIND] >= INTEGER)), largest)
         idle = sim.idle_action * self._is_plain
-        return Sizes(usual, reach, idle, self._length)
+        return Sizes(usual, largest, idle, self._length)
 
     def _adapt(self, kinds: np.ndarray, heights: np.ndarray, gains: np.ndarray) -> None:
         best = np.argsort(-gains)[: min(np.sum(gains > 0), 2 + len(gains) // 16)]
@@ -166,19 +176,14 @@ class LongPerturbation(Perturbation):
         return depth if depth > sim.horizon else 0
 
 
-def _improvements(plans: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Those that beat the first, best first."""
-    return plans[np.argsort(-values, kind="stable")[: np.sum(values > values[0])]]
-
-
 def _sum(plan: np.ndarray, better: np.ndarray) -> list[np.ndarray]:
     return [plan + (better - plan).sum(axis=0)] if len(better) > 1 else []
 
 
-def _merges(plan: np.ndarray, better: np.ndarray, most: int = 32) -> list[np.ndarray]:
+def _merges(plan: np.ndarray, better: np.ndarray) -> list[np.ndarray]:
     """Take over one variation after another, unless it changes what an earlier one has."""
     merges = [plan]
-    for varied in better[:most]:
+    for varied in better:
         is_changed = varied != plan
         if (merges[-1] == plan)[is_changed].all():
             merges.append(np.where(is_changed, varied, merges[-1]))

@@ -13,11 +13,10 @@ import numpy as np
 
 from gpr2p_agents.search.adaptive.blas import one_blas_thread
 from gpr2p_agents.search.adaptive.candidates import FOREVER, Candidate
-from gpr2p_agents.search.adaptive.guides.guide import reach_of
 from gpr2p_agents.search.adaptive.racing import compare_family
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
 from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
-from gpr2p_agents.search.layout import CHOICE, KIND
+from gpr2p_agents.search.layout import CHOICE, KIND, half_widths_of
 from gpr2p_agents.search.protocols import TERMINATED
 
 _FLOP = 0.05  # nanoseconds
@@ -95,7 +94,7 @@ class Regulator:
         """Play the law with noise, of a size that the bounds or else the plan's actions suggest."""
         depth = min(self.probe_depth, sim.reach)
         in_use = np.abs(sim.plan - sim.idle_action).max(axis=0, initial=0.0)
-        spread = reach_of(sim.layout, in_use) * 0.1 ** sim.rng.uniform(0.5, 1.5)
+        spread = half_widths_of(sim.layout, in_use) * 0.1 ** sim.rng.uniform(0.5, 1.5)
         noise = sim.rng.normal(size=(int(n_steps / depth) + 2, depth, len(spread)))
         probes = law._replace(actions=law.actions + spread * noise)
         n_alike = self.n_alike if sim.noisy else len(noise)

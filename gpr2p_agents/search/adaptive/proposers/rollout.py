@@ -12,10 +12,17 @@ from gymnasium import spaces
 
 from gpr2p_agents.aggregators import GPR2PAuto, RootStatistics
 from gpr2p_agents.search.adaptive.candidates import Candidate
-from gpr2p_agents.search.adaptive.guides.guide import reach_of
 from gpr2p_agents.search.adaptive.racing import Standings, compare_family
 from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
-from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, all_actions, conform_rows
+from gpr2p_agents.search.layout import (
+    CHOICE,
+    HIGH,
+    KIND,
+    LOW,
+    all_actions,
+    conform_rows,
+    half_widths_of,
+)
 
 
 @dataclass
@@ -55,7 +62,7 @@ class Rollout:
 
     def _compare(self, sim: Simulation, actions: np.ndarray, depth: int, steps: float) -> Standings:
         standings = compare_family(sim, Candidate(actions[:, None]), depth, steps)
-        sim.risk = max(sim.risk, standings.risk)
+        sim.risk = max(sim.risk, standings.risk) if sim.noisy else sim.risk
         return standings
 
     def _root_actions(self, sim: Simulation, own: np.ndarray, most: int) -> np.ndarray:
@@ -65,7 +72,7 @@ class Rollout:
         if actions is None:
             shape = min(self.n_samples, most), layout.shape[1]
             spreads = self.smallest_spread ** rng.random((shape[0], 1))
-            actions = own + spreads * reach_of(layout, np.abs(own)) * rng.normal(size=shape)
+            actions = own + spreads * half_widths_of(layout, np.abs(own)) * rng.normal(size=shape)
             is_choice = layout[KIND] == CHOICE
             if is_choice.any():
                 low, high = layout[[LOW, HIGH]][:, is_choice]

@@ -12,7 +12,6 @@ import numpy as np
 
 from gpr2p_agents.search.adaptive.candidates import FOREVER, Candidate
 from gpr2p_agents.search.adaptive.frontier import Frontier
-from gpr2p_agents.search.adaptive.guides.guide import centre_of, reach_of
 from gpr2p_agents.search.adaptive.proposers.novelty import Novelty
 from gpr2p_agents.search.adaptive.proposers.perturbation import Perturbation
 from gpr2p_agents.search.adaptive.proposers.regulator import Transitions, fitted_law
@@ -69,7 +68,7 @@ class Tracking(Novelty):
         """Gains (D, F) that steer back to a path, whatever the reward."""
         size = len(sim.features) + sim.layout.shape[1]
         pushes = sim.rng.uniform(-1, 1, (size + 32, depth, sim.layout.shape[1]))
-        probes = Candidate(centre_of(sim.layout) + reach_of(sim.layout) * pushes)
+        probes = Candidate(sim.centre + sim.half_widths * pushes)
         steps = Transitions.of(sim.play(probes, depth, sim.scenarios(1), record=True), len(pushes))
         sim.budget.charge(len(self.effort_costs) * (6 * CALL + 5 * size**3))
         laws = (fitted_law(steps, 1.0, 30, effort_cost=cost) for cost in self.effort_costs)

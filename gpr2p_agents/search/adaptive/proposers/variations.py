@@ -17,7 +17,7 @@ class Sizes(NamedTuple):
     """The arrays have an entry for each number of an action."""
 
     usual: np.ndarray  # the height of a curve
-    reach: np.ndarray  # the largest
+    largest: np.ndarray
     idle: np.ndarray
     length: int  # the steps that matter: the episode may end before the sequence does
 
@@ -91,12 +91,12 @@ def _add_curve(stretch: np.ndarray, sizes: Sizes, stream: Any) -> float:
     only, fraction = _only_number(stretch.shape[1], stream), _draw(stream, 7)
     factor = 16.0 ** (fraction - 0.5)
     if _draw(stream, 8) < 0.25:  # anything up to the whole range, to leave a local optimum
-        factor = (sizes.reach / sizes.usual).max() ** fraction
+        factor = (sizes.largest / sizes.usual).max() ** fraction
     spacing = _log_uniform(2 * len(stretch), _draw(stream, 9))
     for d in range(stretch.shape[1]):
         if only not in (-1, d):
             continue
-        knots, height = bits_at(stream, 16 + d), min(factor * sizes.usual[d], sizes.reach[d])
+        knots, height = bits_at(stream, 16 + d), min(factor * sizes.usual[d], sizes.largest[d])
         target = height * normal(bits_at(knots, -1))
         for knot in range(0, len(stretch), spacing):
             value = target
@@ -118,8 +118,8 @@ def _hold(
     for d in range(layout.shape[1]):
         if only not in (-1, d):
             continue
-        low = max(layout[LOW, d], sizes.idle[d] - 2 * sizes.reach[d])
-        high = min(layout[HIGH, d], sizes.idle[d] + 2 * sizes.reach[d])
+        low = max(layout[LOW, d], sizes.idle[d] - 2 * sizes.largest[d])
+        high = min(layout[HIGH, d], sizes.idle[d] + 2 * sizes.largest[d])
         fraction = _draw(stream, 16 + d)
         if layout[KIND, d] == CHOICE:
             target = low + math.floor((high - low + 1) * fraction)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -16,14 +16,26 @@ from gpr2p_agents.search.streams import bits_at
 from gpr2p_agents.spaces import numbers_in
 
 
+class Block(NamedTuple):
+    """Up to `WIDTH` rollouts that step together, a column each. Those that end give theirs up."""
+
+    cells: np.ndarray  # laid out as `Stepper` says
+    flat: np.ndarray  # a view of them
+    rollouts: np.ndarray  # each column's; unsigned, which spares the tests for negative indices
+    seeds: np.ndarray  # each column's, for the next step
+    n_observed: int
+    feature_stride: int
+
+
 class CompiledEngine:
     drew = False  # a compiled model knows beforehand
 
     def __init__(self, stepper: Stepper, action_size: int) -> None:
-        self._stepper = stepper
-        n_results = 2 + stepper.observation_size + stepper.mask_size
-        self._block = np.zeros((stepper.state_size + action_size + n_results, WIDTH))
-        self._sizes = stepper.observation_size, feature_stride(stepper.observation_size)
+        self._stepper, n_observed = stepper, stepper.observation_size
+        n_rows = stepper.state_size + action_size + 2 + n_observed + stepper.mask_size
+        cells, (rollouts, seeds) = np.zeros((n_rows, WIDTH)), np.zeros((2, WIDTH), np.uint64)
+        stride = feature_stride(n_observed)
+        self._block = Block(cells, cells.ravel(), rollouts, seeds, n_observed, stride)
         # One kernel serves all models, through a function pointer.
         self._play = Entry(_play, numba.types.FunctionType(ADVANCE))
 
@@ -35,93 +47,98 @@ class CompiledEngine:
         return numbers, seen, params
 
     def play(self, rollouts: Rollouts) -> Trajectories:
-        played, control, block = Trajectories.blank(rollouts), rollouts.control, self._block
-        model = rollouts.params, block, block.ravel(), self._sizes
+        played, control = Trajectories.blank(rollouts), rollouts.control
+        model = rollouts.params, rollouts.seeds, rollouts.pushes
         scratch = Scratch.of(control, WIDTH)
-        seeds = rollouts.seeds * self._stepper.is_random  # Only equal ones step together.
-        self._play(self._stepper.advance, model, control, scratch, seeds, rollouts.pushes, played)
+        self._play(self._stepper.advance, self._block, model, control, scratch, played)
         return played
 
 
 @functools.partial(kernel, _nrt=False)  # counting references would take most of its time
 def _play(
-    advance: Any,
-    model: Any,
-    control: Control,
-    scratch: Scratch,
-    seeds: np.ndarray,
-    pushes: np.ndarray,
-    played: Trajectories,
+    advance: Any, block: Block, model: Any, control: Control, scratch: Scratch, played: Trajectories
 ) -> None:
-    params, block, flat, sizes = model  # `flat` views `block`
+    (params, seeds, pushes), cells = model, block.cells
     states, worlds, masks = played.last.data, played.last.worlds, played.last.masks
-    actions, ends = played.actions, played.ends
-    n_state, n_action, depth = states.shape[1], actions.shape[2], actions.shape[1]
+    n_state, (size, depth, n_action) = states.shape[1], played.actions.shape
     is_watched = control.gains.shape[2] > 0 or played.features.shape[1] > 0
-    for first in range(0, len(seeds), WIDTH):
-        stop = min(first + WIDTH, len(seeds))
-        for k in range(n_state):
-            for b in range(first, stop):
-                block[k, b - first] = states[b, k]
+    for first in range(0, size, WIDTH):
+        running = block.rollouts[: size - first]
+        for column in range(len(running)):
+            running[column] = first + column
+            for k in range(n_state):
+                cells[k, column] = states[first + column, k]
         for t in range(depth):
-            steer(control, scratch, played, first, stop, t)
+            steer(control, scratch, played, running, t)
             for d in range(n_action):
-                for b in range(first, stop):
-                    block[n_state + d, b - first] = actions[b, t, d]
-                for b in range(first, stop if pushes.shape[1] else first):
-                    pushed = actions[b, t, d] + pushes[b, t, d]
-                    block[n_state + d, b - first] = allowed(control.layout, d, pushed, masks[b])
-            b = first
-            while b < stop:  # Neighbours that meet the same noise take their step together.
-                n, is_running = 1, ends[b] == RUNNING
-                while b + n < stop and seeds[b + n] == seeds[b] and worlds[b + n] == worlds[b]:
-                    n, is_running = n + 1, is_running or ends[b + n] == RUNNING
-                if is_running:
-                    advance(flat[b - first :], n, bits_at(seeds[b], t), params[worlds[b]])
-                b += n
+                row, actions = cells[n_state + d], played.actions[:, t, d]
+                for column, b in enumerate(running):
+                    row[column] = actions[b]
+                    if pushes.shape[1]:
+                        pushed = actions[b] + pushes[b, t, d]
+                        row[column] = allowed(control.layout, d, pushed, masks[b])
+            for column, b in enumerate(running):
+                block.seeds[column] = bits_at(seeds[b], t)
+            start, n = 0, len(running)  # Neighbours with the same params step together.
+            for stop in range(1 if len(params) > 1 else n, n + 1):
+                world = worlds[running[start]]
+                if stop == n or worlds[running[stop]] != world:
+                    advance(block.flat[start:], block.seeds[start:stop], params[world])
+                    start = stop
             is_observed = is_watched or t + 1 >= min(control.handover, depth)
-            results = block[n_state + n_action :]
-            if not _read(results, sizes, control.layout, is_observed, played, first, stop, t):
-                break
-        if played.features.shape[1]:
-            for b in range(first, stop):
-                record(played, b, b + 1, played.lengths[b])
-        for k in range(n_state):
-            for b in range(first, stop):
-                states[b, k] = block[k, b - first]
+            any_ended = _read(block, control.layout, is_observed, played, running, t)
+            if any_ended or t + 1 == depth:
+                running = running[: _retire(cells, played, running, t + 1)]
+                if not len(running):
+                    break
 
 
 @inline
 def _read(
-    rows: np.ndarray,
-    sizes: tuple[int, int],
+    block: Block,
     layout: np.ndarray,
     is_observed: bool,
     played: Trajectories,
-    first: int,
-    stop: int,
+    running: np.ndarray,
     t: int,
 ) -> bool:
-    """Copy a step's results out of the block. Returns whether any rollout goes on."""
-    (n_observed, stride), goes_on = sizes, False
+    """Copy a step's results out of the block. Says whether any rollout has ended."""
     features, masks, ends = played.last.features, played.last.masks, played.ends
-    n_flags = len(rows) - 2 - n_observed
-    for b in range(first, stop):
-        if ends[b] != RUNNING:
-            continue
-        column = b - first
-        played.rewards[b, t], played.lengths[b] = rows[0, column], t + 1
-        ends[b] = TERMINATED if rows[0, column] == -math.inf else int(rows[1, column])
-        if is_observed or ends[b] != RUNNING:
-            for f in range(features.shape[1]):
-                features[b, f] = rows[2 + f * stride, column]
-        if n_flags:
-            for m in range(n_flags):
-                masks[b, m] = rows[2 + n_observed + m, column] != 0
-            if ends[b] == RUNNING and not leaves_a_choice(layout, masks[b]):
-                ends[b] = TERMINATED
+    results = block.cells[played.last.data.shape[1] + layout.shape[1] :]
+    rewards, flags, any_ended = played.rewards[:, t], results[2 + block.n_observed :], False
+    for column, b in enumerate(running):
+        rewards[b] = results[0, column]
+        end = TERMINATED if results[0, column] == -math.inf else int(results[1, column])
+        if len(flags):
+            for m in range(len(flags)):
+                masks[b, m] = flags[m, column] != 0
+            if end == RUNNING and not leaves_a_choice(layout, masks[b]):
+                end = TERMINATED
         elif t == 0:  # a mask that the caller gave holds for one step
             for m in range(masks.shape[1]):
                 masks[b, m] = True
-        goes_on |= ends[b] == RUNNING
-    return goes_on
+        if is_observed or end != RUNNING:
+            for f in range(features.shape[1]):
+                features[b, f] = results[2 + f * block.feature_stride, column]
+        if end != RUNNING:
+            ends[b], any_ended = end, True
+    return any_ended
+
+
+@inline
+def _retire(cells: np.ndarray, played: Trajectories, running: np.ndarray, length: int) -> int:
+    """Save the rollouts that are over, and move the others to the left. Gives their number."""
+    states, n_kept = played.last.data, 0
+    for column, b in enumerate(running):
+        if played.ends[b] == RUNNING and length < played.rewards.shape[1]:
+            for k in range(states.shape[1]):
+                cells[k, n_kept] = cells[k, column]
+            running[n_kept] = b
+            n_kept += 1
+        else:
+            played.lengths[b] = length
+            for k in range(states.shape[1]):
+                states[b, k] = cells[k, column]
+            if played.features.shape[1]:
+                record(played, b, length)
+    return n_kept

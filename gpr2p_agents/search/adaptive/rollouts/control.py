@@ -11,7 +11,6 @@ from gpr2p_agents.search.adaptive.candidates import Table
 from gpr2p_agents.search.adaptive.guides.guide import Policy, encode
 from gpr2p_agents.search.adaptive.networks.network import Layers, forward, room_for
 from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, MASK_START, allowed
-from gpr2p_agents.search.protocols import RUNNING
 from gpr2p_agents.search.streams import bits_at, normal, uniform
 
 
@@ -32,47 +31,79 @@ class Control(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Room for the rollouts that are steered together."""
+    """Room for steering a batch of B rollouts, up to `width` of them at a time."""
 
     inputs: np.ndarray
     activations: Layers
-    keys: np.ndarray  # of the histories
-    advice: np.ndarray  # (n, D) the actions of the user's policy; (0, D) without one
+    keys: np.ndarray  # (B,) of the histories
+    advice: np.ndarray  # (B, D) the actions of the user's policy; (0, D) without one
 
     @classmethod
-    def of(cls, control: Control, size: int, has_advice: bool = False) -> "Scratch":
-        weights = control.policy.weights
+    def of(cls, control: Control, width: int, has_advice: bool = False) -> "Scratch":
+        weights, size = control.policy.weights, len(control.members)
         return cls(
-            inputs=np.zeros((size, max(len(weights[0]) - 1, 0)), np.float32),
-            activations=room_for(weights, size),
+            inputs=np.empty((width, max(len(weights[0]) - 1, 0)), np.float32),
+            activations=room_for(weights, width),
             keys=np.zeros(size, np.uint64),
             advice=np.zeros((size * has_advice, control.layout.shape[1])),
         )
 
 
-@functools.partial(kernel, _nrt=False)  # counting references would take most of its time
-def steer(control: Control, scratch: Scratch, played: Any, first: int, stop: int, t: int) -> None:
-    """Set step `t`'s action of the rollouts from `first` to `stop` that are running."""
-    features, masks, ends = played.last.features, played.last.masks, played.ends
+# Counting references, and passing the tuples in a call, would take most of its time.
+@functools.partial(kernel, _nrt=False, forceinline=True)
+def steer(control: Control, scratch: Scratch, played: Any, rows: np.ndarray, t: int) -> None:
+    """Set step `t`'s action of these rollouts."""
     if played.features.shape[1]:
-        record(played, first, stop, t)
+        for b in rows:
+            record(played, b, t)
     if t < control.handover:
-        _follow(control, features, masks, ends, played.actions, first, stop, t)
-        return
-    policy, table = control.policy, control.table
+        _follow_plan(control, played, rows, t)
+    else:
+        _follow_policy(control, scratch, played, rows, t)
+
+
+@inline
+def record(played: Any, b: int, t: int) -> None:
+    features, masks = played.last.features, played.last.masks
+    for f in range(features.shape[1]):
+        played.features[b, t, f] = features[b, f]
+    for m in range(masks.shape[1]):
+        played.masks[b, t, m] = masks[b, m]
+
+
+@inline
+def _follow_plan(control: Control, played: Any, rows: np.ndarray, t: int) -> None:
+    features, masks, members = played.last.features, played.last.masks, control.members
+    step = min(t, control.actions.shape[1] - 1)
+    for d in range(control.layout.shape[1]):
+        planned, gains = control.actions[:, step, d], control.gains[:, d]
+        actions = played.actions[:, t, d]
+        for b in rows:
+            wanted = planned[members[b]]
+            if gains.shape[1]:
+                feedback, law = 0.0, gains[min(members[b], len(gains) - 1)]
+                for f in range(len(law)):
+                    feedback += law[f] * features[b, f]
+                wanted += feedback if abs(feedback) < 1e300 else 0.0
+            actions[b] = allowed(control.layout, d, wanted, masks[b])
+
+
+@inline
+def _follow_policy(
+    control: Control, scratch: Scratch, played: Any, rows: np.ndarray, t: int
+) -> None:
+    features, masks = played.last.features, played.last.masks
+    policy, table, keys = control.policy, control.table, scratch.keys
     if len(policy.weights[0]):
-        for b in range(first, stop):
+        for k, b in enumerate(rows):
             left = control.limit - played.last.times[b] - t
-            encode(policy.scaling, features[b], left, scratch.inputs[b - first])
-        forward(policy.weights, scratch.inputs[: stop - first], scratch.activations)
-    for b in range(first, stop):
-        if ends[b] != RUNNING:
-            continue
-        row, action, stream = b - first, played.actions[b, t], bits_at(control.streams[b], t)
-        slot = -1
+            encode(policy.scaling, features[b], left, scratch.inputs[k])
+        forward(policy.weights, scratch.inputs[: len(rows)], scratch.activations)
+    for k, b in enumerate(rows):
+        action, stream, slot = played.actions[b, t], bits_at(control.streams[b], t), -1
         if len(table.keys):
-            scratch.keys[row] = scratch.keys[row] if t else control.history_key
-            key = key_of(scratch.keys[row] if table.by_history else np.uint64(0), features[b])
+            keys[b] = keys[b] if t else control.history_key
+            key = key_of(keys[b] if table.by_history else np.uint64(0), features[b])
             slot = slot_of(table.keys, key)
             if table.keys[slot] != key or uniform(bits_at(stream, -1)) < control.noise[b]:
                 slot = -1
@@ -81,50 +112,16 @@ def steer(control: Control, scratch: Scratch, played: Any, first: int, stop: int
                 action[d] = table.actions[slot, d]
         elif len(scratch.advice):
             for d in range(len(action)):
-                action[d] = scratch.advice[row, d]
+                action[d] = scratch.advice[b, d]
         else:
-            outputs = scratch.activations[2][row]
+            outputs = scratch.activations[2][k]
             sample(control.layout, policy, outputs, masks[b], control.noise[b], stream, action)
         for d in range(len(action)):
             if t < control.actions.shape[1]:
                 action[d] += control.actions[control.members[b], t, d]
             action[d] = allowed(control.layout, d, action[d], masks[b])
         if table.by_history:
-            scratch.keys[row] = key_after(scratch.keys[row], features[b], action)
-
-
-@inline
-def record(played: Any, first: int, stop: int, t: int) -> None:
-    features, masks = played.last.features, played.last.masks
-    for b in range(first, stop):
-        for f in range(features.shape[1]):
-            played.features[b, t, f] = features[b, f]
-        for m in range(masks.shape[1]):
-            played.masks[b, t, m] = masks[b, m]
-
-
-@inline
-def _follow(
-    control: Control,
-    features: np.ndarray,
-    masks: np.ndarray,
-    ends: np.ndarray,
-    actions: np.ndarray,
-    first: int,
-    stop: int,
-    t: int,
-) -> None:
-    layout, planned = control.layout, control.actions
-    gains, members = control.gains, control.members
-    step = min(t, planned.shape[1] - 1)
-    for d in range(layout.shape[1]):
-        for b in range(first, stop):
-            if ends[b] == RUNNING:
-                feedback, law = 0.0, min(members[b], len(gains) - 1)
-                for f in range(gains.shape[2]):
-                    feedback += gains[law, d, f] * features[b, f]
-                wanted = planned[members[b], step, d] + (feedback if abs(feedback) < 1e300 else 0.0)
-                actions[b, t, d] = allowed(layout, d, wanted, masks[b])
+            keys[b] = key_after(keys[b], features[b], action)
 
 
 @inline
@@ -149,10 +146,17 @@ def sample(
             action[d] = layout[LOW, d] + _option(logits, options, noise, bits_at(stream, d))
             start += count
         else:
-            action[d] = box[0, d] + (box[1, d] * math.tanh(outputs[start]) if len(outputs) else 0.0)
+            action[d] = box[0, d] + (box[1, d] * _tanh(outputs[start]) if len(outputs) else 0.0)
             if noise:
                 action[d] += noise * box[2, d] * normal(bits_at(stream, d))
             start += 1
+
+
+@inline
+def _tanh(output: float) -> float:
+    """To float32's precision, and three times as fast as the C library's."""
+    x = min(np.float64(output), 20.0)
+    return x if abs(x) < 1e-4 else 1 - 2 / (math.exp(2 * x) + 1)
 
 
 @inline

@@ -43,11 +43,12 @@ class LockstepEngine:
         played, control, size = Trajectories.blank(rollouts), rollouts.control, len(rollouts.seeds)
         scratch = Scratch.of(control, size, has_advice=self._policy is not None)
         last, observations = played.last, self._model.observations
-        rows: Any = slice(None)  # the running ones; a slice for as long as that is all of them
+        running = np.arange(size)
+        rows: Any = slice(None)  # the same, but a slice for as long as all are running
         for t in range(rollouts.depth):
             if self._policy is not None and t >= control.handover:
                 scratch.advice[rows] = self._advice(observations(last.data[rows]))
-            self._steer(control, scratch, played, 0, size, t)
+            self._steer(control, scratch, played, running, t)
             actions, seeds = played.actions[rows, t], rollouts.seeds[rows]
             if rollouts.pushes.size:
                 actions = conform_rows(
@@ -57,7 +58,7 @@ class LockstepEngine:
             played.rewards[rows, t], played.lengths[rows] = rewards, t + 1
             if ends.any() or rewards.min() == -np.inf:
                 played.ends[rows] = np.where(rewards == -np.inf, TERMINATED, ends)
-                rows = np.flatnonzero(played.ends == RUNNING)
+                rows = running = np.flatnonzero(played.ends == RUNNING)
                 if not len(rows):
                     break
         if rollouts.record:

@@ -85,7 +85,7 @@ class StepwiseEngine:
     ) -> Iterator[Any]:
         """Yields each action once the step before it has been taken."""
         actions, features = played.actions[b], played.last.features[b]
-        control, pushes = rollouts.control, rollouts.pushes[b]
+        control, pushes, rows = rollouts.control, rollouts.pushes[b], np.array([b])
         is_blind = self._is_float_box and not (control.gains.size or rollouts.record or len(pushes))
         n_blind = min(control.handover, control.actions.shape[1], len(actions)) * is_blind
         if n_blind:  # These do not depend on what is observed, so they need no call each.
@@ -98,8 +98,8 @@ class StepwiseEngine:
                 read_features(self._observation, features)
             if self._policy is not None and t >= control.handover:
                 advice = self._policy(self._observation)
-                scratch.advice[0] = flat_action(advice, self._space, "rollout_policy")
-            self._steer(control, scratch, played, b, b + 1, t)
+                scratch.advice[b] = flat_action(advice, self._space, "rollout_policy")
+            self._steer(control, scratch, played, rows, t)
             action = actions[t]
             if len(pushes):
                 action = conform(self._layout, action + pushes[t], played.last.masks[b])

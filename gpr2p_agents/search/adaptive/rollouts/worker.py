@@ -8,7 +8,7 @@ from gpr2p_agents.search.adaptive.rollouts.batch import Engine, Rollouts, Trajec
 from gpr2p_agents.search.adaptive.rollouts.compiled import CompiledEngine
 from gpr2p_agents.search.adaptive.rollouts.lockstep import LockstepEngine
 from gpr2p_agents.search.adaptive.rollouts.stepwise import StepwiseEngine
-from gpr2p_agents.search.layout import make_layout
+from gpr2p_agents.search.layout import centre_of, make_layout
 from gpr2p_agents.search.messages import Recipe
 from gpr2p_agents.search.protocols import CompiledSimulators, Stepper
 
@@ -37,7 +37,7 @@ class Done(NamedTuple):
 class Worker:
     def __init__(self, recipe: Recipe, job: Job) -> None:
         self.layout = make_layout(recipe.action_space)
-        self.idle_policy = Policy.idle(self.layout)
+        self.centre, self.idle_policy = centre_of(self.layout), Policy.idle(self.layout)
         self.engine: Engine
         self.stepper: Stepper | None = None
         if recipe.batched:

@@ -111,6 +111,18 @@ def test_members_share_a_scenarios_noise_which_has_the_envs_spread(engine):
     assert (idle.mean(), idle.std()) == pytest.approx((0, 0.1), abs=0.015)
 
 
+@pytest.mark.parametrize("engine", ["compiled", "stepwise"])
+def test_a_noisy_rollout_is_the_same_alone_as_among_others_that_end_earlier(engine):
+    sim, pushed = cart_simulation(engine, noise=0.2), Candidate(np.full((12, 1), 0.05))
+    scenarios = sim.scenarios(70)
+    together = sim.play(pushed, 12, scenarios)
+    assert len(set(together.lengths)) > 4
+    for b in range(70):
+        alone = sim.play(pushed, 12, scenarios[b : b + 1])
+        np.testing.assert_allclose(alone.rewards[0], together.rewards[b])
+        np.testing.assert_allclose(alone.last.features[0], together.last.features[b])
+
+
 @pytest.mark.parametrize("model", ["auto", "clone"])
 def test_under_masks_the_played_actions_earn_the_same_in_the_env(model):
     env = ENVS["late-jobs"]()
