@@ -66,9 +66,9 @@ class AdaptiveSearch:
         earlier = self._sim if recipe.factory is self._factory else None
         self._sim = sim = self._simulation(question, recipe, run)
         self._question, self._factory = question, recipe.factory
-        self._repeats = question.is_repeat and self._still_holds(sim)
-        if self._repeats and self._last:
-            return self._last.answer
+        self._repeated = self._still_valid(sim) if question.is_repeat else None
+        if self._repeated:
+            return self._repeated.answer
         episode = self._episode_of(question, sim)
         if question.motion is not Motion.NONE:
             self._last = None
@@ -84,8 +84,8 @@ class AdaptiveSearch:
     def commit(self, action: np.ndarray) -> Outlook:
         sim, episode = self._sim, self._episode
         assert sim is not None and episode is not None
-        if self._repeats and self._last:
-            return self._last.outlook
+        if self._repeated:
+            return self._repeated.outlook
         row = episode.comparison.settle_on(sim, action)
         proposer = episode.comparison.names[row.tree]
         outlook = Outlook(row.actions, float(row.value), row.rewards, proposer)
@@ -152,13 +152,13 @@ class AdaptiveSearch:
             episode.go_on_from(head_start._episode, with_guide=is_alike)
         return episode
 
-    def _still_holds(self, sim: Simulation) -> bool:
-        """Whether the model is as it was at the last call: the user may have trained it since."""
-        if self._last is None:
-            return False
-        _, outlook, seeds, glimpse = self._last
+    def _still_valid(self, sim: Simulation) -> Given | None:
+        """The last call's answer, unless the model has changed: the user may have trained it."""
+        if (last := self._last) is None:
+            return None
         with sim.budget.unhurried():
-            return np.array_equal(self._glimpse(sim, outlook, seeds), glimpse)
+            glimpse = self._glimpse(sim, last.outlook, last.seeds)
+        return last if np.array_equal(glimpse, last.glimpse) else None
 
     def _glimpse(self, sim: Simulation, outlook: Outlook, seeds: np.ndarray) -> np.ndarray:
         """What the first planned actions earn in one scenario; under a deadline, just one."""

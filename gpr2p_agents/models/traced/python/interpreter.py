@@ -40,12 +40,11 @@ _SUMMARIES = (
 
 class Budget:
     def __init__(self) -> None:
-        self._work = self._calls = 0
-        self._deadline = time.thread_time() + MAX_SECONDS
+        self._work, self._deadline = 0, time.thread_time() + MAX_SECONDS
 
     def spend(self, work: int) -> None:
-        self._work, self._calls = self._work + work, self._calls + 1
-        if self._work > MAX_WORK or (self._calls % 64 == 0 and time.thread_time() > self._deadline):
+        self._work += work
+        if self._work > MAX_WORK or time.thread_time() > self._deadline:
             raise UntraceableError(
                 "The step takes too long to trace", "Use shorter loops and smaller arrays"
             )
