@@ -145,7 +145,7 @@ class Allocation:
             self.learner = copy.deepcopy(other.learner)
 
     def restart(self, budget: Budget) -> None:
-        """The model has changed, so what proposers have saved is of no use. The guide adapts."""
+        """Drop what the proposers have saved, and the learner's states. The guide adapts."""
         self._proposers = copy.deepcopy(self._prototypes)
         self._n_restarts += 1
         for account in self._accounts if self._n_restarts <= SETTINGS.free_restarts else ():

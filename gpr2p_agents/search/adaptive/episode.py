@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpr2p_agents.search.adaptive.allocation import Allocation
-from gpr2p_agents.search.adaptive.budget import OutOfBudgetError
+from gpr2p_agents.search.adaptive.budget import Budget, OutOfBudgetError
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.comparison import Comparison
 from gpr2p_agents.search.adaptive.disturbances import Disturbances, Forecast
@@ -26,6 +26,10 @@ from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
 class EpisodeSettings:
     first_share: float = 0.5
     """Of the episode's budget, for its first decision: what is learned then serves all others."""
+    extra_share: float = 0.35
+    most_extra: float = 16.0
+    """Without noise it takes that much more, up to so many ordinary decisions' budgets: later
+    decisions then learn nothing new, and in a short episode early choices are often final."""
     least_first: float = 3.0
     least_first_compiled: float = 6.0
     most_first: float = 160.0
@@ -97,6 +101,11 @@ class Episode:
         self._history_key = forecast.history_key
         self.comparison.move_on()
 
+    def restart(self, budget: Budget) -> None:
+        """The model has changed, so the plan that the first decision borrowed for may be void."""
+        self.allocation.restart(budget)
+        self._later_share = max(self._later_share, 1 - SETTINGS.first_share)
+
     def _resume(self, sim: Simulation, steps_left: int) -> None:
         sim.resume(self.history, self._lengths, steps_left)
         sim.history_key, sim.disturbance = self._history_key, self.disturbances.estimate
@@ -120,7 +129,7 @@ class Episode:
             steps = left if left < 2 * steps else steps  # the last round is the largest
         borrowed = budget.spent / budget.steps - SETTINGS.free_first
         owed = borrowed / max(self._expected_length(sim) - 1, 1)
-        self._later_share = min(max(1 - owed, 1 - SETTINGS.first_share), 1.0)
+        self._later_share = min(max(1 - owed, 1 - self._first_share(sim)), 1.0)
 
     def _first_budgets(self, sim: Simulation) -> float:
         """The first decision's budget, in those of ordinary ones."""
@@ -128,8 +137,12 @@ class Episode:
         # After `learn` a user expects no wait, but a second or two may make up for a poor guide.
         if self._guide and (self.allocation.trusts_guide or not sim.compiled):
             return least
-        share = SETTINGS.first_share * self._expected_length(sim)
+        share = self._first_share(sim) * self._expected_length(sim)
         return min(max(share, least), SETTINGS.most_first)
+
+    def _first_share(self, sim: Simulation) -> float:
+        extra = min(SETTINGS.extra_share, SETTINGS.most_extra / self._expected_length(sim))
+        return SETTINGS.first_share + (0.0 if sim.noisy else extra)
 
     def _round(self, sim: Simulation, steps: float, is_first: bool) -> None:
         """Give out so many steps, and compare the candidates that come of them."""

@@ -117,12 +117,12 @@ class AdaptiveSearch:
                 episode.disturbances.note(earlier, self._forecast, sim.features)
                 sim.steps += earlier.steps - before
         if self._question.is_edited:  # as by a push, or a goal that has been moved
-            episode.allocation.restart(self._budget)
+            episode.restart(self._budget)
 
     def _use(self, recipe: Recipe, state: Any) -> None:
         is_other_model = self._recipe is not None and recipe.factory is not self._recipe.factory
         if is_other_model and self._episode is not None:
-            self._episode.allocation.restart(self._budget)
+            self._episode.restart(self._budget)
         self._worker, self._recipe = Worker(recipe, Job(None, state)), recipe
         stepper = self._worker.stepper
         self._budget = Budget(self._settings, stepper and stepper.nanoseconds)

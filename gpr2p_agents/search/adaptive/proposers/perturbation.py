@@ -5,6 +5,7 @@ This is predictive sampling (Howell et al., 2022) with smooth noise, as in iCEM 
 their size follow those that succeed, so the bounds of the action space matter little.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,10 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpr2p_agents.search.adaptive.candidates import Candidate
+from gpr2p_agents.search.adaptive.frontier import Visited, improvements
 from gpr2p_agents.search.adaptive.proposers.variations import ADD_CURVE, N_KINDS, Sizes, vary
 from gpr2p_agents.search.adaptive.racing import compare_family
 from gpr2p_agents.search.adaptive.simulation import CALL, NUMBER, Simulation
-from gpr2p_agents.search.layout import CHOICE, INTEGER, KIND, half_widths_of
+from gpr2p_agents.search.layout import CHOICE, HIGH, INTEGER, KIND, LOW, half_widths_of
 from gpr2p_agents.search.protocols import RUNNING
 
 
@@ -39,11 +41,14 @@ class Perturbation:
     """The best variations of a batch, which are also added up, and compared again under noise."""
     most_merged: int = 32
     """Of a batch's improvements."""
+    memory: int = 2**12
+    """The plans that are remembered, so as not to be played again."""
     patience: int = 500
     """Variations without a gain, after which it goes on from a shaken copy of the best plan."""
 
     def __post_init__(self) -> None:
         self._size, self._successes, self._risk = 1.0, np.zeros(N_KINDS), 0.0
+        self._tried = Visited.empty(self.memory)
         self._latest: tuple[Any, Any] = None, None
 
     def depth(self, sim: Simulation) -> int:
@@ -93,6 +98,10 @@ class Perturbation:
         plans[1:known] = np.reshape(blends, (-1, *plan.shape))[: known - 1]
         kinds = self._kinds(sim, size - known)
         heights = vary(plans[known:], kinds, sim.layout, self._sizes(sim, plan), sim.new_seed())
+        if not sim.noisy and (sim.layout[KIND] >= INTEGER).all():
+            is_new = self._are_new(sim, plans[known:])
+            plans = np.concatenate([plans[:known], plans[known:][is_new]])
+            kinds, heights = kinds[is_new], heights[is_new]
         played = sim.play(self._candidate(plans), len(plan), sim.scenarios(1))
         values = sim.trusted_values(played)
         self._adapt(kinds, heights, values[known:] - values[0])
@@ -105,6 +114,14 @@ class Perturbation:
             np.copyto(plans, played.actions[rows], where=was_played[:, :, None])
         self._length = len(plan) if played.ends[best] == RUNNING else int(played.lengths[best])
         return _Batch(plans[0], plans[2:], plans[1], values[best], size)
+
+    def _are_new(self, sim: Simulation, plans: np.ndarray) -> np.ndarray:
+        """In this decision. Of random variations of whole numbers, about half are not."""
+        whole = np.clip(np.rint(plans), sim.layout[LOW], sim.layout[HIGH])
+        times = np.full(len(plans), float(sim.time))
+        return improvements(
+            whole.reshape(len(plans), math.prod(plans.shape[1:])), times, *self._tried
+        )
 
     def _confirmed(self, sim: Simulation, plans: np.ndarray) -> np.ndarray:
         """The best of them in fresh scenarios, since one scenario may have been lucky."""

@@ -1,5 +1,7 @@
 """Each proposer on a problem that it is meant for. The regulator and UCT have their own files."""
 
+import itertools
+
 import numpy as np
 import pytest
 from combinatorial_envs import Tour
@@ -19,6 +21,7 @@ from small_envs import Limit, Timed
 
 from gpr2p_agents.search.adaptive.episode import measure_length
 from gpr2p_agents.search.adaptive.proposers.dynamic_programming import DynamicProgramming
+from gpr2p_agents.search.adaptive.proposers.perturbation import Perturbation
 from gpr2p_agents.settings import PROPOSERS
 
 
@@ -46,6 +49,13 @@ def test_perturbation_follows_a_curve(any_seed):
 def test_perturbation_finds_a_short_round_trip(any_seed):
     agent = agent_for(Tour(10), any_seed, proposers=["perturbation"])
     assert episode_return(agent) > 1.02 * reference_return(Tour(10), any_seed)
+
+
+def test_perturbation_does_not_play_the_same_few_plans_again_and_again(any_seed):
+    sim = simulation_of(Tour(4), any_seed, model="clone", horizon=3)
+    sim.budget.slice_end, before = np.inf, sim.trials
+    list(itertools.islice(Perturbation().propose(sim), 100))
+    assert 120 < sim.trials - before < 4**3 + 120  # Each batch also plays the plan that it varies.
 
 
 def assignment_cost(seed, count=3, **options):
