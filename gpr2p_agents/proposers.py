@@ -2,7 +2,6 @@
 
 from gpr2p_agents.search.adaptive.candidates import FOREVER, Candidate
 from gpr2p_agents.search.adaptive.proposers import (
-    Beam,
     DynamicProgramming,
     Linear,
     LongPerturbation,
@@ -18,7 +17,6 @@ from gpr2p_agents.search.adaptive.simulation import Simulation
 
 __all__ = [
     "FOREVER",
-    "Beam",
     "Candidate",
     "DynamicProgramming",
     "Linear",

@@ -27,7 +27,6 @@ PROPOSERS = (
     "dynamic_programming",
     "novelty",
     "tracking",
-    "beam",
     "linear",
 )
 SEARCHES = ("adaptive", "tree")

@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -217,7 +216,6 @@ class Trainer:
             self._learner = learner  # only now, since Ctrl-C may come at any time
         if is_other_model or sim.compiled:  # compiled states refer to their start's params
             self._learner.forget_states()
-        sim.observe = functools.partial(self._learner.observe, sim)
         self._batches = self._learner.train(sim)
         self._next_draw = self.steps + TRAINING.steps_a_draw[is_compiled]
 

@@ -12,7 +12,7 @@ from timing import row
 
 from gpr2p_agents import RootParallelMCTSAgent
 
-# For each, envs that it is meant for, and their episodes. `locomotion.py` measures `beam`.
+# For each, envs that it is meant for, and their episodes.
 CASES = {
     "rollout": {"joint-orders": 10, "seat-prices": 10},
     "perturbation": {"tour-14": 8, "late-jobs": 8},

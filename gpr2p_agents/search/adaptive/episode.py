@@ -4,7 +4,6 @@ proposers -> candidates -> comparison -> root statistics, with the guide learnin
 """
 
 import contextlib
-import functools
 import math
 from dataclasses import dataclass
 
@@ -117,7 +116,7 @@ class Episode:
         if self._learns and self.allocation.learner is None and sim.is_faithful:
             self.allocation.learner = learner_for(sim)
         if learner := self.allocation.learner:
-            sim.guide, sim.observe = learner.guide, functools.partial(learner.observe, sim)
+            sim.guide = learner.guide
 
     def _invest(self, sim: Simulation) -> None:
         """Rounds that double, so that the allocation adapts, and later decisions repay them."""
@@ -149,7 +148,6 @@ class Episode:
         budget, comparison = sim.budget, self.comparison
         if best := comparison.best:
             sim.best, sim.plan, sim.ends_well = best.candidate, best.actions, comparison.ends_well
-        sim.depth = min(comparison.depth, sim.reach)
         # Rollouts that a deadline cuts short are worthless without the value that `learn` gave.
         sim.trusts_guide = self.allocation.trusts_guide or bool(self._guide and budget.is_by_clock)
         before = sim.trials
@@ -168,7 +166,7 @@ class Episode:
     def _propose(self, sim: Simulation, steps: float, is_first: bool) -> dict[int, Candidate]:
         """One turn for all; more for as long as time or a given number of trials is left."""
         budget, candidates = sim.budget, dict[int, Candidate]()
-        depth = max(sim.horizon, sim.best.length, sim.depth)
+        depth = max(sim.horizon, sim.best.length, min(self.comparison.depth, sim.reach))
         shortest = 4 * (depth + budget.nominal_steps(2 * CALL))  # the least that a comparison takes
         most = math.inf if is_first else SETTINGS.most_later * budget.steps
         with budget.limited(most, kept_steps=shortest, kept_share=SETTINGS.comparison_share):

@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpr2p_agents.jit import kernel
-from gpr2p_agents.search.adaptive import comparison
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.rollouts.batch import States, Trajectories
 from gpr2p_agents.search.adaptive.rollouts.control import key_of
 from gpr2p_agents.search.adaptive.simulation import CALL, NUMBER, Simulation
-from gpr2p_agents.search.protocols import RUNNING, TRUNCATED
+from gpr2p_agents.search.protocols import RUNNING
 
 Selection = Callable[[Trajectories, np.ndarray, np.ndarray], np.ndarray]
 """(children, the rows that are running, all returns so far) -> the rows to keep, best first."""
@@ -76,34 +75,27 @@ class Frontier(NamedTuple):
         paths = self.actions[rows, len(taken) :], self.features[rows, len(taken) :]
         return Frontier(sim.time, self.states.take(rows), *paths, self.returns[rows], self.discount)
 
-    def following(self, sim: Simulation, actions: np.ndarray) -> "Frontier":
-        """Its best path with these actions (T, D) added, unless that ends the episode."""
-        if not len(actions):
-            return self
-        family, parents = Candidate(actions[None]), np.zeros(1, np.int64)
-        return self.grow(sim, parents, family, lambda _, rows, __: rows)[0] or self
-
     def grow(
         self,
         sim: Simulation,
         parents: np.ndarray,
         children: Candidate,
         select: Selection,
-        record: bool = False,
+        observe: Callable[[Trajectories], None] | None = None,
     ) -> tuple["Frontier | None", Path | None]:
-        """Play a family from these rows, a member each, in one scenario.
+        """Play a family from these rows, a member each, in one scenario; `observe` sees all steps.
 
         Gives the next frontier, unless all have ended, and the best child that has ended.
         """
         depth, seeds = children.length, sim.scenarios(1).repeat(len(parents))
         sim.budget.charge(2 * CALL + NUMBER * self.actions.size)
-        options = {"record": record or self.features.shape[2] > 0, "keep": sim.compiled}
+        options = {"record": bool(observe or self.features.shape[2]), "keep": sim.compiled}
         played = sim.extend(self.states, parents, children, depth, seeds, **options)
+        if observe:
+            observe(played)
         returns = self.returns[parents] + self.discount * played.returns(sim.gamma)
         ending, ended = None, np.flatnonzero(played.ends != RUNNING)
         if len(ended):
-            lasts = played.ends == TRUNCATED
-            returns += lasts * comparison.SETTINGS.lasting_margin * np.maximum(returns, 0.0)
             b = ended[np.lexsort((played.lengths[ended], returns[ended]))[-1]]
             actions, features = self._paths(played, parents, np.array([b]), played.lengths[b])
             ending = Path(self.start, actions[0], returns[b], features[0])

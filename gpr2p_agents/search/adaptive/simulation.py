@@ -72,7 +72,6 @@ class Simulation:
         self.random = recipe.random  # whether the model has been seen to draw random numbers
         self.steps = self.trials = 0
         self.lowest_reward, self.highest_reward = math.inf, -math.inf  # kept until they differ
-        self.observe: Callable[[Trajectories], None] | None = None  # is told of recorded batches
         self.on_progress: Callable[[int, float], None] | None = None
         self.uses_gp = False  # whether the aggregator is the default one
 
@@ -82,7 +81,6 @@ class Simulation:
         self.plan = np.zeros((0, self.layout.shape[1]))
         self.best = Candidate(self.plan)
         self.ends_well = False  # whether the best candidate reaches a goal
-        self.depth = 0  # that the next comparison has at least
         self.risk = 0.0  # the worst that noise has been seen to do to one action against another
         self.guide: Guide | None = None
         self.trusts_guide = False  # whether the guide's policy has lately been the best
@@ -233,8 +231,6 @@ class Simulation:
             rewards = played.rewards[np.arange(depth) < played.lengths[:, None]]
             self.lowest_reward = min(self.lowest_reward, rewards.min())
             self.highest_reward = max(self.highest_reward, rewards.max())
-        if record and control.handover == 0 and self.observe:
-            self.observe(played)
         if self.on_progress:
             self.on_progress(self.steps, min(self.budget.spent / self.budget.expected, 1.0))
         return played

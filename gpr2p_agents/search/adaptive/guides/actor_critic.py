@@ -1,7 +1,6 @@
 """An actor and two critics, for continuous and costly steps. `svg.py` and `td3.py` fit them.
 
-It keeps every step that its policy takes part in, and fits each many times. To train, it takes
-turns between noisy episodes and narrow beams from the root, so the search is its teacher.
+It takes turns between noisy episodes and narrow beams from the root, and fits each step many times.
 """
 
 import copy
@@ -14,9 +13,9 @@ import numpy as np
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.frontier import Frontier
 from gpr2p_agents.search.adaptive.guides import guide
+from gpr2p_agents.search.adaptive.guides.beam import Beam
 from gpr2p_agents.search.adaptive.guides.critics import Critics, CriticSettings
 from gpr2p_agents.search.adaptive.guides.guide import Guide, Policy, Standardiser
-from gpr2p_agents.search.adaptive.guides.guided_growth import GuidedGrowth
 from gpr2p_agents.search.adaptive.guides.replay_buffer import ReplayBuffer, Steps
 from gpr2p_agents.search.adaptive.networks.network import Network, activations, adopt_weights
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
@@ -30,7 +29,6 @@ class ActorCriticSettings:
     width: int = 64
     spreads_bends: bool = True
     """Of the networks."""
-    beam_width: int = 128
     beam_length: int = 160
     """Of the beams that it trains on. One long beam would show it only the first gait it found."""
     policy_share: float = 0.3
@@ -172,15 +170,16 @@ class ActorCritic(ABC):
         origins, seeds = self._rng.integers(len(sim.roots.times), size=count), sim.scenarios(count)
         played = sim.extend(sim.roots, origins, policy, depth, seeds, noise=noise, record=True)
         played.returns(sim.gamma)  # refuses NaN
+        self._observe(sim, played)
         self._length = max(played.lengths.mean(), self._length / 2)
 
     def _grow_beam(self, sim: Simulation) -> None:
         length = min(self._settings.beam_length, self._longest)
         if self._frontier is None or self._frontier.length >= length:
             self._frontier = Frontier.at_root(sim)
-        self._frontier, _ = GuidedGrowth().grow(sim, self._frontier, self._settings.beam_width)
+        self._frontier = Beam().grow(sim, self._frontier, lambda played: self._observe(sim, played))
 
-    def observe(self, sim: Simulation, played: Trajectories) -> None:
+    def _observe(self, sim: Simulation, played: Trajectories) -> None:
         """Remember recorded steps, and fit the networks once enough are new."""
         settings, steps = self._settings, Steps.of(sim, played)
         actions = (steps.actions - self._box[0]) / np.maximum(self._box[1], 1e-30)

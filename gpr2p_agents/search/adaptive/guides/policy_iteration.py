@@ -19,7 +19,7 @@ from gpr2p_agents.search.adaptive.guides import guide, vine
 from gpr2p_agents.search.adaptive.guides.guide import Guide, Policy, Standardiser, Value
 from gpr2p_agents.search.adaptive.networks.network import Layers, Network, adopt_weights
 from gpr2p_agents.search.adaptive.racing import Standings
-from gpr2p_agents.search.adaptive.rollouts.batch import States, Trajectories, joined
+from gpr2p_agents.search.adaptive.rollouts.batch import States, joined
 from gpr2p_agents.search.adaptive.simulation import CALL, WEIGHT, Simulation
 from gpr2p_agents.search.layout import all_actions, one_choice, places_of
 from gpr2p_agents.search.protocols import RULED_OUT, RUNNING
@@ -170,9 +170,6 @@ class PolicyIteration:
 
     def forget_states(self) -> None:
         self._running = None
-
-    def observe(self, sim: Simulation, played: Trajectories) -> None:
-        """Its values are those of its own policy, so it learns from its own rollouts alone."""
 
     def train(self, sim: Simulation) -> Iterator[None]:
         settings = self._settings

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from gpr2p_agents.search.adaptive.proposers.beam import Beam
 from gpr2p_agents.search.adaptive.proposers.dynamic_programming import DynamicProgramming
 from gpr2p_agents.search.adaptive.proposers.linear import Linear
 from gpr2p_agents.search.adaptive.proposers.novelty import Novelty
@@ -15,15 +14,7 @@ from gpr2p_agents.search.adaptive.proposers.uct import Uct
 from gpr2p_agents.settings import Settings
 
 _WITHIN_HORIZON: list[Any] = [Rollout, Perturbation, Regulator]
-_LOOKING_AHEAD: list[Any] = [
-    LongPerturbation,
-    Uct,
-    DynamicProgramming,
-    Novelty,
-    Tracking,
-    Beam,
-    Linear,
-]
+_LOOKING_AHEAD: list[Any] = [LongPerturbation, Uct, DynamicProgramming, Novelty, Tracking, Linear]
 _BY_NAME = {kind.name: kind for kind in _WITHIN_HORIZON + _LOOKING_AHEAD}
 
 

@@ -57,8 +57,7 @@ class Novelty:
                 self._head_start = 2 * self._head_start + 2 if unfinished else 0
                 self._n_searches -= bool(unfinished)
                 self._begin(sim)
-                root = Frontier.at_root(sim)
-                self._frontier = root.following(sim, sim.plan[: self._head_start])
+                self._frontier = _after(sim, sim.plan[: self._head_start])
             if (best := best_of(best, self._search(sim))) is None:
                 return
             yield Candidate(best.actions)
@@ -114,3 +113,10 @@ class Novelty:
             return rows[farthest_apart(features[rows], n_greedy, count)[0]]
 
         return select
+
+
+def _after(sim: Simulation, actions: np.ndarray) -> Frontier:
+    """One path of these actions (T, D); the root if they end the episode."""
+    root, family, parents = Frontier.at_root(sim), Candidate(actions[None]), np.zeros(1, np.int64)
+    grown = root.grow(sim, parents, family, lambda _, rows, __: rows)[0] if len(actions) else None
+    return grown or root

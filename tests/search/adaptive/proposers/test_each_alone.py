@@ -15,7 +15,6 @@ from playing import (
     first_decision,
     reference_return,
     simulation_of,
-    sprinter,
 )
 from small_envs import Limit, Timed
 
@@ -108,36 +107,6 @@ def test_tracking_keeps_to_a_narrow_corridor_under_noise(any_seed):
     agent = agent_for(ENVS["narrow"](), any_seed, proposers=["tracking"])
     lengths = agent.evaluate(11, 11 * any_seed).lengths
     assert np.median(lengths) < 17  # The best policy's mean is 11.3, and straight on takes 20.3.
-
-
-def test_beam_runs_as_fast_as_it_can_without_a_fall(any_seed):
-    seeds = 2 * any_seed, 2 * any_seed + 1  # Now and then it ends on a sprint, and falls.
-    agents = (agent_for(sprinter(), seed, proposers=["beam"], step_budget=4000) for seed in seeds)
-    assert any(
-        len(played) > 280 and sum(reward for *_, reward in played) > 0.85 * 0.6 * 320
-        for played in map(decisions, agents)
-    )
-
-
-class Diver(Timed):
-    """Its last steps may dive, which pays a little more than lasting would, and ends it early."""
-
-    length = 300
-    observation_space = action_space = spaces.Box(-1, 1, (1,), np.float64)
-
-    def start(self):
-        return np.zeros(1)
-
-    def step(self, action):
-        self.t += 1
-        dives = self.t >= self.length - 2 and bool(action[0] > 0)
-        reward = 1.0 + dives * (self.length - self.t + 0.5)
-        return self.x, reward, dives, self.t >= self.length, {}
-
-
-def test_beam_lasts_to_the_limit_where_a_last_dive_gains_little(any_seed):
-    played = decisions(agent_for(Diver(), any_seed, proposers=["beam"], step_budget=2000))
-    assert [reward for *_, reward in played] == [1.0] * 300
 
 
 def test_linear_balances_a_pole(any_seed):
