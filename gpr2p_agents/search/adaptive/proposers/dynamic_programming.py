@@ -33,8 +33,9 @@ class DynamicProgramming:
     """It rests while the episode may last longer."""
     growth: float = 1.5
     """Of the width, from one search to the next. Until it can afford that, it saves up."""
+    first_effort: float = 2.5
     most_effort: float = 6.0
-    """Of one search, in decisions' budgets."""
+    """Of one search, in decisions' budgets. A narrow first one would lose, and not get a second."""
     slack: float = 3.0
     """It narrows so that the levels left fit so many times into what a deadline or the decision's
     cap leaves: the env is unlikely to follow a search that was left unfinished."""
@@ -67,7 +68,9 @@ class DynamicProgramming:
     def _begin(self, sim: Simulation, options: np.ndarray) -> None:
         n_children = _are_allowed(sim, options, sim.roots.masks).sum()
         widest = self.most_numbers / (n_children * (sim.roots.data.size + len(sim.features)))
-        steps = min(sim.budget.left, self.most_effort * sim.budget.steps)
+        is_first = self._width == 1 and sim.budget.deadline == np.inf
+        least = is_first * self.first_effort * sim.budget.steps
+        steps = min(max(sim.budget.left, least), self.most_effort * sim.budget.steps)
         depth = min(max(sim.lengths.longest - sim.time, 1), sim.reach)
         width = min(steps / (n_children * depth), widest)
         if width >= self.growth * self._width:
