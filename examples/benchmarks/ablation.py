@@ -15,7 +15,7 @@ from gpr2p_agents import RootParallelMCTSAgent
 # For each, envs that it is meant for, and their episodes.
 CASES = {
     "rollout": {"joint-orders": 10, "seat-prices": 10},
-    "perturbation": {"tour-14": 8, "late-jobs": 8},
+    "perturbation": {"power-allocation": 8, "late-jobs": 8},
     "regulator": {"platoon": 10, "tanks-30": 10},
     "long_perturbation": {"car-continuous": 12, "battery": 20},
     "uct": {"tic-tac-toe": 40},

@@ -98,7 +98,8 @@ class Perturbation:
         plans[1:known] = np.reshape(blends, (-1, *plan.shape))[: known - 1]
         kinds = self._kinds(sim, size - known)
         heights = vary(plans[known:], kinds, sim.layout, self._sizes(sim, plan), sim.new_seed())
-        if not sim.noisy and (sim.layout[KIND] >= INTEGER).all():
+        # A compiled step costs about as much as this check would.
+        if not (sim.noisy or sim.compiled) and (sim.layout[KIND] >= INTEGER).all():
             is_new = self._are_new(sim, plans[known:])
             plans = np.concatenate([plans[:known], plans[known:][is_new]])
             kinds, heights = kinds[is_new], heights[is_new]
