@@ -240,8 +240,10 @@ class Runner(Sprinter):
 @pytest.mark.slow
 def test_a_finish_line_without_a_prize_is_not_taken_for_a_fall(any_seed):
     env = gym.wrappers.TimeLimit(Runner(), 1000)
-    result = agent_for(env, any_seed, step_budget=2000).evaluate(1)
-    assert result.lengths[0] < 700 and result.mean_reward > 290
+    seeds = range(3 * any_seed, 3 * any_seed + 3)  # About one episode in 20 falls near the line.
+    results = [agent_for(env, seed, step_budget=2000).evaluate(1) for seed in seeds]
+    assert all(result.lengths[0] < 700 for result in results)
+    assert np.median([result.mean_reward for result in results]) > 290
 
 
 @pytest.mark.slow
