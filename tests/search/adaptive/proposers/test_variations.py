@@ -40,5 +40,5 @@ class Charging(Timed):
 
 def test_cars_are_charged_at_the_cheapest_hours(any_seed):
     best = linprog(PRICES.repeat(4), A_eq=np.tile(np.eye(4), 24), b_eq=NEEDS, bounds=(0, 4)).fun
-    costs = [-episode_return(agent_for(Charging(), 3 * any_seed + k)) for k in range(3)]
+    costs = [-episode_return(agent_for(Charging(), 5 * any_seed + k)) for k in range(5)]
     assert np.median(costs) < 1.1 * best  # One episode in ten misses that.
