@@ -154,7 +154,7 @@ def sample(
 
 @inline
 def _tanh(output: float) -> float:
-    """To float32's precision, and three times as fast as the C library's."""
+    """To float32's precision, by one exponential."""
     x = min(np.float64(output), 20.0)
     return x if abs(x) < 1e-4 else 1 - 2 / (math.exp(2 * x) + 1)
 
