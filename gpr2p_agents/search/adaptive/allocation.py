@@ -17,7 +17,7 @@ from gpr2p_agents.search.adaptive.simulation import Simulation
 
 @dataclass
 class AllocationSettings:
-    floor: float = 0.04
+    floor: float = 0.03
     """A proposer's weight if it never wins. One that always wins has 1 more."""
     first_floor: float = 0.15
     """The same in an episode's first decision, when a slow starter may yet be the best."""
@@ -57,15 +57,17 @@ class Account:
         most = SETTINGS.most_timed_credit if budget.is_by_clock else SETTINGS.most_credit
         self.credit = min(self.credit + amount, max(most * budget.ordinary, amount))
 
-    def work(self, sim: Simulation, batches: Callable[[Simulation], Iterator[Any]]) -> Any:
-        """Run `batches` until the credit is spent. Gives the last thing that it yielded, if any."""
+    def work(
+        self, sim: Simulation, batches: Callable[[Simulation], Iterator[Any]], grant: float = 0.0
+    ) -> Any:
+        """Run `batches` until any grant and the credit are spent. Gives its last yield, if any."""
         budget, result = sim.budget, None
         least = -SETTINGS.most_debt if self.is_interrupted else SETTINGS.smallest_slice
         self.is_interrupted = False
-        if self.credit < least * budget.ordinary:
+        if self.credit + grant < least * budget.ordinary:
             return None
         began = paid = budget.spent
-        budget.slice_end = budget.used + self.credit
+        budget.slice_end = budget.used + self.credit + grant
         try:
             for result in batches(sim):  # noqa: B007
                 if budget.spent == paid or not budget.left:  # Without work, nothing will change.
@@ -74,7 +76,7 @@ class Account:
             self.is_idle = result is None and budget.spent == began
         except OutOfBudgetError:
             self.is_interrupted = bool(paid == began < budget.spent and budget.deadline < math.inf)
-        self.credit = budget.slice_end - budget.used
+        self.credit = min(self.credit, budget.slice_end - budget.used)
         return result
 
 
@@ -84,6 +86,7 @@ class Allocation:
     def __init__(self, proposers: list[Proposer], trusts_guide: bool) -> None:
         self._prototypes, self._proposers = proposers, copy.deepcopy(proposers)
         self._accounts = [Account() for _ in proposers]
+        self._grants = [getattr(proposer, "first_effort", 0.0) for proposer in proposers]
         self._learner_account = Account(win_rate=float(trusts_guide))
         self._all_accounts = [*self._accounts, self._learner_account]
         self.learner: Learner | None = None
@@ -106,12 +109,19 @@ class Allocation:
         candidates = {}
         for tree in sorted(range(len(accounts)), key=ranks.__getitem__):
             if tree < len(self._proposers):
-                proposer = self._proposers[tree]
-                if (candidate := accounts[tree].work(sim, proposer.propose)) is not None:
+                proposer, grant = self._proposers[tree], self._grant(tree, sim.budget, is_first)
+                if (candidate := accounts[tree].work(sim, proposer.propose, grant)) is not None:
                     candidates[tree] = sim.checked(candidate, f"The proposer {proposer.name}")
             elif self.learner is not None:
                 accounts[tree].work(sim, self.learner.train)
         return candidates
+
+    def _grant(self, tree: int, budget: Budget, is_first: bool) -> float:
+        """A proposer's first effort, once, from what the first decision has left."""
+        if not is_first or budget.is_by_clock:
+            return 0.0
+        effort, self._grants[tree] = self._grants[tree], 0.0
+        return max(min(effort * budget.steps, budget.expected - budget.spent), 0.0)
 
     def _shares(self, sim: Simulation, is_first: bool) -> list[float]:
         """Each proposer's, and then the learner's."""

@@ -121,6 +121,7 @@ class Episode:
     def _invest(self, sim: Simulation) -> None:
         """Rounds that double, so that the allocation adapts, and later decisions repay them."""
         budget, steps = sim.budget, sim.budget.steps / 4
+        budget.expected = self._first_budgets(sim) * budget.steps
         while steps >= budget.steps / 4:
             self._round(sim, steps, is_first=True)
             budget.expected = self._first_budgets(sim) * budget.steps

@@ -16,9 +16,14 @@ class Lengths:
     def __init__(self, learned: int | None = None) -> None:
         """`learned` is the limit that `learn` has seen. It holds until a rollout passes it."""
         self._learned = learned or NO_LIMIT
-        self.declared = NO_LIMIT  # by a TimeLimit
         self._first_end = self._first_truncation = NO_LIMIT
         self._last_end = self._last_running = self._n_endings = 0
+        self.declare(NO_LIMIT)
+
+    def declare(self, limit: int) -> None:
+        """That of a TimeLimit."""
+        self.declared = min(limit, NO_LIMIT)
+        self.limit = self._limit()
 
     def note(self, times: np.ndarray, ends: np.ndarray) -> None:
         """Of the last states of some rollouts."""
@@ -28,9 +33,9 @@ class Lengths:
         self._first_truncation = min(self._first_truncation, first_truncation)
         self._last_running = max(self._last_running, last_running)
         self._n_endings += n_endings
+        self.limit = self._limit()
 
-    @property
-    def limit(self) -> int:
+    def _limit(self) -> int:
         """The time that no rollout can pass, as far as is known."""
         running, last_end = self._last_running, self._last_end
         limit = min(self.declared, self._learned if running < self._learned else NO_LIMIT)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,18 +16,17 @@ _MOST_NUMBERS = 2**22  # of a round, whose rollouts take room for the whole dept
 _RARE = 20.0  # median absolute deviations, or 13 standard deviations of a normal distribution
 
 
-class Standings(NamedTuple):
+class Standings:
     """Of C candidates. The first is the one to beat, and is played in every scenario."""
 
-    returns: np.ndarray  # (N, C), fastest in Fortran's order; NaN from where one was dropped
-
-    @property
-    def visits(self) -> np.ndarray:
-        return (~np.isnan(self.returns)).sum(axis=0)
+    def __init__(self, returns: np.ndarray) -> None:
+        """`returns` (N, C) are NaN from where a candidate was dropped."""
+        self.returns = np.asfortranarray(returns)
+        self.visits = _visits(self.returns.T)
 
     def gains(self, over: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Each one's mean gain over a rival in the scenarios that both met, and its error."""
-        return _gains(np.ascontiguousarray(self.returns.T), int(over))
+        return _gains(self.returns.T, self.visits, int(over))
 
     @property
     def risk(self) -> float:
@@ -36,11 +34,7 @@ class Standings(NamedTuple):
 
         Ordinary noise is no risk, however loud: the standard errors allow for it.
         """
-        gains = np.sort(self.returns[:, 1:] - self.returns[:, :1], axis=0)  # NaN comes last
-        medians = self.visits[1:] // 2, np.arange(gains.shape[1])
-        losses = gains[medians] - gains
-        is_rare = losses > _RARE * np.sort(np.abs(losses), axis=0)[medians]
-        return losses[is_rare & (losses < -1e-10 * RULED_OUT)].max(initial=0.0)
+        return _risk(self.returns.T, self.visits)
 
     def winner(self, confidence: float, risk: float = 0.0, trusted: Sequence[int] = (0,)) -> int:
         """The first, unless another is better by so many standard errors.
@@ -82,7 +76,7 @@ def successive_halving(
     It takes about so many `steps`. `cost` is a guess at one rollout's, until that has been seen.
     """
     alive, n_rounds = np.arange(count), max(min(math.ceil(math.log2(count)), 4), 2)
-    standings, budget = Standings(np.zeros((0, count))), sim.budget
+    played, budget = np.zeros((count, 0)), sim.budget
     n_rollouts, end = max(min(steps / cost, budget.trials_left), count), budget.spent + steps
     for rounds_left in range(n_rounds, 0, -1):
         # The first round is the smallest, since it often settles the matter.
@@ -90,27 +84,27 @@ def successive_halving(
         size = max(int(share), _FEWEST_SCENARIOS) if sim.noisy else 1
         fitting = min(n_rollouts, _MOST_NUMBERS / (depth * (sim.layout.shape[1] + 1)))
         size = max(min(size, int(fitting / len(alive))), 1)
-        returns, before = np.full((size, count), np.nan), budget.spent
+        returns, before = np.full((count, size), np.nan), budget.spent
         try:
-            returns[:, alive] = play(alive, sim.scenarios(size))
+            returns[alive] = play(alive, sim.scenarios(size)).T
         except OutOfBudgetError:
             if rounds_left == n_rounds:
                 raise
             break
-        standings = Standings(np.asfortranarray(np.vstack([standings.returns, returns])))
+        played = np.concatenate([played, returns], axis=1)
+        standings = Standings(played.T)
         cost = min(cost, (budget.spent - before) / (size * len(alive)))
         n_rollouts = min((end - budget.spent) / cost, budget.trials_left)
         if not sim.noisy:
             break
-        ranked = alive[np.argsort(-standings.returns[:, alive].mean(axis=0), kind="stable")]
-        gains, errors = standings.gains(over=ranked[0])
-        close = ranked[
-            (gains + 3 * errors + sim.risk / len(standings.returns) > 0)[ranked]
-            & (ranked != ranked[0])
-        ]
-        if len(standings.returns) >= _FEWEST_SCENARIOS and not len(close):
+        leader, *others = alive[np.argsort(-played[alive].sum(axis=1), kind="stable")].tolist()
+        gains, errors = standings.gains(over=leader)
+        is_close = gains + 3 * errors + sim.risk / played.shape[1] > 0
+        close = [rival for rival in others if is_close[rival]]
+        if played.shape[1] >= _FEWEST_SCENARIOS and not close:
             break
-        alive = np.unique([0, ranked[0], *close[: max(count >> (n_rounds - rounds_left + 1), 2)]])
+        n_kept = max(count >> (n_rounds - rounds_left + 1), 2)
+        alive = np.array(sorted({0, leader, *close[:n_kept]}))
         if n_rollouts < len(alive):
             break
     return standings
@@ -132,13 +126,36 @@ def compare_family(
 
 
 @kernel
-def _gains(returns: np.ndarray, over: int) -> tuple[np.ndarray, np.ndarray]:
-    """`returns` has a row for each candidate."""
+def _visits(returns: np.ndarray) -> np.ndarray:
+    """In these three, `returns` has a row for each candidate."""
+    visits = np.zeros(len(returns), np.int64)
+    for c, own in enumerate(returns):
+        while visits[c] < len(own) and not math.isnan(own[visits[c]]):
+            visits[c] += 1
+    return visits
+
+
+@kernel
+def _gains(returns: np.ndarray, visits: np.ndarray, over: int) -> tuple[np.ndarray, np.ndarray]:
     means, errors = np.empty(len(returns)), np.empty(len(returns))
     for c, own in enumerate(returns):
-        differences = own - returns[over]
-        differences = differences[~np.isnan(differences)]
+        n = min(visits[c], visits[over])
+        gains = own[:n] - returns[over, :n]
         # Few scenarios tell little of the spread; this is close to Student's correction.
-        means[c] = differences.mean()
-        errors[c] = math.sqrt(differences.var() / max(len(differences) - 3, 0.4))
+        means[c], errors[c] = gains.mean(), math.sqrt(gains.var() / max(n - 3, 0.4))
     return means, errors
+
+
+@kernel
+def _risk(returns: np.ndarray, visits: np.ndarray) -> float:
+    risk = 0.0
+    for c in range(1, len(returns)):
+        n, worst, n_ordinary = visits[c], 0.0, 0
+        gains = returns[c, :n] - returns[0, :n]
+        losses = np.partition(gains, n // 2)[n // 2] - gains
+        for loss in losses:
+            worst = max(worst, loss if loss < -1e-10 * RULED_OUT else 0.0)
+        for loss in losses:
+            n_ordinary += _RARE * abs(loss) < worst
+        risk = max(risk, worst if n_ordinary > n // 2 else 0.0)
+    return risk

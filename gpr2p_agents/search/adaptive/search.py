@@ -169,7 +169,6 @@ class AdaptiveSearch:
 
 def _answer_of(question: Question, episode: Episode, sim: Simulation, has_value_fn: bool) -> Answer:
     has_searched = question.may_search and episode.idle_rounds < 10 and sim.steps > 4
-    has_signal = sim.lowest_reward != sim.highest_reward or sim.lengths.can_end_early
     warnings = []
     if question.seconds is not None and episode.idle_rounds:
         warnings.append(_NO_TIME)
@@ -180,7 +179,7 @@ def _answer_of(question: Question, episode: Episode, sim: Simulation, has_value_
         n_trials=sim.trials,
         n_steps=sim.steps,
         drew=sim.random,
-        is_flat=has_searched and not (has_signal or has_value_fn),
+        is_flat=has_searched and not (sim.has_signal or has_value_fn),
         probes=tuple(row.actions for row in episode.comparison.rows if row.has_ended),
         warnings=tuple(warnings),
     )

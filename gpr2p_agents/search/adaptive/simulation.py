@@ -12,7 +12,7 @@ from gpr2p_agents.jit import kernel
 from gpr2p_agents.search.adaptive.budget import Budget, OutOfBudgetError
 from gpr2p_agents.search.adaptive.candidates import Candidate, Table
 from gpr2p_agents.search.adaptive.guides.guide import Guide
-from gpr2p_agents.search.adaptive.lengths import NO_LIMIT, Lengths
+from gpr2p_agents.search.adaptive.lengths import Lengths
 from gpr2p_agents.search.adaptive.rollouts.batch import (
     Rollouts,
     States,
@@ -31,10 +31,10 @@ Start = tuple[Any, Any, np.ndarray | None]
 """A state of the model, its observation and its mask."""
 
 # Rough prices, in nanoseconds.
-CALL, NUMBER, WEIGHT = 90e3, 0.6, 0.014  # of a batch; of copying a number; of a network's weight
+CALL, NUMBER, WEIGHT = 130e3, 0.6, 0.014  # of a batch; of copying a number; of a network's weight
 _BATCH_NUMBERS = 2**22  # that a batch records, if it can
 _SMALLEST_BATCH = 16  # rollouts
-_BATCH_NANOSECONDS = 8 * CALL  # Many small batches find more, until their fixed costs take over.
+_BATCH_NANOSECONDS = 12 * CALL  # Many small batches find more, until their fixed costs take over.
 
 
 class Simulation:
@@ -45,6 +45,7 @@ class Simulation:
         layout: (4, D) each action number's lowest and highest value, and its kind.
         centre, half_widths: (D,) of those ranges, with stand-ins where they are unbounded.
         idle_action: (D,) the first guess at doing nothing.
+        all_actions: given a number, every action (A, D), or None if there are more. Do not edit it.
         best: the best candidate so far.
         plan: (T, D) the actions that it took in one scenario.
         time: the steps since the episode began; `history` holds their actions.
@@ -62,7 +63,8 @@ class Simulation:
     ) -> None:
         self._recipe, self._run, self._worker, self._state = recipe, run, worker, starts[0][0]
         self.settings, self.layout = recipe.settings, worker.layout
-        self.centre, (self.idle_action, self.half_widths, _) = worker.centre, worker.idle_policy.box
+        self.centre, self.half_widths = worker.centre, worker.half_widths
+        self.idle_action, self.all_actions = worker.idle_policy.box[0], worker.all_actions
         self.gamma, self.horizon = recipe.settings.gamma, recipe.settings.horizon
         self.compiled, self.has_policy = recipe.compiled, recipe.policy is not None
         self.has_hooks = self.has_policy or recipe.value is not None
@@ -71,7 +73,7 @@ class Simulation:
         self.features = self.roots.features[0]
         self.random = recipe.random  # whether the model has been seen to draw random numbers
         self.steps = self.trials = 0
-        self.lowest_reward, self.highest_reward = math.inf, -math.inf  # kept until they differ
+        self._rewards = set[float]()  # some that have been met
         self.on_progress: Callable[[int, float], None] | None = None
         self.uses_gp = False  # whether the aggregator is the default one
 
@@ -94,7 +96,7 @@ class Simulation:
     def resume(self, history: list[np.ndarray], lengths: Lengths, steps_left: int) -> None:
         """Place the root in its episode."""
         self.history, self.lengths, self.roots.times[:] = history, lengths, len(history)
-        lengths.declared = min(len(history) + steps_left, NO_LIMIT)
+        lengths.declare(len(history) + steps_left)
 
     @property
     def time(self) -> int:
@@ -111,6 +113,11 @@ class Simulation:
         stated = self.settings.stochastic
         is_shaken = self.disturbance is not None and bool(self.disturbance[1].any())
         return not self.is_state_known or (self.random or is_shaken if stated is None else stated)
+
+    @property
+    def has_signal(self) -> bool:
+        """Whether any rewards have differed, or a rollout has ended early."""
+        return len(self._rewards) > 1 or self.lengths.can_end_early
 
     @property
     def reach(self) -> int:
@@ -147,7 +154,8 @@ class Simulation:
     def batch_size(self, depth: int) -> int:
         """How many rollouts of this depth to play at once in this slice; at least one."""
         steps = min(depth, self.reach)
-        usual = max(self.budget.nominal_steps(_BATCH_NANOSECONDS) / steps, _SMALLEST_BATCH)
+        usual = self.budget.scale * self.budget.nominal_steps(_BATCH_NANOSECONDS) / steps
+        usual = max(usual, _SMALLEST_BATCH)
         sizes = (
             math.inf if self._recipe.batched else usual,
             max(self.budget.left / steps, usual / 4),
@@ -182,6 +190,8 @@ class Simulation:
 
     def roots_of(self, scenarios: np.ndarray) -> np.ndarray:
         """The row of `roots` that each starts from; there are several if the state is unsure."""
+        if self.is_state_known:
+            return np.zeros(len(scenarios), np.int64)
         return (scenarios % np.uint64(len(self.roots.times))).astype(np.int64)
 
     def random_roots(self, count: int) -> States:
@@ -227,18 +237,16 @@ class Simulation:
         self.steps, self.trials = self.steps + steps, self.trials + len(origins)
         np.add(played.last.times, played.lengths, out=played.last.times)
         self.lengths.note(played.last.times, played.ends)
-        if self.lowest_reward >= self.highest_reward:
+        if not self.has_signal:
             rewards = played.rewards[np.arange(depth) < played.lengths[:, None]]
-            self.lowest_reward = min(self.lowest_reward, rewards.min())
-            self.highest_reward = max(self.highest_reward, rewards.max())
+            self._rewards.update((rewards.min(), rewards.max()))
         if self.on_progress:
             self.on_progress(self.steps, min(self.budget.spent / self.budget.expected, 1.0))
         return played
 
     def values(self, played: Trajectories) -> np.ndarray:
         """(B,) discounted returns, with the guide's value of any last state that goes on."""
-        returns = played.returns(self.gamma)
-        return returns + self.gamma**played.lengths * self.outlooks(played)
+        return played.returns(self.gamma, self.outlooks(played))
 
     def trusted_values(self, played: Trajectories) -> np.ndarray:
         """Without the guide's value while its policy is poor: its errors would then decide."""
@@ -303,7 +311,7 @@ class Simulation:
             limit=self.lengths.limit,
             members=np.arange(size) % len(actions),
             noise=np.zeros(size) + noise,
-            streams=self.rng.bit_generator.random_raw(size),
+            seed=self.new_seed(),
         )
 
     def _played(self, rollouts: Rollouts) -> tuple[Trajectories, int]:

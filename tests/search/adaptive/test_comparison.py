@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
-from playing import agent_for, first_decision, simulation_of
+from playing import agent_for, decisions, first_decision, simulation_of
 
 from gpr2p_agents import BatchedModel
 from gpr2p_agents.proposers import Candidate
@@ -130,3 +130,38 @@ def test_the_root_statistics_count_what_the_model_was_asked():
     model, arms = BatchedModel(step, stochastic=True), [Arm(number) for number in range(4)]
     options = {"model": model, "proposers": arms, "aggregator": aggregator, "look_ahead": False}
     assert first_decision(agent_for(Bandit(), **options)).action == 1
+
+
+class Runner(gym.Env):
+    """Each step pays 1. A dive pays `prize` in its place, and ends the episode."""
+
+    observation_space, action_space = spaces.Discrete(1), spaces.Discrete(2)
+
+    def __init__(self, prize):
+        self.prize = prize
+
+    def reset(self, *, seed=None, options=None):
+        return 0, {}
+
+    def step(self, action):
+        return 0, self.prize if action else 1.0, bool(action), False, {}
+
+
+@pytest.mark.parametrize(("prize", "dives"), [(1.1, False), (1.9, True)])
+def test_a_last_dive_must_gain_a_hundredth_of_the_return(prize, dives):
+    played = decisions(agent_for(gym.wrappers.TimeLimit(Runner(prize), 25), step_budget=5000))
+    assert [decision.action for _, decision, _ in played] == [0] * 24 + [dives]
+
+
+def test_a_first_effort_is_granted_once_and_is_not_saved_up():
+    slices = []
+
+    class Slow:
+        name, first_effort = "slow", 2.0
+
+        def propose(self, sim):
+            slices.append(sim.budget.left / sim.budget.steps)
+            yield Candidate(sim.play(Candidate(np.zeros((1, 1))), 1, sim.scenarios(1)).actions[0])
+
+    first_decision(agent_for(gym.wrappers.TimeLimit(Runner(0), 25), proposers=[Slow()]))
+    assert slices[0] > 2 > slices[1]

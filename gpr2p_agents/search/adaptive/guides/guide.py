@@ -7,7 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpr2p_agents.jit import inline, kernel
-from gpr2p_agents.search.adaptive.networks.network import Layers, activations, first_outputs
+from gpr2p_agents.search.adaptive.networks.network import (
+    Layers,
+    activations,
+    first_outputs,
+    size_of,
+)
 from gpr2p_agents.search.layout import HIGH, LOW, centre_of, half_widths_of, option_counts
 
 N_CLOCKS = 2
@@ -44,7 +49,7 @@ class Policy(NamedTuple):
 
     @property
     def n_weights(self) -> int:
-        return sum(layer.size for layer in self.weights)
+        return size_of(self.weights)
 
 
 class Value(NamedTuple):
@@ -77,7 +82,7 @@ class Guide(NamedTuple):
 
     @property
     def n_value_weights(self) -> int:
-        own = sum(layer.size for weights in self.value.networks for layer in weights)
+        own = sum(map(size_of, self.value.networks))
         return own + self.value.takes_actions * self.policy.n_weights
 
 

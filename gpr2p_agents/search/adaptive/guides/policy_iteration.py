@@ -21,7 +21,7 @@ from gpr2p_agents.search.adaptive.networks.network import Layers, Network, adopt
 from gpr2p_agents.search.adaptive.racing import Standings
 from gpr2p_agents.search.adaptive.rollouts.batch import States, joined
 from gpr2p_agents.search.adaptive.simulation import CALL, WEIGHT, Simulation
-from gpr2p_agents.search.layout import all_actions, one_choice, places_of
+from gpr2p_agents.search.layout import one_choice, places_of
 from gpr2p_agents.search.protocols import RULED_OUT, RUNNING
 
 
@@ -31,7 +31,7 @@ class PolicyIterationSettings:
 
     width: int = 32
     """Of the hidden layers."""
-    n_rollouts: tuple[int, int] = (32, 512)
+    n_rollouts: tuple[int, int] = (32, 1024)
     """That run side by side: the fewest, and the most that a large budget gets."""
     longest_segment: int = 6
     """The steps of an iteration's rollouts, which are summed before the value stands in."""
@@ -82,7 +82,11 @@ class PolicyIterationSettings:
 
 
 LASTING = PolicyIterationSettings(
-    width=64, hottest_branch=8.0, branch_depths=(1, 2, 1, 4, 1, 2, 1, 8), risk_memory=200
+    width=64,
+    n_rollouts=(32, 512),
+    hottest_branch=8.0,
+    branch_depths=(1, 2, 1, 4, 1, 2, 1, 8),
+    risk_memory=200,
 )
 
 
@@ -111,7 +115,7 @@ class PolicyIteration:
         n_outputs = n_joint if self._is_joint else n_logits
         self._actor = Network(n_inputs, settings.width, n_outputs, sim.rng)
         self._critic = Network(n_inputs, settings.width, 1, sim.rng)
-        self._options = all_actions(layout, settings.n_branches)
+        self._options = sim.all_actions(settings.n_branches)
         self._temperatures = np.geomspace(1, settings.hottest_branch, settings.n_branches)
         self._logits_layout = one_choice(layout) if self._is_joint else layout
         self._centre, self._half_widths = sim.centre, sim.half_widths
@@ -194,10 +198,10 @@ class PolicyIteration:
     def _refilled(self, sim: Simulation) -> tuple[States, np.ndarray]:
         """The running rollouts, and new ones from the root: a few at a time, so ages vary."""
         fewest, most = self._settings.n_rollouts
-        size = min(max(sim.budget.steps // 200, fewest), most)
+        size = max(min(sim.budget.steps // 200, sim.budget.scale * most), fewest)
         running, has_explored = self._running or (None, np.zeros(0, np.bool_))
         n_cohorts = min(max(sim.lengths.longest / self._settings.longest_segment, 2), 6)
-        n_new = math.ceil((size - len(has_explored)) / n_cohorts)
+        n_new = math.ceil(max(size - len(has_explored), 0) / n_cohorts)
         new = sim.random_roots(n_new)
         states = new if running is None else joined([running, new])
         return states, np.concatenate([has_explored, np.zeros(n_new, np.bool_)])
@@ -254,8 +258,7 @@ class PolicyIteration:
         family = Candidate(actions.reshape(size * count, 1, -1))
         seeds = sim.scenarios(size).repeat(count)
         played = sim.extend(states, rows.repeat(count), family, depth, seeds)
-        later = self._discount**played.lengths * sim.outlooks(played)
-        values = _tamed(played.returns(self._discount) + later).reshape(size, count)
+        values = _tamed(played.returns(self._discount, sim.outlooks(played))).reshape(size, count)
         if sim.random and settings.risk_memory and not has_explored.all():
             self._risks.append(Standings(values[~has_explored[rows]]).risk)
         # A scale that forgot each rare loss before the next would shrink them all.

@@ -18,6 +18,10 @@ def padded(n_outputs: int) -> int:
     return -(-n_outputs // LANES) * LANES
 
 
+def size_of(weights: Layers) -> int:
+    return weights[0].size + weights[1].size + weights[2].size
+
+
 class Network:
     """It starts out as the function 0. Its outputs are `padded`, and all arrays are float32."""
 

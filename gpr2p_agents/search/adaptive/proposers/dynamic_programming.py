@@ -21,7 +21,7 @@ from gpr2p_agents.search.adaptive.frontier import (
 )
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
 from gpr2p_agents.search.adaptive.simulation import CALL, NUMBER, Simulation
-from gpr2p_agents.search.layout import CHOICE, KIND, LOW, MASK_START, all_actions
+from gpr2p_agents.search.layout import CHOICE, KIND, LOW, MASK_START
 
 
 @dataclass
@@ -35,7 +35,7 @@ class DynamicProgramming:
     """Of the width, from one search to the next. Until it can afford that, it saves up."""
     first_effort: float = 2.5
     most_effort: float = 6.0
-    """Of one search, in decisions' budgets. A narrow first one would lose, and not get a second."""
+    """Of one search, in decisions' budgets."""
     slack: float = 3.0
     """It narrows so that the levels left fit so many times into what a deadline or the decision's
     cap leaves: the env is unlikely to follow a search that was left unfinished."""
@@ -48,7 +48,7 @@ class DynamicProgramming:
         self._width, self._is_exact = 1.0, False
 
     def propose(self, sim: Simulation) -> Iterator[Candidate]:
-        options = all_actions(sim.layout, self.most_actions)
+        options = sim.all_actions(self.most_actions)
         if options is None or sim.noisy or sim.reach > self.depth:
             return
         self._frontier = self._frontier and self._frontier.since(sim)
@@ -68,9 +68,7 @@ class DynamicProgramming:
     def _begin(self, sim: Simulation, options: np.ndarray) -> None:
         n_children = _are_allowed(sim, options, sim.roots.masks).sum()
         widest = self.most_numbers / (n_children * (sim.roots.data.size + len(sim.features)))
-        is_first = self._width == 1 and sim.budget.deadline == np.inf
-        least = is_first * self.first_effort * sim.budget.steps
-        steps = min(max(sim.budget.left, least), self.most_effort * sim.budget.steps)
+        steps = min(sim.budget.left, self.most_effort * sim.budget.steps)
         depth = min(max(sim.lengths.longest - sim.time, 1), sim.reach)
         width = min(steps / (n_children * depth), widest)
         if width >= self.growth * self._width:
@@ -80,7 +78,7 @@ class DynamicProgramming:
     def _selection(self, sim: Simulation, frontier: Frontier) -> Selection:
         def select(played: Trajectories, rows: np.ndarray, returns: np.ndarray) -> np.ndarray:
             sim.budget.overdraw(len(rows) * (60 + 4 * NUMBER * len(sim.features)))
-            rows = rows[np.argsort(-returns[rows], kind="stable")]
+            rows = rows[np.argsort(-returns[rows])]
             visited = Visited.empty(8 * len(rows))
             rows = rows[improvements(played.last.features[rows], returns[rows], *visited)]
             levels = max(sim.lengths.longest - sim.time - frontier.length - 1, 1)
@@ -90,7 +88,7 @@ class DynamicProgramming:
                 return rows
             self._is_exact = False
             later = frontier.discount * sim.gamma * sim.outlooks_of(played.last.take(rows))
-            return rows[np.argsort(-(returns[rows] + later), kind="stable")[:width]]
+            return rows[np.argsort(-(returns[rows] + later))[:width]]
 
         return select
 

@@ -22,7 +22,7 @@ from gpr2p_agents.search.adaptive.frontier import (
 )
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
 from gpr2p_agents.search.adaptive.simulation import NUMBER, Simulation
-from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, all_actions
+from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW
 
 
 @dataclass
@@ -91,7 +91,7 @@ class Novelty:
     def _children(self, sim: Simulation, frontier: Frontier) -> tuple[np.ndarray, np.ndarray]:
         """Their parents (B,) and actions (B, D): often at a bound, which moves a system fastest."""
         layout, rng, n_parents = sim.layout, sim.rng, len(frontier.returns)
-        options = all_actions(layout, 2 * self.n_children)
+        options = sim.all_actions(2 * self.n_children)
         if options is not None:
             return np.arange(n_parents).repeat(len(options)), np.tile(options, (n_parents, 1))
         parents, shape = np.arange(self._width) % n_parents, (self._width, layout.shape[1])

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpr2p_agents.search.adaptive.candidates import Candidate
-from gpr2p_agents.search.adaptive.frontier import Visited, improvements
 from gpr2p_agents.search.adaptive.proposers.variations import ADD_CURVE, N_KINDS, Sizes, vary
 from gpr2p_agents.search.adaptive.racing import compare_family
 from gpr2p_agents.search.adaptive.simulation import CALL, NUMBER, Simulation
@@ -41,14 +40,12 @@ class Perturbation:
     """The best variations of a batch, which are also added up, and compared again under noise."""
     most_merged: int = 32
     """Of a batch's improvements."""
-    memory: int = 2**12
-    """The plans that are remembered, so as not to be played again."""
     patience: int = 500
     """Variations without a gain, after which it goes on from a shaken copy of the best plan."""
 
     def __post_init__(self) -> None:
         self._size, self._successes, self._risk = 1.0, np.zeros(N_KINDS), 0.0
-        self._tried = Visited.empty(self.memory)
+        self._tried_at = -1
         self._latest: tuple[Any, Any] = None, None
 
     def depth(self, sim: Simulation) -> int:
@@ -92,7 +89,7 @@ class Perturbation:
     def _try(self, sim: Simulation, plan: np.ndarray, blends: list[np.ndarray]) -> _Batch:
         """Play the plan, the blends and variations in one scenario."""
         size = sim.batch_size(len(plan) * (1 + sim.noisy))
-        sim.budget.charge(1.5 * CALL + size * (150 + 5 * NUMBER * plan.size))
+        sim.budget.charge(2.5 * CALL + size * (150 + 5 * NUMBER * plan.size))
         plans = np.repeat(plan[None], size, axis=0)
         known = min(1 + len(blends), max(size // 2, 1))
         plans[1:known] = np.reshape(blends, (-1, *plan.shape))[: known - 1]
@@ -119,10 +116,13 @@ class Perturbation:
     def _are_new(self, sim: Simulation, plans: np.ndarray) -> np.ndarray:
         """In this decision. Of random variations of whole numbers, about half are not."""
         whole = np.clip(np.rint(plans), sim.layout[LOW], sim.layout[HIGH])
-        times = np.full(len(plans), float(sim.time))
-        return improvements(
-            whole.reshape(len(plans), math.prod(plans.shape[1:])), times, *self._tried
-        )
+        if self._tried_at != sim.time:
+            self._tried_at, self._tried = sim.time, set[bytes]()
+        is_new = np.zeros(len(plans), np.bool_)
+        for b, plan in enumerate(whole + 0.0):  # which makes −0 a 0
+            is_new[b] = plan.tobytes() not in self._tried
+            self._tried.add(plan.tobytes())
+        return is_new
 
     def _confirmed(self, sim: Simulation, plans: np.ndarray) -> np.ndarray:
         """The best of them in fresh scenarios, since one scenario may have been lucky."""
@@ -142,7 +142,7 @@ class Perturbation:
 
     def _kinds(self, sim: Simulation, count: int) -> np.ndarray:
         weights = self._successes / (self._successes.sum() or 1.0) + 0.5 / N_KINDS
-        weights[ADD_CURVE] += 0.7 * np.mean(sim.layout[KIND] != CHOICE)
+        weights[ADD_CURVE] += 0.7 * np.count_nonzero(sim.layout[KIND] != CHOICE) / len(sim.centre)
         edges = np.cumsum(weights)
         return np.searchsorted(edges, edges[-1] * sim.rng.random(count))
 
@@ -157,17 +157,15 @@ class Perturbation:
         return Sizes(usual, largest, idle, self._length)
 
     def _adapt(self, kinds: np.ndarray, heights: np.ndarray, gains: np.ndarray) -> None:
-        best = np.argsort(-gains)[: min(np.sum(gains > 0), 2 + len(gains) // 16)]
-        tries = np.bincount(kinds, minlength=N_KINDS) + 1
-        self._successes = (
-            0.9 * self._successes + np.bincount(kinds[best], minlength=N_KINDS) / tries
-        )
-        curves = np.flatnonzero(kinds == ADD_CURVE)
-        better = curves[np.argsort(-gains[curves])[: min(np.sum(gains[curves] > 0), len(best))]]
-        if len(better):
-            self._size *= np.exp(0.4 * np.log(heights[better]).mean())
-        elif len(curves) > 3:
-            is_plateau = 2 * np.sum(gains[curves] == 0) > len(curves)
+        better = np.flatnonzero(gains > 0)
+        better = better[np.argsort(-gains[better])]
+        best, is_curve = better[: 2 + len(gains) // 16], kinds == ADD_CURVE
+        tries, wins = (np.bincount(x, minlength=N_KINDS) for x in (kinds, kinds[best]))
+        self._successes = 0.9 * self._successes + wins / (tries + 1)
+        if len(curves := better[is_curve[better]][: len(best)]):
+            self._size *= math.exp(0.4 * np.log(heights[curves]).mean())
+        elif tries[ADD_CURVE] > 3:
+            is_plateau = 2 * np.count_nonzero(is_curve & (gains == 0)) > tries[ADD_CURVE]
             self._size *= 1.5 if is_plateau else 0.7
         self._size = min(max(self._size, 1e-4), 1e9)
 

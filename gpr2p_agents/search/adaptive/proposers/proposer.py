@@ -8,7 +8,11 @@ from gpr2p_agents.search.adaptive.simulation import Simulation
 
 
 class Proposer(Protocol):
-    """Makes and improves one tree's candidate. Each episode gets a copy of it as it was given."""
+    """Makes and improves one tree's candidate. Each episode gets a copy of it as it was given.
+
+    A slow starter would lose the first comparison, and then never get the steps to do better. It
+    may have a `first_effort`: its first slice of an episode may take so many decisions' budgets.
+    """
 
     name: str
 

@@ -14,15 +14,7 @@ from gpr2p_agents.aggregators import GPR2PAuto, RootStatistics
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.racing import Standings, compare_family
 from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
-from gpr2p_agents.search.layout import (
-    CHOICE,
-    HIGH,
-    KIND,
-    LOW,
-    all_actions,
-    conform_rows,
-    half_widths_of,
-)
+from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, conform_rows, half_widths_of
 
 
 @dataclass
@@ -62,13 +54,13 @@ class Rollout:
 
     def _compare(self, sim: Simulation, actions: np.ndarray, depth: int, steps: float) -> Standings:
         standings = compare_family(sim, Candidate(actions[:, None]), depth, steps)
-        sim.risk = max(sim.risk, standings.risk) if sim.noisy else sim.risk
+        sim.risk = max(sim.risk, standings.risk)
         return standings
 
     def _root_actions(self, sim: Simulation, own: np.ndarray, most: int) -> np.ndarray:
         """(A, D) distinct ones that the mask allows, the policy's first."""
         layout, rng = sim.layout, sim.rng
-        actions = all_actions(layout, min(self.most_actions, most))
+        actions = sim.all_actions(min(self.most_actions, most))
         if actions is None:
             shape = min(self.n_samples, most), layout.shape[1]
             spreads = self.smallest_spread ** rng.random((shape[0], 1))

@@ -18,7 +18,7 @@ from gpr2p_agents.search.adaptive.candidates import Candidate, Table
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
 from gpr2p_agents.search.adaptive.rollouts.control import key_after, key_of, slot_of
 from gpr2p_agents.search.adaptive.simulation import CALL, NUMBER, Simulation
-from gpr2p_agents.search.layout import HIGH, LOW, all_actions, allowed
+from gpr2p_agents.search.layout import HIGH, LOW, allowed
 from gpr2p_agents.search.protocols import RULED_OUT, RUNNING, TRUNCATED
 from gpr2p_agents.search.streams import bits_at
 
@@ -66,7 +66,6 @@ class Uct:
     most_nodes: int = 2**13
     """A power of two. A full graph is begun anew from the root."""
     first_effort: float = 1.5
-    """The least that an episode's first graph gets, in decisions' budgets."""
     depth: int = 200
     exploration: float = 1.0
     """UCT's weight C, in standard deviations of the sampled values."""
@@ -77,29 +76,26 @@ class Uct:
         self._graph: Graph | None = None
 
     def propose(self, sim: Simulation) -> Iterator[Candidate]:
-        options = all_actions(sim.layout, self.most_actions)
+        options = sim.all_actions(self.most_actions)
         if options is None:
             return
         by_history, graph = not sim.is_state_known, self._graph
-        is_first = graph is None and sim.budget.deadline == np.inf
         if graph is None or is_full(graph):
             graph = self._graph = Graph.empty(options, by_history, self.most_nodes)
         depth = min(self.depth, sim.reach)
         nothing = np.zeros((depth, options.shape[1]))
-        # A thin table loses the comparison, and would then never get the steps to fill.
-        enough = sim.budget.spent + is_first * self.first_effort * sim.budget.steps
         while True:
             sim.budget.charge(2 * CALL + NUMBER * graph.sizes[0] * len(options) * 10)
             sweep = 10 * NUMBER * (graph.sizes[1] + 1)
             most_sweeps = int(np.clip(sim.budget.most / sim.budget.steps_for(sweep) / 3, 1, depth))
             values, sweeps = action_values(graph, sim.gamma, most_sweeps)
             sim.budget.overdraw(sweeps * sweep)
-            if graph.sizes[0] and (sim.budget.spent > enough or is_full(graph)):
+            if graph.sizes[0]:
                 yield Candidate(nothing, handover=0, table=_table(graph, values, 0.0))
             if is_full(graph):
                 return
             explorer = Candidate(nothing, handover=0, table=_table(graph, values, self.exploration))
-            size = max(sim.batch_size(depth), 32 * (sim.budget.spent < enough))
+            size = sim.batch_size(depth)
             noise = np.maximum(self.randomness * sim.rng.random(size) ** 2, 1e-9)
             scenarios = sim.scenarios(size)
             played = sim.play(explorer, depth, scenarios, noise=noise, guided=False, record=True)

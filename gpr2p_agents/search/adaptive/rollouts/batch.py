@@ -51,7 +51,7 @@ class Rollouts(NamedTuple):
     def take(self, rows: slice) -> "Rollouts":
         control = self.control
         control = control._replace(
-            members=control.members[rows], noise=control.noise[rows], streams=control.streams[rows]
+            members=control.members[rows], noise=control.noise[rows], seed=control.seed + rows.start
         )
         columns = {name: getattr(self, name)[rows] for name in ("origins", "seeds", "pushes")}
         return self._replace(control=control, **columns)
@@ -86,12 +86,13 @@ class Trajectories(NamedTuple):
             last=last,
         )
 
-    def returns(self, gamma: float) -> np.ndarray:
-        """Discounted. The later a rollout is ruled out, the less bad it counts."""
-        returns = _discounted(self.rewards, self.lengths, self.tails, float(gamma))
-        if not np.isfinite(returns).all():
-            raise NanRewardError
-        return returns
+    def returns(self, gamma: float, later: np.ndarray | None = None) -> np.ndarray:
+        """Discounted, with any `later` values of the last states. It refuses NaN among the rewards.
+
+        The later a rollout is ruled out, the less bad it counts.
+        """
+        later = np.zeros(len(self.tails)) if later is None else later
+        return _discounted(self.rewards, self.lengths, self.tails, later, float(gamma))
 
 
 class Engine(Protocol):
@@ -119,14 +120,17 @@ def joined(parts: list[Rows]) -> Rows:
 
 @kernel
 def _discounted(
-    rewards: np.ndarray, lengths: np.ndarray, tails: np.ndarray, gamma: float
+    rewards: np.ndarray, lengths: np.ndarray, tails: np.ndarray, later: np.ndarray, gamma: float
 ) -> np.ndarray:
     returns = np.empty(len(lengths))
     for b in range(len(lengths)):
-        total = tails[b]
-        for t in range(lengths[b] - 1, -1, -1):
-            total = rewards[b, t] + gamma * total
+        total, discount = 0.0, 1.0
+        for t in range(lengths[b]):
+            total, discount = total + discount * rewards[b, t], gamma * discount
+        total += discount * tails[b]
         if lengths[b] and rewards[b, lengths[b] - 1] == -math.inf:
             total = RULED_OUT * (1.0 + 1.0 / lengths[b])
-        returns[b] = total
+        if not math.isfinite(total):
+            raise NanRewardError
+        returns[b] = total + discount * later[b]
     return returns

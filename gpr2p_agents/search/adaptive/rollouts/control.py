@@ -27,7 +27,7 @@ class Control(NamedTuple):
     limit: int  # the time at which the episode is cut off
     members: np.ndarray  # (B,)
     noise: np.ndarray  # (B,) how much the policy explores; at 1 it samples as it was trained to
-    streams: np.ndarray  # (B,) uint64 seeds of that exploration
+    seed: int  # of the first one's exploration; the others' count up from it
 
 
 class Scratch(NamedTuple):
@@ -100,7 +100,7 @@ def _follow_policy(
             encode(policy.scaling, features[b], left, scratch.inputs[k])
         forward(policy.weights, scratch.inputs[: len(rows)], scratch.activations)
     for k, b in enumerate(rows):
-        action, stream, slot = played.actions[b, t], bits_at(control.streams[b], t), -1
+        action, stream, slot = played.actions[b, t], bits_at(control.seed + np.int64(b), t), -1
         if len(table.keys):
             keys[b] = keys[b] if t else control.history_key
             key = key_of(keys[b] if table.by_history else np.uint64(0), features[b])
@@ -124,7 +124,7 @@ def _follow_policy(
             keys[b] = key_after(keys[b], features[b], action)
 
 
-@inline
+@functools.partial(kernel, _nrt=False, forceinline=True)
 def sample(
     layout: np.ndarray,
     policy: Policy,

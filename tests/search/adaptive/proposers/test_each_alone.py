@@ -73,7 +73,7 @@ def test_dynamic_programming_narrows_to_finish_when_the_budget_runs_short():
     measure_length(sim := simulation_of(ENVS["assignment"]()))
     sim.budget.start(None)
     sim.budget.slice_end = 1e6
-    sim.on_progress = lambda *_: setattr(sim.budget, "limit", 100_000)
+    sim.on_progress = lambda *_: setattr(sim.budget, "limit", 150_000)
     assert next(DynamicProgramming().propose(sim)).length == 20
 
 
