@@ -12,6 +12,7 @@ import gymnasium as gym
 from combinatorial_envs import Knapsack, LateJobs, TicTacToe, Tour
 from control_envs import Batch, Heater, Market, Platoon, Tanks
 from gymnasium.wrappers import TimeLimit
+from many_valued_envs import SetPoints, Stores, Vats
 from operations_envs import JointOrders, MachineRepair, OnlineKnapsack, SeatPrices, TwoDesks
 from resource_envs import (
     Assignment,
@@ -50,4 +51,7 @@ ENVS: dict[str, Callable[[], gym.Env]] = {
     "lot-sizing": LotSizing,
     "american-put": AmericanPut,
     "lead-time": LeadTime,
+    "stores": Stores,
+    "vats": Vats,
+    "set-points": SetPoints,
 }

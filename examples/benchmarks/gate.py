@@ -68,6 +68,9 @@ EPISODES = {
     "lot-sizing": 6,
     "american-put": 15,
     "lead-time": 10,
+    "stores": 5,
+    "vats": 5,
+    "set-points": 5,
 } | dict.fromkeys(held_out_envs.ENVS, 10)
 
 

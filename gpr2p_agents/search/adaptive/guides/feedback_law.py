@@ -1,7 +1,5 @@
 """The regulator's law as a guide, since no trained network comes as close on a linear system."""
 
-import itertools
-
 import numpy as np
 
 from gpr2p_agents.search.adaptive.guides import guide
@@ -11,14 +9,15 @@ from gpr2p_agents.search.adaptive.proposers.regulator import Regulator
 from gpr2p_agents.search.adaptive.simulation import Simulation
 from gpr2p_agents.search.layout import half_widths_of
 
-_MOST_FITS, _FEWEST_STEPS = 4, 1200
 _SHRINKING = 2.0**-30  # of inputs and outputs, so that neither clipping nor tanh bends the law
 _NOISE = 0.02  # when it explores, in half widths of the action box
 
 
 def regulators_guide(sim: Simulation) -> Guide | None:
     """None where no law can be fitted. Its value is zero everywhere."""
-    laws = list(itertools.islice(Regulator(fewest_steps=_FEWEST_STEPS).propose(sim), _MOST_FITS))
+    if sim.roots.masks.size:  # A policy gives logits for choices.
+        return None
+    laws = list(Regulator(most_fits=4, fewest_steps=1200, most_care=1).propose(sim))
     if not laws or laws[-1].gains is None or not laws[-1].gains.any():
         return None
     policy = linear_policy(sim.layout, sim.features, laws[-1].actions[0], laws[-1].gains)

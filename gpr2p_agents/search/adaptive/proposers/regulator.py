@@ -1,198 +1,116 @@
-"""Fits linear dynamics and a quadratic reward around its own rollouts, and solves them (LQR).
+"""Improves a linear feedback law by LQR on a model that it fits around the law's own rollouts.
 
-Refitting around the result is iLQG with a fitted model (Levine and Abbeel, 2014), here with one
-model for all steps. The fit is only a guess, so its laws are played before they count. Where the
-guess is good, they beat any number of random variations.
+This is iLQG with a fitted model and a trust region (Levine and Abbeel, 2014), here with one model
+for all steps. Costs need not be quadratic: the fit then smooths them, and a few rounds find the
+best linear law. The fit is only a guess, so its laws are played before they count.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from gpr2p_agents.search.adaptive.blas import one_blas_thread
 from gpr2p_agents.search.adaptive.candidates import FOREVER, Candidate
+from gpr2p_agents.search.adaptive.lqr import (
+    Objective,
+    Transitions,
+    fitted_laws,
+    has_all_products,
+    n_terms,
+)
 from gpr2p_agents.search.adaptive.racing import compare_family
-from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
 from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
-from gpr2p_agents.search.layout import CHOICE, KIND, half_widths_of
-from gpr2p_agents.search.protocols import TERMINATED
-
-_FLOP = 0.05  # nanoseconds
-_SHARED = 0.995  # of what the rollouts of one scenario have in common at a step: mostly its noise
-
-
-class Transitions(NamedTuple):
-    """A row for each simulated step."""
-
-    inputs: np.ndarray  # features, then the action
-    rewards: np.ndarray
-    following: np.ndarray  # the next features
-    groups: np.ndarray  # ascending from 0; the steps of a group met the same noise
-
-    @classmethod
-    def of(cls, played: Trajectories, n_alike: int) -> "Transitions":
-        """Each `n_alike` rollouts in a row share a scenario."""
-        ordinary = played.lengths - (played.ends == TERMINATED)  # a last step may hold a bonus
-        t, b = np.nonzero(np.arange(played.rewards.shape[1])[:, None] < ordinary)
-        inputs = np.concatenate([played.features[b, t], played.actions[b, t]], axis=1)
-        _, groups = np.unique(t * len(ordinary) + b // n_alike, return_inverse=True)
-        return cls(inputs, played.rewards[b, t], played.features[b, t + 1], groups)
+from gpr2p_agents.search.layout import CHOICE, INTEGER, KIND, half_widths_of
 
 
 @dataclass
 class Regulator:
     name = "regulator"
 
-    probe_depth: int = 12
-    """The steps of the rollouts that are fitted."""
+    first_effort: float = 32.0
+    most_fits: int = 12
+    """Of one slice, which also ends once a careful one gains nothing."""
+    probe_depths: tuple[int, int] = (12, 60)
+    """Of the rollouts that are fitted: without feedback, and at most."""
     samples: float = 3.0
     fewest_steps: int = 200
     """Steps for each number that is fitted, and in all."""
+    most_care: int = 4
+    """They double after each fit that gains nothing, up to so many times as many. Such careful
+    fits also have deep rollouts, and look for the products that a large reward holds."""
     n_alike: int = 4
     """Rollouts that share a scenario, so that its noise cancels. One for all biases the offset."""
-    most_terms: int = 800
-    """Of a reward with all products of two numbers. A larger one gets the squares alone."""
-    most_iterations: int = 100
-    """Of Riccati's recursion."""
+    noises: tuple[float, float] = (0.3, 0.03)
+    """Of those rollouts, in half widths of the box: at first, and the least that is drawn later."""
+    dampings: tuple[Objective, ...] = (Objective(actions=0.5), Objective(features=1, actions=1))
+    """Of the laws beside the undamped one. The first lets the state move far; the second gives
+    feedback even where the cost shows no curvature."""
+    step_sizes: tuple[float, ...] = (0.3, 1.0, 3.0)
+    """From the last law toward each damped one."""
+    horizon: int = 128
+    """That a law is solved for, at most."""
 
     def __post_init__(self) -> None:
-        self._law: Candidate | None = None
+        self._law: np.ndarray | None = None  # (D, 1 + F)
+        self._care, self._noise = 1, self.noises[0]
 
     def propose(self, sim: Simulation) -> Iterator[Candidate]:
-        n_features, n_action = len(sim.features), sim.layout.shape[1]
-        if (sim.layout[KIND] == CHOICE).any() or not n_features:
+        # Several choices are often amounts, or switches that a threshold sets. One is just tried.
+        if sim.layout[KIND].tolist() == [CHOICE] or not len(sim.features):
             return
-        size = n_features + n_action
-        has_products = size * (size + 3) / 2 <= self.most_terms
-        n_terms = 2 * n_features + (size * (size + 3) // 2 if has_products else 2 * size)
         if self._law is None:
-            self._law = Candidate(sim.idle_action[None], np.zeros((n_action, n_features)), FOREVER)
-        while True:
-            steps = self._probe(sim, self._law, max(self.samples * n_terms, self.fewest_steps))
-            iterations = min(self.most_iterations, sim.reach)
-            flops = len(steps.rewards) * (n_terms**2 + 4 * size**2) + 2 * iterations * size**3
-            sim.budget.charge(4 * CALL + 15e3 * iterations + _FLOP * flops)
-            fitted = fitted_law(steps, sim.gamma, iterations, has_products=has_products)
-            if fitted is None:
-                return
-            offset, gains = fitted
-            both = Candidate(
-                actions=np.array([self._law.actions, offset[None]]),
-                gains=np.array([self._law.gains, gains]),
-                handover=FOREVER,
-            )
-            effort = min(sim.budget.left, 32 * sim.horizon)
-            best = compare_family(sim, both, sim.horizon, effort, valued=False).winner(confidence=1)
-            self._law = both.member(best)
-            yield self._law
+            constants = np.zeros((2, len(sim.centre), 1 + len(sim.features)))
+            constants[:, :, 0] = sim.idle_action, sim.centre
+            self._law = constants[_best(sim, constants) if np.ptp(constants, axis=0).any() else 0]
+        for _ in range(self.most_fits):
+            laws = self._rivals(sim, self._law)
+            best = _best(sim, laws)
+            self._law = laws[best]
+            has_given_up = not best and self._care >= min(2, self.most_care)
             if not best:
+                self._care = min(2 * self._care, self.most_care)
+                self._noise = np.exp(sim.rng.uniform(*np.log(self.noises[::-1])))
+            yield _family(laws).member(best)
+            if has_given_up:
                 return
 
-    def _probe(self, sim: Simulation, law: Candidate, n_steps: float) -> Transitions:
+    def _rivals(self, sim: Simulation, law: np.ndarray) -> np.ndarray:
+        """(C, D, 1 + F): the law, and those that a new fit suggests."""
+        size, terms = len(sim.features) + len(law), n_terms(len(sim.features), len(law))
+        price = 0.03 * terms**2 + 30 * terms  # of fitting one step, in nanoseconds
+        seeks_products = self._care > 1 and not has_all_products(size)
+        price *= 3 if seeks_products else 1
+        fewest = max(self.samples * terms, self.fewest_steps)
+        affordable = sim.budget.most / (1 + sim.budget.steps_for(price)) / 4
+        steps = self._probe(sim, law, max(min(self._care * fewest, affordable), fewest))
+        sim.budget.charge(12 * CALL + price * len(steps.rewards) + 3 * size**3)
+        objectives, horizon = [Objective(), *self.dampings], min(self.horizon, sim.reach)
+        laws = fitted_laws(steps, objectives, sim.gamma, horizon, seeks_products=seeks_products)
+        damped = [law + factor * (new - law) for new in laws[1:] for factor in self.step_sizes]
+        return np.array([law, *laws[:1], *damped])
+
+    def _probe(self, sim: Simulation, law: np.ndarray, n_steps: float) -> Transitions:
         """Play the law with noise, of a size that the bounds or else the plan's actions suggest."""
-        depth = min(self.probe_depth, sim.reach)
+        shortest, longest = self.probe_depths
+        depth = np.clip(
+            n_steps / (2 * self.n_alike) * (law[:, 1:].any() or self._care > 1), shortest, longest
+        )
+        depth = min(int(depth), sim.reach)
         in_use = np.abs(sim.plan - sim.idle_action).max(axis=0, initial=0.0)
-        spread = half_widths_of(sim.layout, in_use) * 0.1 ** sim.rng.uniform(0.5, 1.5)
+        spread = self._noise * half_widths_of(sim.layout, in_use)
+        spread = np.maximum(spread, 0.5 * (sim.layout[KIND] >= INTEGER))  # or it would round away
         noise = sim.rng.normal(size=(int(n_steps / depth) + 2, depth, len(spread)))
-        probes = law._replace(actions=law.actions + spread * noise)
+        probes = Candidate(law[:, 0] + spread * noise, law[:, 1:], FOREVER)
         n_alike = self.n_alike if sim.noisy else len(noise)
         seeds = sim.scenarios(len(noise) // n_alike + 1).repeat(n_alike)[: len(noise)]
         played = sim.extend(sim.roots, sim.roots_of(seeds), probes, depth, seeds, record=True)
         return Transitions.of(played, n_alike)
 
 
-def fitted_law(
-    steps: Transitions,
-    gamma: float,
-    iterations: int,
-    *,
-    has_products: bool = True,
-    effort_cost: float | None = None,
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """(offset (D,), gains (D, F)), unless the fit fails.
-
-    With an `effort_cost`, any deviation is a cost, in place of the reward.
-    """
-    inputs, rewards, following, groups = steps
-    n_features = following.shape[1]
-    if len(rewards) < 2 * inputs.shape[1] + 2:
-        return None
-    with np.errstate(all="ignore"), one_blas_thread():
-        centre, spread = inputs.mean(axis=0), inputs.std(axis=0)
-        spread = np.where(spread > 1e-12 * np.abs(centre), spread, 1.0) + 1e-300
-        scores = (inputs - centre) / spread
-        following = (following - centre[:n_features]) / spread[:n_features]
-        try:
-            dynamics = _regress(scores, following, groups)
-            if effort_cost is None:
-                reward = _quadratic(scores, following, dynamics, rewards, groups, has_products)
-            else:
-                n_action = scores.shape[1] - n_features
-                reward = -np.diag([0.0] + [1.0] * n_features + [effort_cost] * n_action)
-            law = riccati(dynamics, reward, gamma, iterations)
-        except np.linalg.LinAlgError:
-            return None
-        gains = spread[n_features:, None] * law[:, 1:] / spread[:n_features]
-        offset = centre[n_features:] + spread[n_features:] * law[:, 0] - gains @ centre[:n_features]
-    return (offset, gains) if np.isfinite(gains).all() and np.isfinite(offset).all() else None
+def _family(laws: np.ndarray) -> Candidate:
+    return Candidate(laws[:, None, :, 0], laws[:, :, 1:], FOREVER)
 
 
-def riccati(dynamics: np.ndarray, reward: np.ndarray, gamma: float, iterations: int) -> np.ndarray:
-    """K with action = K · (1, features).
-
-    For z = (1, features, action), the next features are z · dynamics and the reward z · reward · z.
-    """
-    n = dynamics.shape[1] + 1
-    step = np.vstack([np.eye(1, len(dynamics)), dynamics.T])
-    value, law = np.zeros((n, n)), np.zeros((len(dynamics) - n, n))
-    for iteration in range(iterations):
-        total = reward + gamma * step.T @ value @ step
-        earlier, law = law, -np.linalg.solve(total[n:, n:], total[n:, :n])
-        value = total[:n, :n] + total[:n, n:] @ law
-        value = (value + value.T) / 2
-        if iteration > 8 and np.abs(law - earlier).max() <= 1e-4 * np.abs(law).max():
-            break
-    return law
-
-
-def _regress(inputs: np.ndarray, outputs: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Least squares; the result's first row is the constant."""
-    both = np.concatenate([inputs, outputs], axis=1)
-    mean = both.mean(axis=0)
-    both -= mean
-    counts = np.bincount(groups)
-    shared = np.add.reduceat(both, np.cumsum(counts) - counts) / counts[:, None]
-    both -= _SHARED * shared[groups]
-    n = inputs.shape[1]
-    moments = both[:, :n].T @ both
-    gram = moments[:, :n]
-    slopes = np.linalg.solve(gram + np.diag(1e-9 * gram.diagonal() + 1e-12), moments[:, n:])
-    return np.vstack([mean[n:] - mean[:n] @ slopes, slopes])
-
-
-def _quadratic(
-    scores: np.ndarray,
-    following: np.ndarray,
-    dynamics: np.ndarray,
-    rewards: np.ndarray,
-    groups: np.ndarray,
-    has_products: bool,
-) -> np.ndarray:
-    """R with reward ≈ zᵀRz for z = (1, scores), made concave so that it has a maximum.
-
-    Many envs pay for the state that a step leads to, so that is fitted too, and then substituted.
-    """
-    size, n_features = scores.shape[1], following.shape[1]
-    left, right = np.triu_indices(size) if has_products else np.diag_indices(size)
-    terms = following, np.square(following), scores, scores[:, left] * scores[:, right]
-    fit = _regress(np.concatenate(terms, axis=1), rewards[:, None], groups)[1:, 0]
-    next_slopes, next_bends, slopes, products = np.split(fit, np.cumsum([n_features] * 2 + [size]))
-    form = dynamics * next_bends @ dynamics.T
-    form[0, 1:] += slopes + dynamics[1:] @ next_slopes
-    form[1 + left, 1 + right] += products
-    form = (form + form.T) / 2
-    bends, axes = np.linalg.eigh(form[1:, 1:])
-    form[1:, 1:] = axes * np.minimum(bends, -1e-6 * np.abs(bends).max()) @ axes.T
-    return form
+def _best(sim: Simulation, laws: np.ndarray) -> int:
+    effort = min(sim.budget.left, 32 * sim.horizon)
+    return compare_family(sim, _family(laws), sim.horizon, effort, valued=False).winner(1.0)

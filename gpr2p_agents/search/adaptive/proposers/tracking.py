@@ -12,9 +12,9 @@ import numpy as np
 
 from gpr2p_agents.search.adaptive.candidates import FOREVER, Candidate
 from gpr2p_agents.search.adaptive.frontier import Frontier
+from gpr2p_agents.search.adaptive.lqr import Objective, Transitions, fitted_laws
 from gpr2p_agents.search.adaptive.proposers.novelty import Novelty
 from gpr2p_agents.search.adaptive.proposers.perturbation import Perturbation
-from gpr2p_agents.search.adaptive.proposers.regulator import Transitions, fitted_law
 from gpr2p_agents.search.adaptive.racing import compare_family
 from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
 from gpr2p_agents.search.layout import CHOICE, KIND
@@ -70,9 +70,9 @@ class Tracking(Novelty):
         pushes = sim.rng.uniform(-1, 1, (size + 32, depth, sim.layout.shape[1]))
         probes = Candidate(sim.centre + sim.half_widths * pushes)
         steps = Transitions.of(sim.play(probes, depth, sim.scenarios(1), record=True), len(pushes))
-        sim.budget.charge(len(self.effort_costs) * (6 * CALL + 5 * size**3))
-        laws = (fitted_law(steps, 1.0, 30, effort_cost=cost) for cost in self.effort_costs)
-        return [law[1] for law in laws if law is not None]
+        sim.budget.charge(len(self.effort_costs) * (4 * CALL + size**3))
+        objectives = [Objective(reward=0, features=1, actions=cost) for cost in self.effort_costs]
+        return [law[:, 1:] for law in fitted_laws(steps, objectives, 1.0, 32)]
 
 
 def _smoothed(rows: np.ndarray, passes: int) -> np.ndarray:

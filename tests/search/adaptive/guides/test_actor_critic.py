@@ -8,7 +8,7 @@ from gymnasium import spaces
 from playing import agent_for
 from small_envs import Timed
 
-from gpr2p_agents import RootParallelMCTSAgent, evaluate
+from gpr2p_agents import RootParallelMCTSAgent, training, evaluate
 from gpr2p_agents.search.adaptive.guides.critics import Critics, CriticSettings, loss_gradient
 from gpr2p_agents.search.adaptive.guides.dynamics import Dynamics
 from gpr2p_agents.search.adaptive.guides.replay_buffer import ReplayBuffer, Steps
@@ -147,7 +147,8 @@ def test_it_learns_among_noisy_features_and_goes_on_from_a_file(kind, any_seed, 
 
 
 @pytest.mark.parametrize(("limit", "reads_clock"), [(20, True), (520, False)])
-def test_only_a_short_episodes_policy_reads_the_steps_left(limit, reads_clock):
+def test_only_a_short_episodes_policy_reads_the_steps_left(limit, reads_clock, monkeypatch):
+    monkeypatch.setattr(training, "regulators_guide", lambda _: None)  # which would test best
     agent = agent_for(gym.wrappers.TimeLimit(Lasting(), limit), model="clone").learn(6000)
     clock_weights = agent._trainer._learner._newest.policy.weights[0][8]
     assert np.abs(clock_weights).max() > 1e-4  # Its training has come near the limit.
