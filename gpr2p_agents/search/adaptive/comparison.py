@@ -135,10 +135,9 @@ class Comparison:
             # The policy goes on learning, so what it once achieved is kept as plain actions.
             is_whole = sim.lengths.can_end_early and not sim.noisy
             carried = Candidate(best.actions) if is_whole else best.candidate
-            # Under noise a tree's new candidate is better informed, unless it sees less far.
+            # Its tree's new candidate comes first, and so has any lead. It may yet be far worse.
             new = candidates.get(best.tree)
-            is_long = carried.length > (sim.horizon if sim.noisy else 0)
-            if new is None or (is_long and not np.array_equal(new.actions, carried.actions)):
+            if new is None or (carried.length and not np.array_equal(new.actions, carried.actions)):
                 entries.append((best.tree, carried))
             if all(tree == self.policy_tree for tree, _ in entries):
                 entries.append((self._plan_tree, Candidate(best.actions[: sim.horizon])))
