@@ -16,7 +16,7 @@ from gpr2p_agents import RootParallelMCTSAgent
 CASES = {
     "rollout": {"joint-orders": 10, "seat-prices": 10},
     "perturbation": {"power-allocation": 8, "late-jobs": 8},
-    "regulator": {"platoon": 10, "tanks-30": 10},
+    "regulator": {"stores": 5, "tanks-30": 10},
     "long_perturbation": {"car-continuous": 12, "battery": 20},
     "uct": {"tic-tac-toe": 40},
     "dynamic_programming": {"assignment": 8, "lot-sizing": 6},

@@ -16,7 +16,7 @@ STEP_BUDGET = 4000
 """The default for a model that runs in Python."""
 
 PYTHON_STEP_NANOSECONDS = 50_000.0
-_DECISION_NANOSECONDS = 17e6  # the default on a compiled model
+_DECISION_NANOSECONDS = 15e6  # the default on a compiled model
 _BOOKKEEPING_NANOSECONDS = 8.0  # of a compiled step
 _FEWEST_VARIATIONS = 48  # of a plan in one decision, for varying it to pay
 _PACES = 9  # batches, whose median time a step is taken to need

@@ -184,8 +184,8 @@ class Episode:
 
     def _expected_length(self, sim: Simulation) -> int:
         if self.comparison.best and self.comparison.ends_well:
-            return len(self.comparison.best.actions)
-        return sim.expected_steps if sim.lengths.is_open else sim.lengths.longest - sim.time
+            return max(len(self.comparison.best.actions), 1)
+        return sim.expected_steps if sim.lengths.is_open else max(sim.lengths.longest - sim.time, 1)
 
 
 def measure_length(sim: Simulation) -> None:

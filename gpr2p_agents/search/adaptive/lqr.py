@@ -14,8 +14,9 @@ from gpr2p_agents.search.adaptive.blas import one_blas_thread
 from gpr2p_agents.search.adaptive.rollouts.batch import Trajectories
 from gpr2p_agents.search.protocols import TERMINATED
 
+MOST_CARE = 2
 _SHARED = 0.995  # of what the rollouts of one scenario have in common at a step: mostly its noise
-_MOST_TERMS = 800  # of a reward with all products of two numbers; a larger one gets the squares
+_MOST_MULTIPLIED = 14, 14, 38  # numbers, of which all products are fitted; by the fit's care
 _MOST_ROUNDS = 8  # of seeking further products
 _LEAST_GAIN = 0.2  # of such a round, as a share of the squared misses
 
@@ -46,15 +47,12 @@ class Objective(NamedTuple):
     actions: float = 0.0  # of theirs from what the law that took the steps would do
 
 
-def has_all_products(size: int) -> bool:
-    """Of a reward in so many numbers."""
-    return size * (size + 3) / 2 <= _MOST_TERMS
-
-
-def n_terms(n_features: int, n_action: int) -> int:
-    """That are fitted to the rewards."""
+def cost_of_fit(n_features: int, n_action: int, care: int) -> tuple[int, float]:
+    """The terms that are fitted to the rewards, and the nanoseconds that each step adds."""
     size = n_features + n_action
-    return 2 * n_features + size + (size * (size + 1) // 2 if has_all_products(size) else size)
+    has_all = size <= _MOST_MULTIPLIED[care]
+    terms = 2 * n_features + size + (size * (size + 1) // 2 if has_all else size)
+    return terms, (0.03 * terms**2 + 30 * terms) * (5 if care and not has_all else 1)
 
 
 def fitted_laws(
@@ -63,9 +61,12 @@ def fitted_laws(
     gamma: float,
     horizon: int,
     *,
-    seeks_products: bool = False,
+    care: int = 0,
 ) -> list[np.ndarray]:
-    """For each objective that can be solved, K (D, 1 + F) with action = K · (1, features)."""
+    """For each objective that can be solved, K (D, 1 + F) with action = K · (1, features).
+
+    With more `care`, up to `MOST_CARE`, a large reward gets more of its products.
+    """
     inputs, rewards, following, groups = steps
     n_features, laws = following.shape[1], list[np.ndarray]()
     if len(rewards) < 2 * inputs.shape[1] + 2:
@@ -79,7 +80,7 @@ def fitted_laws(
         of_features, of_actions = _distances(scores, n_features)
         reward = np.zeros_like(of_actions)
         if any(objective.reward for objective in objectives):
-            fit = _reward_fit(scores, following, rewards[:, None], groups, seeks_products)
+            fit = _reward_fit(scores, following, rewards[:, None], groups, care)
             reward = _quadratic(*fit, dynamics, _unshared(scores, groups))
             # The unit is what the noise on one of the action's numbers does to a reward.
             effects = _unshared(rewards[:, None] - rewards.mean(), groups)
@@ -156,15 +157,16 @@ def _reward_fit(
     following: np.ndarray,
     rewards: np.ndarray,
     groups: np.ndarray,
-    seeks_products: bool,
+    care: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weights of the terms, and flags of the pairs whose products are among them.
 
-    Many envs pay for the state that a step leads to, so that is fitted too. Products are sought by
-    matching pursuit (Mallat and Zhang, 1993), since few numbers interact in a large system.
+    Many envs pay for the state that a step leads to, so that is fitted too. A large system gets the
+    squares, and with `care` the few products that matching pursuit finds (Mallat and Zhang, 1993).
     """
     size, least = scores.shape[1], math.nan  # which no first round is worse than
-    pairs = np.tri(size, dtype=bool) if has_all_products(size) else np.eye(size, dtype=bool)
+    has_all = size <= _MOST_MULTIPLIED[care]
+    pairs = np.tri(size, dtype=bool) if has_all else np.eye(size, dtype=bool)
     for _ in range(_MOST_ROUNDS):
         left, right = np.nonzero(pairs)
         terms = np.hstack([following, following**2, scores, scores[:, left] * scores[:, right]])
@@ -173,7 +175,7 @@ def _reward_fit(
         if misses.var() >= (1 - _LEAST_GAIN) * least:
             break
         fit, least = (weights[1:, 0], pairs), misses.var()
-        if not seeks_products:
+        if has_all or not care:
             break
         pairs = pairs | _telling_pairs(scores, misses, groups)
     return fit

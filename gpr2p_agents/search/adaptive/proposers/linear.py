@@ -21,7 +21,8 @@ class Linear:
     name = "linear"
 
     depth: int = 240
-    population: int = 20
+    populations: tuple[int, int] = (20, 30)
+    """In Python, and on a compiled model, where a generation's update costs more than its steps."""
     most_numbers: int = 128
     """Of a law. With more, CMA-ES needs more generations than an episode's budget holds."""
     spreads: tuple[float, float] = (1e-3, 30.0)
@@ -42,7 +43,7 @@ class Linear:
         while True:
             sim.budget.charge(5 * CALL + 100 * size**2)
             with one_blas_thread():
-                laws = np.array([self._cma.ask() for _ in range(self.population)])
+                laws = np.array([self._cma.ask() for _ in range(self._cma.population_size)])
             rivals = np.vstack([self._best, self._cma.mean, laws])
             family = self._candidate(sim, rivals, 1)
             returns = sim.play(family, depth, sim.scenarios(1)).returns(sim.gamma)
@@ -80,4 +81,5 @@ class Linear:
     def _restart(self, sim: Simulation, mean: np.ndarray, spread: float) -> None:
         from cmaes import CMA  # slow to import, and the tree search does without it
 
-        self._cma = CMA(mean, spread, seed=sim.new_seed() % 2**32, population_size=self.population)
+        population = self.populations[sim.compiled]
+        self._cma = CMA(mean, spread, seed=sim.new_seed() % 2**32, population_size=population)

@@ -10,14 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpr2p_agents.search.adaptive import lqr
 from gpr2p_agents.search.adaptive.candidates import FOREVER, Candidate
-from gpr2p_agents.search.adaptive.lqr import (
-    Objective,
-    Transitions,
-    fitted_laws,
-    has_all_products,
-    n_terms,
-)
+from gpr2p_agents.search.adaptive.lqr import Objective, Transitions
 from gpr2p_agents.search.adaptive.racing import compare_family
 from gpr2p_agents.search.adaptive.simulation import CALL, Simulation
 from gpr2p_agents.search.layout import CHOICE, INTEGER, KIND, half_widths_of
@@ -29,15 +24,16 @@ class Regulator:
 
     first_effort: float = 32.0
     most_fits: int = 12
-    """Of one slice, which also ends once a careful one gains nothing."""
+    """Of one slice, or 2 for each number of an action: with few, other proposers do as well. It
+    also ends once a careful fit gains nothing."""
     probe_depths: tuple[int, int] = (12, 60)
-    """Of the rollouts that are fitted: without feedback, and at most."""
+    """Of the rollouts that are fitted: at first, when the system may run away, and at most."""
     samples: float = 3.0
     fewest_steps: int = 200
-    """Steps for each number that is fitted, and in all."""
-    most_care: int = 4
-    """They double after each fit that gains nothing, up to so many times as many. Such careful
-    fits also have deep rollouts, and look for the products that a large reward holds."""
+    """Steps for each number that is fitted, and in all. A fit that gains nothing adds one to the
+    care of the next, which doubles them."""
+    most_effort: float = 8.0
+    """Of a careful fit, in decisions' budgets. It saves up for one."""
     n_alike: int = 4
     """Rollouts that share a scenario, so that its noise cancels. One for all biases the offset."""
     noises: tuple[float, float] = (0.3, 0.03)
@@ -52,7 +48,7 @@ class Regulator:
 
     def __post_init__(self) -> None:
         self._law: np.ndarray | None = None  # (D, 1 + F)
-        self._care, self._noise = 1, self.noises[0]
+        self._care, self._noise = 0, self.noises[0]
 
     def propose(self, sim: Simulation) -> Iterator[Candidate]:
         # Several choices are often amounts, or switches that a threshold sets. One is just tried.
@@ -62,40 +58,44 @@ class Regulator:
             constants = np.zeros((2, len(sim.centre), 1 + len(sim.features)))
             constants[:, :, 0] = sim.idle_action, sim.centre
             self._law = constants[_best(sim, constants) if np.ptp(constants, axis=0).any() else 0]
-        for _ in range(self.most_fits):
-            laws = self._rivals(sim, self._law)
-            best = _best(sim, laws)
+        for _ in range(min(self.most_fits, 2 * len(sim.centre))):
+            if (laws := self._rivals(sim, self._law)) is None:
+                return
+            best, was_careful = _best(sim, laws), self._care > 0
             self._law = laws[best]
-            has_given_up = not best and self._care >= min(2, self.most_care)
             if not best:
-                self._care = min(2 * self._care, self.most_care)
+                self._care = min(self._care + 1, lqr.MOST_CARE)
                 self._noise = np.exp(sim.rng.uniform(*np.log(self.noises[::-1])))
             yield _family(laws).member(best)
-            if has_given_up:
+            if was_careful and not best:
                 return
 
-    def _rivals(self, sim: Simulation, law: np.ndarray) -> np.ndarray:
-        """(C, D, 1 + F): the law, and those that a new fit suggests."""
-        size, terms = len(sim.features) + len(law), n_terms(len(sim.features), len(law))
-        price = 0.03 * terms**2 + 30 * terms  # of fitting one step, in nanoseconds
-        seeks_products = self._care > 1 and not has_all_products(size)
-        price *= 3 if seeks_products else 1
-        fewest = max(self.samples * terms, self.fewest_steps)
-        affordable = sim.budget.most / (1 + sim.budget.steps_for(price)) / 4
-        steps = self._probe(sim, law, max(min(self._care * fewest, affordable), fewest))
-        sim.budget.charge(12 * CALL + price * len(steps.rewards) + 3 * size**3)
+    def _rivals(self, sim: Simulation, law: np.ndarray) -> np.ndarray | None:
+        """(C, D, 1 + F): the law, and those that a new fit suggests. None while it saves up."""
+        budget, sizes = sim.budget, (len(sim.features), len(law))
+        usual = max(self.samples * lqr.cost_of_fit(*sizes, care=0)[0], self.fewest_steps)
+        for care in range(self._care, -1, -1):
+            terms, price = lqr.cost_of_fit(*sizes, care)
+            n_steps = max(2**care * usual, self.samples * terms)
+            cost = n_steps * (1 + budget.steps_for(price))
+            if cost < min(self.most_effort * budget.steps, budget.most / 2):
+                break
+        self._care = care
+        if care and cost > budget.left:
+            return None
+        steps = self._probe(sim, law, n_steps)
+        budget.charge(12 * CALL + price * len(steps.rewards) + 3 * sum(sizes) ** 3)
         objectives, horizon = [Objective(), *self.dampings], min(self.horizon, sim.reach)
-        laws = fitted_laws(steps, objectives, sim.gamma, horizon, seeks_products=seeks_products)
+        laws = lqr.fitted_laws(steps, objectives, sim.gamma, horizon, care=care)
         damped = [law + factor * (new - law) for new in laws[1:] for factor in self.step_sizes]
         return np.array([law, *laws[:1], *damped])
 
     def _probe(self, sim: Simulation, law: np.ndarray, n_steps: float) -> Transitions:
         """Play the law with noise, of a size that the bounds or else the plan's actions suggest."""
         shortest, longest = self.probe_depths
-        depth = np.clip(
-            n_steps / (2 * self.n_alike) * (law[:, 1:].any() or self._care > 1), shortest, longest
-        )
-        depth = min(int(depth), sim.reach)
+        may_be_deep = self._care or law[:, 1:].any()
+        fitting = int(n_steps / (2 * self.n_alike)) if may_be_deep else 0  # two scenarios' worth
+        depth = min(max(fitting, shortest), longest, sim.reach)
         in_use = np.abs(sim.plan - sim.idle_action).max(axis=0, initial=0.0)
         spread = self._noise * half_widths_of(sim.layout, in_use)
         spread = np.maximum(spread, 0.5 * (sim.layout[KIND] >= INTEGER))  # or it would round away
@@ -112,5 +112,7 @@ def _family(laws: np.ndarray) -> Candidate:
 
 
 def _best(sim: Simulation, laws: np.ndarray) -> int:
-    effort = min(sim.budget.left, 32 * sim.horizon)
-    return compare_family(sim, _family(laws), sim.horizon, effort, valued=False).winner(1.0)
+    """The first has no lead if it has no feedback: where it diverges, no gain on it is proven."""
+    effort, has_lead = min(sim.budget.left, 32 * sim.horizon), laws[0, :, 1:].any()
+    standings = compare_family(sim, _family(laws), sim.horizon, effort, valued=False)
+    return standings.winner(confidence=float(has_lead))

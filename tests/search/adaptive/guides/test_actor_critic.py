@@ -8,7 +8,7 @@ from gymnasium import spaces
 from playing import agent_for
 from small_envs import Timed
 
-from gpr2p_agents import RootParallelMCTSAgent, training, evaluate
+from gpr2p_agents import RootParallelMCTSAgent, evaluate, training
 from gpr2p_agents.search.adaptive.guides.critics import Critics, CriticSettings, loss_gradient
 from gpr2p_agents.search.adaptive.guides.dynamics import Dynamics
 from gpr2p_agents.search.adaptive.guides.replay_buffer import ReplayBuffer, Steps

@@ -23,9 +23,9 @@ def test_riccatis_recursion_gives_scipys_gains(gamma):
     np.testing.assert_allclose(law, np.c_[np.zeros(2), scipys_gains(gamma)], atol=2e-3)
 
 
-@pytest.mark.parametrize(("q", "most_terms"), [(Q, 800), (np.diag(Q.diagonal()), 0)])
-def test_a_law_fitted_to_samples_is_scipys_around_the_resting_point(q, most_terms, monkeypatch):
-    monkeypatch.setattr(lqr, "_MOST_TERMS", most_terms)
+@pytest.mark.parametrize(("q", "most"), [(Q, 14), (np.diag(Q.diagonal()), 0)])
+def test_a_law_fitted_to_samples_is_scipys_around_the_resting_point(q, most, monkeypatch):
+    monkeypatch.setattr(lqr, "_MOST_MULTIPLIED", [most])
     rng, rest, effort = np.random.default_rng(1), np.array([5, -3, 0, 100]), np.array([1, -2])
     x, u = rng.normal(size=(400, 4)) + 0.5, rng.normal(size=(400, 2))
     rewards = -(x @ q * x).sum(axis=1) - (u @ R * u).sum(axis=1)
@@ -52,7 +52,7 @@ def test_the_few_products_of_a_large_reward_are_found():
     x, u = rng.normal(size=(2, 1000, 25))
     rewards = -np.square(u - x @ partners.T).sum(axis=1)
     steps = Transitions(np.c_[x, u], rewards, 0.5 * x, np.arange(1000) // 50)
-    (law,) = fitted_laws(steps, [Objective()], 1.0, 30, seeks_products=True)
+    (law,) = fitted_laws(steps, [Objective()], 1.0, 30, care=1)
     np.testing.assert_allclose(law[:, 1:], partners, atol=0.01)
 
 
