@@ -31,7 +31,7 @@ class PolicyIterationSettings:
 
     width: int = 32
     """Of the hidden layers."""
-    n_rollouts: tuple[int, int] = (32, 1024)
+    n_rollouts: tuple[int, int] = (32, 512)
     """That run side by side: the fewest, and the most that a large budget gets."""
     longest_segment: int = 6
     """The steps of an iteration's rollouts, which are summed before the value stands in."""
@@ -82,11 +82,7 @@ class PolicyIterationSettings:
 
 
 LASTING = PolicyIterationSettings(
-    width=64,
-    n_rollouts=(32, 512),
-    hottest_branch=8.0,
-    branch_depths=(1, 2, 1, 4, 1, 2, 1, 8),
-    risk_memory=200,
+    width=64, hottest_branch=8.0, branch_depths=(1, 2, 1, 4, 1, 2, 1, 8), risk_memory=200
 )
 
 
@@ -198,10 +194,10 @@ class PolicyIteration:
     def _refilled(self, sim: Simulation) -> tuple[States, np.ndarray]:
         """The running rollouts, and new ones from the root: a few at a time, so ages vary."""
         fewest, most = self._settings.n_rollouts
-        size = max(min(sim.budget.steps // 200, sim.budget.scale * most), fewest)
+        size = min(max(sim.budget.steps // 200, fewest), most)
         running, has_explored = self._running or (None, np.zeros(0, np.bool_))
         n_cohorts = min(max(sim.lengths.longest / self._settings.longest_segment, 2), 6)
-        n_new = math.ceil(max(size - len(has_explored), 0) / n_cohorts)
+        n_new = math.ceil((size - len(has_explored)) / n_cohorts)
         new = sim.random_roots(n_new)
         states = new if running is None else joined([running, new])
         return states, np.concatenate([has_explored, np.zeros(n_new, np.bool_)])
