@@ -176,10 +176,12 @@ def test_with_no_time_the_policy_still_gets_the_mask_in_info(any_seed, tmp_path)
     agent = Agent.load(tmp_path / "agent.zip", Stall(), **NO_TIME)
     with pytest.warns(UserWarning, match="learned policy alone"):
         agent.warm_up(agent.env.reset(seed=0)[0])
+    terminated = False
     for seed in range(8):
         (observation, info), state, is_over = agent.env.reset(seed=seed), np.zeros(1, int), False
         while not is_over:
-            decision = agent.plan(observation)  # with no mask, and no word of a new episode
+            # With no mask, and word of a new episode only where chance has ended the last one.
+            decision = agent.plan(observation, episode_start=terminated)
             told, state = agent.policy.predict(observation, state, None, True, info["action_mask"])
             assert (decision.action, decision.statistics.visits.tolist()) == (told, [1])
             observation, reward, terminated, truncated, info = agent.env.step(decision.action)

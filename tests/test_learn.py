@@ -180,7 +180,7 @@ def test_there_is_no_policy_before_learning():
 def test_the_steps_end_near_the_total_and_add_up(total):
     agent = Agent(pendulum(), seed=0).learn(total)
     first = agent.num_timesteps
-    assert total <= first < total + 6000
+    assert total <= first < total + 7500  # a last batch, and fitting a linear law
     assert first + total <= agent.learn(total, reset_num_timesteps=False).num_timesteps
     assert total <= agent.learn(total).num_timesteps < total + 6000
 

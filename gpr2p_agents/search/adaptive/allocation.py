@@ -48,6 +48,7 @@ SETTINGS = AllocationSettings()
 class Account:
     """Of one proposer, or of the learner."""
 
+    first_effort: float = 0.0  # in decisions' budgets, until it has had its first slice
     win_rate: float = 0.0
     credit: float = 0.0  # in steps, or by the clock in seconds; below zero once overdrawn
     is_idle: bool = False  # whether it had nothing to do at its last turn
@@ -58,14 +59,18 @@ class Account:
         self.credit = min(self.credit + amount, max(most * budget.ordinary, amount))
 
     def work(
-        self, sim: Simulation, batches: Callable[[Simulation], Iterator[Any]], grant: float = 0.0
+        self, sim: Simulation, batches: Callable[[Simulation], Iterator[Any]], spare: float = 0.0
     ) -> Any:
-        """Run `batches` until any grant and the credit are spent. Gives its last yield, if any."""
+        """Run `batches` until the credit is spent. Gives the last thing that it yielded, if any.
+
+        A first effort may take up to `spare` steps more.
+        """
         budget, result = sim.budget, None
         least = -SETTINGS.most_debt if self.is_interrupted else SETTINGS.smallest_slice
         self.is_interrupted = False
-        if self.credit + grant < least * budget.ordinary:
+        if self.credit < least * budget.ordinary:
             return None
+        grant, self.first_effort = max(min(self.first_effort * budget.steps, spare), 0.0), 0.0
         began = paid = budget.spent
         budget.slice_end = budget.used + self.credit + grant
         try:
@@ -85,8 +90,7 @@ class Allocation:
 
     def __init__(self, proposers: list[Proposer], trusts_guide: bool) -> None:
         self._prototypes, self._proposers = proposers, copy.deepcopy(proposers)
-        self._accounts = [Account() for _ in proposers]
-        self._grants = [getattr(proposer, "first_effort", 0.0) for proposer in proposers]
+        self._accounts = [Account(getattr(x, "first_effort", 0.0)) for x in proposers]
         self._learner_account = Account(win_rate=float(trusts_guide))
         self._all_accounts = [*self._accounts, self._learner_account]
         self.learner: Learner | None = None
@@ -106,22 +110,16 @@ class Allocation:
         for account, share in zip(accounts, shares, strict=True):
             ranks.append((not account.is_interrupted, -account.credit / (share or 1.0)))
             account.earn(share * amount + advance, sim.budget)
-        candidates = {}
+        may_invest = is_first and not sim.budget.is_by_clock
+        candidates, spare = {}, may_invest * (sim.budget.expected - sim.budget.spent)
         for tree in sorted(range(len(accounts)), key=ranks.__getitem__):
             if tree < len(self._proposers):
-                proposer, grant = self._proposers[tree], self._grant(tree, sim.budget, is_first)
-                if (candidate := accounts[tree].work(sim, proposer.propose, grant)) is not None:
+                proposer = self._proposers[tree]
+                if (candidate := accounts[tree].work(sim, proposer.propose, spare)) is not None:
                     candidates[tree] = sim.checked(candidate, f"The proposer {proposer.name}")
             elif self.learner is not None:
                 accounts[tree].work(sim, self.learner.train)
         return candidates
-
-    def _grant(self, tree: int, budget: Budget, is_first: bool) -> float:
-        """A proposer's first effort, once, from what the first decision has left."""
-        if not is_first or budget.is_by_clock:
-            return 0.0
-        effort, self._grants[tree] = self._grants[tree], 0.0
-        return max(min(effort * budget.steps, budget.expected - budget.spent), 0.0)
 
     def _shares(self, sim: Simulation, is_first: bool) -> list[float]:
         """Each proposer's, and then the learner's."""

@@ -18,7 +18,7 @@ MOST_CARE = 2
 _SHARED = 0.995  # of what the rollouts of one scenario have in common at a step: mostly its noise
 _MOST_MULTIPLIED = 14, 14, 38  # numbers, of which all products are fitted; by the fit's care
 _MOST_ROUNDS = 8  # of seeking further products
-_LEAST_GAIN = 0.2  # of such a round, as a share of the squared misses
+_LEAST_GAIN = 0.25  # of such a round, as a share of the squared misses
 
 
 class Transitions(NamedTuple):

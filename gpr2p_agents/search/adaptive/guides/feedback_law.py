@@ -17,7 +17,7 @@ def regulators_guide(sim: Simulation) -> Guide | None:
     """None where no law can be fitted. Its value is zero everywhere."""
     if sim.roots.masks.size:  # A policy gives logits for choices.
         return None
-    laws = list(Regulator(most_fits=4, fewest_steps=1200).propose(sim))
+    laws = list(Regulator(most_fits=4, fewest_steps=600).propose(sim))
     if not laws or laws[-1].gains is None or not laws[-1].gains.any():
         return None
     policy = linear_policy(sim.layout, sim.features, laws[-1].actions[0], laws[-1].gains)
