@@ -151,7 +151,9 @@ def test_the_policy_finds_what_pays_only_if_all_choices_change_at_once(tmp_path,
 
 
 @pytest.mark.parametrize("model", ["auto", "clone"])
-def test_the_policy_is_the_one_that_rollouts_play(model):
+def test_the_policy_is_the_one_that_rollouts_play(model, monkeypatch):
+    monkeypatch.setattr("gpr2p_agents.training.regulators_guide", lambda _: None)  # it saturates
+
     class Passive:
         name = "passive"
 

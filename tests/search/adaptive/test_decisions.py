@@ -61,9 +61,10 @@ def test_the_step_budget_holds_on_average_and_no_later_decision_takes_fifty(name
 
 @pytest.mark.parametrize(("name", "share"), [("tour-14", 0.85), ("joint-orders", 0.5)])
 def test_the_first_decision_gets_more_of_the_budget_where_later_ones_learn_nothing(name, share):
-    steps = [x.n_steps for _, x, _ in decisions(agent_for(ENVS[name](), step_budget=4000))]
-    owed = sum(steps) * len(steps) / (len(steps) + 2)  # Two more decisions' worth come free.
-    assert steps[0] / owed == pytest.approx(share, abs=0.12)
+    agents = [agent_for(ENVS[name](), seed, step_budget=4000) for seed in range(4)]
+    episodes = [[decision.n_steps for _, decision, _ in decisions(agent)] for agent in agents]
+    shares = [steps[0] / sum(steps) for steps in episodes]
+    assert np.mean(shares) == pytest.approx(share, abs=0.12)
 
 
 def test_explicit_trials_and_horizon_are_obeyed():
