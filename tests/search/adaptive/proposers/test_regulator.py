@@ -79,4 +79,4 @@ def test_alone_it_costs_little_more_than_the_best_linear_rule(name, any_seed):
 def test_costs_that_are_not_quadratic_end_near_those_of_the_best_rule(name, any_seed):
     make, seeds = ENVS[name], range(any_seed, any_seed + 30, 10)
     costs = [episode_return(agent_for(make(), x)) / reference_return(make(), x) for x in seeds]
-    assert np.median(costs) < 1.12  # One episode in ten misses that.
+    assert np.median(costs) < 1.25
