@@ -17,7 +17,7 @@ from gpr2p_agents.search.protocols import TERMINATED
 MOST_CARE = 2
 _SHARED = 0.995  # of what the rollouts of one scenario have in common at a step: mostly its noise
 _MOST_MULTIPLIED = 14, 14, 38  # numbers, of which all products are fitted; by the fit's care
-_MOST_ROUNDS = 8  # of seeking further products
+_MOST_ROUNDS = 7  # of seeking further products
 _LEAST_GAIN = 0.25  # of such a round, as a share of the squared misses
 
 
@@ -50,9 +50,9 @@ class Objective(NamedTuple):
 def cost_of_fit(n_features: int, n_action: int, care: int) -> tuple[int, float]:
     """The terms that are fitted to the rewards, and the nanoseconds that each step adds."""
     size = n_features + n_action
-    has_all = size <= _MOST_MULTIPLIED[care]
-    terms = 2 * n_features + size + (size * (size + 1) // 2 if has_all else size)
-    return terms, (0.03 * terms**2 + 30 * terms) * (5 if care and not has_all else 1)
+    pairs, seeks_more = _first_pairs(size, care)
+    terms = 2 * n_features + size + np.count_nonzero(pairs)
+    return terms, (0.03 * terms**2 + 30 * terms) * (5 if seeks_more else 1)
 
 
 def fitted_laws(
@@ -63,7 +63,7 @@ def fitted_laws(
     *,
     care: int = 0,
 ) -> list[np.ndarray]:
-    """For each objective that can be solved, K (D, 1 + F) with action = K · (1, features).
+    """K (D, 1 + F) with action = K · (1, features), for each objective until one cannot be solved.
 
     With more `care`, up to `MOST_CARE`, a large reward gets more of its products.
     """
@@ -90,7 +90,7 @@ def fitted_laws(
             law = riccati(dynamics, form - weights.actions * of_actions, gamma, horizon)
             law *= spread[n_features:, None] / np.append(1.0, spread[:n_features])
             law[:, 0] += centre[n_features:] - law[:, 1:] @ centre[:n_features]
-            laws += [law] if np.isfinite(law).all() else []
+            laws.append(law if np.isfinite(law).all() else np.zeros_like(law))
     return laws
 
 
@@ -144,6 +144,13 @@ def _distances(scores: np.ndarray, n_features: int) -> tuple[np.ndarray, np.ndar
     return np.diag([0.0] + [1.0] * n_features + [0.0] * len(gains.T)), misses @ misses.T
 
 
+def _first_pairs(size: int, care: int) -> tuple[np.ndarray, bool]:
+    """Flags of the pairs whose products are always fitted, and whether more are to be sought."""
+    if size <= _MOST_MULTIPLIED[care]:
+        return np.tri(size, dtype=bool), False
+    return np.eye(size, dtype=bool), care > 0
+
+
 def _telling_pairs(scores: np.ndarray, misses: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Flags of as many pairs as there are numbers, whose products best explain misses (n, 1)."""
     changes = _unshared(scores, groups) * misses
@@ -164,21 +171,22 @@ def _reward_fit(
     Many envs pay for the state that a step leads to, so that is fitted too. A large system gets the
     squares, and with `care` the few products that matching pursuit finds (Mallat and Zhang, 1993).
     """
-    size, least = scores.shape[1], math.nan  # which no first round is worse than
-    has_all = size <= _MOST_MULTIPLIED[care]
-    pairs = np.tri(size, dtype=bool) if has_all else np.eye(size, dtype=bool)
-    for _ in range(_MOST_ROUNDS):
+
+    def fit(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         left, right = np.nonzero(pairs)
         terms = np.hstack([following, following**2, scores, scores[:, left] * scores[:, right]])
         weights = _regress(terms, rewards, groups)
-        misses = _unshared(rewards - weights[0] - terms @ weights[1:], groups)
-        if misses.var() >= (1 - _LEAST_GAIN) * least:
+        return weights[1:, 0], _unshared(rewards - weights[0] - terms @ weights[1:], groups)
+
+    pairs, seeks_more = _first_pairs(scores.shape[1], care)
+    weights, misses = fit(pairs)
+    for _ in range(_MOST_ROUNDS if seeks_more else 0):
+        more = pairs | _telling_pairs(scores, misses, groups)
+        new_weights, new_misses = fit(more)
+        if new_misses.var() >= (1 - _LEAST_GAIN) * misses.var():
             break
-        fit, least = (weights[1:, 0], pairs), misses.var()
-        if has_all or not care:
-            break
-        pairs = pairs | _telling_pairs(scores, misses, groups)
-    return fit
+        pairs, weights, misses = more, new_weights, new_misses
+    return weights, pairs
 
 
 def _quadratic(

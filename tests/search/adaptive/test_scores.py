@@ -114,6 +114,12 @@ def test_on_a_linear_system_the_saved_policy_is_nearly_as_good_as_lqr(name, any_
     assert evaluate(policy, env, 5).mean_reward > 1.1 * best
 
 
+def test_the_learned_law_gets_the_careful_fits_that_absolute_costs_need(any_seed):
+    agent = agent_for(env := ENVS["vats"](), any_seed).learn(60_000)
+    best = np.mean([reference_return(env, seed) for seed in range(5)])
+    assert evaluate(agent.policy, env, 5).mean_reward > 2 * best
+
+
 def test_the_policy_alone_obeys_the_bound_envs_masks_and_says_when_it_plays_another():
     from stable_baselines3.common.evaluation import evaluate_policy
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpr2p_agents.search.adaptive.allocation import Account
 from gpr2p_agents.search.adaptive.guides import guide
 from gpr2p_agents.search.adaptive.guides.guide import Guide, Policy, Scaling, Value
 from gpr2p_agents.search.adaptive.networks.network import Layers, padded
@@ -9,6 +10,7 @@ from gpr2p_agents.search.adaptive.proposers.regulator import Regulator
 from gpr2p_agents.search.adaptive.simulation import Simulation
 from gpr2p_agents.search.layout import half_widths_of
 
+_EFFORT = 4  # in decisions' budgets: enough for the careful fits that a large system needs
 _SHRINKING = 2.0**-30  # of inputs and outputs, so that neither clipping nor tanh bends the law
 _NOISE = 0.02  # when it explores, in half widths of the action box
 
@@ -17,10 +19,11 @@ def regulators_guide(sim: Simulation) -> Guide | None:
     """None where no law can be fitted. Its value is zero everywhere."""
     if sim.roots.masks.size:  # A policy gives logits for choices.
         return None
-    laws = list(Regulator(most_fits=4, fewest_steps=600).propose(sim))
-    if not laws or laws[-1].gains is None or not laws[-1].gains.any():
+    account = Account(credit=_EFFORT * sim.budget.steps)
+    law = account.work(sim, Regulator(fewest_steps=600).propose)
+    if law is None or not law.gains.any():
         return None
-    policy = linear_policy(sim.layout, sim.features, laws[-1].actions[0], laws[-1].gains)
+    policy = linear_policy(sim.layout, sim.features, law.actions[0], law.gains)
     nothing = _zeros(len(sim.features) + guide.N_CLOCKS, padded(1), 1)
     return Guide(policy, Value((nothing,), rate=0.0, scale=0.0, discount=0.0))
 
