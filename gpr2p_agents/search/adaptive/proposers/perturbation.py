@@ -27,7 +27,6 @@ class _Batch(NamedTuple):
     better: np.ndarray  # those that beat it, best first
     best: np.ndarray  # of equals the last, so as to cross plateaus
     value: float  # its return
-    size: int
 
 
 @dataclass
@@ -40,12 +39,16 @@ class Perturbation:
     """The best variations of a batch, which are also added up, and compared again under noise."""
     most_merged: int = 32
     """Of a batch's improvements."""
+    first_batch: int = 64
+    growth: float = 1.2
+    """Without noise, the most plans of an episode's first batch, and the factor to the next one's.
+    A poor plan is easily improved, and a deadline may leave time for only one full batch."""
     patience: int = 500
     """Variations without a gain, after which it goes on from a shaken copy of the best plan."""
 
     def __post_init__(self) -> None:
         self._size, self._successes, self._risk = 1.0, np.zeros(N_KINDS), 0.0
-        self._tried_at = -1
+        self._tried_at, self._most_plans = -1, float(self.first_batch)
         self._latest: tuple[Any, Any] = None, None
 
     def depth(self, sim: Simulation) -> int:
@@ -70,14 +73,17 @@ class Perturbation:
 
     def _under_noise(self, sim: Simulation, plan: np.ndarray) -> Iterator[np.ndarray]:
         while True:
-            better = self._try(sim, plan, []).better[: self.n_elites]
+            size = sim.batch_size(2 * len(plan))
+            better = self._try(sim, plan, [], size).better[: self.n_elites]
             plan = self._confirmed(sim, np.array([plan, *_sum(plan, better), *better]))
             yield plan
 
     def _without_noise(self, sim: Simulation, plan: np.ndarray) -> Iterator[np.ndarray]:
         best, best_value, stalls, blends = plan, -np.inf, 0, list[np.ndarray]()
         while True:
-            start, better, plan, value, size = self._try(sim, plan, blends)
+            size = int(min(sim.batch_size(len(plan)), self._most_plans))
+            start, better, plan, value = self._try(sim, plan, blends, size)
+            self._most_plans *= self.growth
             blends = _sum(start, better[: self.n_elites]) + _merges(start, better)
             if value > best_value:
                 best, best_value = plan, value
@@ -86,9 +92,10 @@ class Perturbation:
                 plan, stalls = self._shaken(sim, best), 0
             yield best
 
-    def _try(self, sim: Simulation, plan: np.ndarray, blends: list[np.ndarray]) -> _Batch:
-        """Play the plan, the blends and variations in one scenario."""
-        size = sim.batch_size(len(plan) * (1 + sim.noisy))
+    def _try(
+        self, sim: Simulation, plan: np.ndarray, blends: list[np.ndarray], size: int
+    ) -> _Batch:
+        """Play the plan, the blends and variations, so many in all, in one scenario."""
         sim.budget.charge(2.5 * CALL + size * (150 + 5 * NUMBER * plan.size))
         plans = np.repeat(plan[None], size, axis=0)
         known = min(1 + len(blends), max(size // 2, 1))
@@ -111,7 +118,7 @@ class Perturbation:
             was_played = np.arange(len(plan)) < played.lengths[rows, None]
             np.copyto(plans, played.actions[rows], where=was_played[:, :, None])
         self._length = len(plan) if played.ends[best] == RUNNING else int(played.lengths[best])
-        return _Batch(plans[0], plans[2:], plans[1], values[best], size)
+        return _Batch(plans[0], plans[2:], plans[1], values[best])
 
     def _are_new(self, sim: Simulation, plans: np.ndarray) -> np.ndarray:
         """In this decision. Of random variations of whole numbers, about half are not."""
