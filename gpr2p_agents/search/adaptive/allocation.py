@@ -42,13 +42,14 @@ class AllocationSettings:
 
 
 SETTINGS = AllocationSettings()
+_NO_EFFORTS = 0.0, 0.0
 
 
 @dataclass
 class Account:
     """Of one proposer, or of the learner."""
 
-    first_effort: float = 0.0  # in decisions' budgets, until it has had its first slice
+    first_efforts: tuple[float, float] = _NO_EFFORTS  # the proposer's, until one has been granted
     win_rate: float = 0.0
     credit: float = 0.0  # in steps, or by the clock in seconds; below zero once overdrawn
     is_idle: bool = False  # whether it had nothing to do at its last turn
@@ -70,7 +71,9 @@ class Account:
         self.is_interrupted = False
         if self.credit < least * budget.ordinary:
             return None
-        grant, self.first_effort = max(min(self.first_effort * budget.steps, spare), 0.0), 0.0
+        grant = max(min(self.first_efforts[sim.noisy] * budget.steps, spare), 0.0)
+        if grant:
+            self.first_efforts = _NO_EFFORTS
         began = paid = budget.spent
         budget.slice_end = budget.used + self.credit + grant
         try:
@@ -90,7 +93,7 @@ class Allocation:
 
     def __init__(self, proposers: list[Proposer], trusts_guide: bool) -> None:
         self._prototypes, self._proposers = proposers, copy.deepcopy(proposers)
-        self._accounts = [Account(getattr(x, "first_effort", 0.0)) for x in proposers]
+        self._accounts = [Account(getattr(x, "first_efforts", _NO_EFFORTS)) for x in proposers]
         self._learner_account = Account(win_rate=float(trusts_guide))
         self._all_accounts = [*self._accounts, self._learner_account]
         self.learner: Learner | None = None

@@ -15,8 +15,8 @@ from gpr2p_agents.settings import Settings
 STEP_BUDGET = 4000
 """The default for a model that runs in Python."""
 
-PYTHON_STEP_NANOSECONDS = 50_000.0
-_DECISION_NANOSECONDS = 15e6  # the default on a compiled model
+_PYTHON_STEP_NANOSECONDS = 100e3
+_DECISION_NANOSECONDS = 23e6  # the default on a compiled model
 _BOOKKEEPING_NANOSECONDS = 8.0  # of a compiled step
 _FEWEST_VARIATIONS = 48  # of a plan in one decision, for varying it to pay
 _PACES = 9  # batches, whose median time a step is taken to need
@@ -28,7 +28,7 @@ class OutOfBudgetError(Exception):
 
 class Budget:
     def __init__(self, settings: Settings, compiled_nanoseconds: float | None) -> None:
-        price = PYTHON_STEP_NANOSECONDS
+        price = _PYTHON_STEP_NANOSECONDS
         if compiled_nanoseconds is not None:
             price = compiled_nanoseconds + _BOOKKEEPING_NANOSECONDS
         self.steps = settings.step_budget or max(int(_DECISION_NANOSECONDS / price), STEP_BUDGET)

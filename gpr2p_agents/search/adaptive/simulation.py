@@ -31,7 +31,7 @@ Start = tuple[Any, Any, np.ndarray | None]
 """A state of the model, its observation and its mask."""
 
 # Rough prices, in nanoseconds.
-CALL, NUMBER, WEIGHT = 130e3, 0.6, 0.014  # of a batch; of copying a number; of a network's weight
+CALL, NUMBER, WEIGHT = 230e3, 0.6, 0.014  # of a batch; of copying a number; of a network's weight
 _BATCH_NUMBERS = 2**22  # that a batch records, if it can
 _SMALLEST_BATCH = 16  # rollouts
 _BATCH_NANOSECONDS = 12 * CALL  # Many small batches find more, until their fixed costs take over.
@@ -63,8 +63,8 @@ class Simulation:
     ) -> None:
         self._recipe, self._run, self._worker, self._state = recipe, run, worker, starts[0][0]
         self.settings, self.layout = recipe.settings, worker.layout
-        self.centre, self.half_widths = worker.centre, worker.half_widths
-        self.idle_action, self.all_actions = worker.idle_policy.box[0], worker.all_actions
+        self.centre, self.all_actions = worker.centre, worker.all_actions
+        self.idle_action, self.half_widths, _ = worker.idle_policy.box
         self.gamma, self.horizon = recipe.settings.gamma, recipe.settings.horizon
         self.compiled, self.has_policy = recipe.compiled, recipe.policy is not None
         self.has_hooks = self.has_policy or recipe.value is not None

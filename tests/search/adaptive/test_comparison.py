@@ -153,15 +153,21 @@ def test_a_last_dive_must_gain_a_hundredth_of_the_return(prize, dives):
     assert [decision.action for _, decision, _ in played] == [0] * 24 + [dives]
 
 
-def test_a_first_effort_is_granted_once_and_is_not_saved_up():
+@pytest.mark.parametrize("is_own_model", [False, True])
+def test_a_first_effort_is_granted_once_and_is_not_saved_up(is_own_model):
+    """A user's model gets its long decision only once it has forecast a step."""
     slices = []
 
     class Slow:
-        name, first_effort = "slow", 2.0
+        name, first_efforts = "slow", (2.0, 0.0)
 
         def propose(self, sim):
             slices.append(sim.budget.left / sim.budget.steps)
             yield Candidate(sim.play(Candidate(np.zeros((1, 1))), 1, sim.scenarios(1)).actions[0])
 
-    first_decision(agent_for(gym.wrappers.TimeLimit(Runner(0), 25), proposers=[Slow()]))
-    assert slices[0] > 2 > slices[1]
+    def step(states, *_):
+        return states, np.ones(len(states)), np.zeros(len(states), bool)
+
+    options = {"model": BatchedModel(step), "step_budget": 500} if is_own_model else {}
+    decisions(agent_for(gym.wrappers.TimeLimit(Runner(0), 25), proposers=[Slow()], **options), 2)
+    assert slices[is_own_model] > 2 > slices[is_own_model + 1]

@@ -33,7 +33,7 @@ class DynamicProgramming:
     """It rests while the episode may last longer."""
     growth: float = 1.5
     """Of the width, from one search to the next. Until it can afford that, it saves up."""
-    first_effort: float = 2.5
+    first_efforts: tuple[float, float] = (2.5, 0.0)
     most_effort: float = 6.0
     """Of one search, in decisions' budgets."""
     slack: float = 3.0

@@ -11,7 +11,8 @@ class Proposer(Protocol):
     """Makes and improves one tree's candidate. Each episode gets a copy of it as it was given.
 
     A slow starter would lose the first comparison, and then never get the steps to do better. It
-    may have a `first_effort`: its first slice of an episode may take so many decisions' budgets.
+    may have `first_efforts`, without noise and with it: the decisions' budgets that it may add to
+    its first slice of an episode's long first decision.
     """
 
     name: str

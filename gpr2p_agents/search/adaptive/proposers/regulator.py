@@ -22,7 +22,7 @@ from gpr2p_agents.search.layout import CHOICE, INTEGER, KIND, half_widths_of
 class Regulator:
     name = "regulator"
 
-    first_effort: float = 32.0
+    first_efforts: tuple[float, float] = (32.0, 32.0)
     most_fits: int = 12
     """Of one slice, or 2 for each number of an action: with few, other proposers do as well. It
     also ends once a careful fit gains nothing."""

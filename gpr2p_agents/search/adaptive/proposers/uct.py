@@ -65,7 +65,8 @@ class Uct:
     most_actions: int = 32
     most_nodes: int = 2**13
     """A power of two. A full graph is begun anew from the root."""
-    first_effort: float = 1.5
+    first_efforts: tuple[float, float] = (0.0, 1.5)
+    """Without noise one plan does as well as a table, and takes fewer steps."""
     depth: int = 200
     exploration: float = 1.0
     """UCT's weight C, in standard deviations of the sampled values."""
@@ -83,6 +84,7 @@ class Uct:
         if graph is None or is_full(graph):
             graph = self._graph = Graph.empty(options, by_history, self.most_nodes)
         depth = min(self.depth, sim.reach)
+        price = NUMBER * (60 + 10 * len(sim.features) + 3 * len(options))  # of adding a step
         nothing = np.zeros((depth, options.shape[1]))
         while True:
             sim.budget.charge(2 * CALL + NUMBER * graph.sizes[0] * len(options) * 10)
@@ -95,12 +97,12 @@ class Uct:
             if is_full(graph):
                 return
             explorer = Candidate(nothing, handover=0, table=_table(graph, values, self.exploration))
-            size = sim.batch_size(depth)
+            size = max(int(sim.batch_size(depth) / (1 + sim.budget.steps_for(price))), 1)
             noise = np.maximum(self.randomness * sim.rng.random(size) ** 2, 1e-9)
             scenarios = sim.scenarios(size)
             played = sim.play(explorer, depth, scenarios, noise=noise, guided=False, record=True)
             played.returns(sim.gamma)  # refuses NaN
-            sim.budget.overdraw(60 * NUMBER * played.lengths.sum())
+            sim.budget.overdraw(price * played.lengths.sum())
             add_samples(graph, sim.layout, played, np.uint64(by_history) * sim.history_key)
 
 

@@ -76,7 +76,7 @@ class Trajectories(NamedTuple):
         last = rollouts.starts.take(rollouts.origins)
         n_recorded = depth + 1 if rollouts.record else 0
         return cls(
-            actions=np.zeros((size, depth, rollouts.control.layout.shape[1])),
+            actions=np.empty((size, depth, rollouts.control.layout.shape[1])),
             rewards=np.zeros((size, depth)),
             lengths=np.zeros(size, np.int64),
             ends=np.zeros(size, np.int64),

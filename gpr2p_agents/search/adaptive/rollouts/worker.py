@@ -9,7 +9,7 @@ from gpr2p_agents.search.adaptive.rollouts.batch import Engine, Rollouts, Trajec
 from gpr2p_agents.search.adaptive.rollouts.compiled import CompiledEngine
 from gpr2p_agents.search.adaptive.rollouts.lockstep import LockstepEngine
 from gpr2p_agents.search.adaptive.rollouts.stepwise import StepwiseEngine
-from gpr2p_agents.search.layout import all_actions, centre_of, half_widths_of, make_layout
+from gpr2p_agents.search.layout import all_actions, centre_of, make_layout
 from gpr2p_agents.search.messages import Recipe
 from gpr2p_agents.search.protocols import CompiledSimulators, Stepper
 
@@ -38,8 +38,7 @@ class Done(NamedTuple):
 class Worker:
     def __init__(self, recipe: Recipe, job: Job) -> None:
         self.layout = layout = make_layout(recipe.action_space)
-        self.centre, self.half_widths = centre_of(layout), half_widths_of(layout)
-        self.idle_policy = Policy.idle(layout)
+        self.centre, self.idle_policy = centre_of(layout), Policy.idle(layout)
         self.all_actions = functools.cache(functools.partial(all_actions, layout))
         self.engine: Engine
         self.stepper: Stepper | None = None
