@@ -51,7 +51,7 @@ def cost_of_fit(n_features: int, n_action: int, care: int) -> tuple[int, float]:
     """The terms that are fitted to the rewards, and the nanoseconds that each step adds."""
     size = n_features + n_action
     pairs, seeks_more = _first_pairs(size, care)
-    terms = 2 * n_features + size + np.count_nonzero(pairs)
+    terms = 2 * n_features + size + int(pairs.sum())
     return terms, (0.03 * terms**2 + 30 * terms) * (5 if seeks_more else 1)
 
 
