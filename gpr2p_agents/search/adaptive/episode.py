@@ -65,7 +65,7 @@ class Episode:
         self.allocation = Allocation(proposers, trusts_guide=guide is not None)
         self.comparison = Comparison([proposer.name for proposer in proposers])
         self.disturbances, self._lengths = Disturbances(), lengths
-        self._history_key = np.uint64(0)
+        self._history_key, self._rewards_met = np.uint64(0), set[float]()
         self.history: list[np.ndarray] = []
         self.idle_rounds = 0  # the last ones in a row in which no proposer played anything
         self._later_share, self._comparison_steps, self._risk = 1.0, 0.0, 0.0
@@ -108,6 +108,7 @@ class Episode:
     def _resume(self, sim: Simulation, steps_left: int) -> None:
         sim.resume(self.history, self._lengths, steps_left)
         sim.history_key, sim.disturbance = self._history_key, self.disturbances.estimate
+        sim.rewards_met = self._rewards_met
         sim.guide, sim.risk = self._guide, SETTINGS.risk_decay * self._risk
         if self._guide and sim.noisy:
             sim.risk = max(sim.risk, self._guide.risk)

@@ -73,13 +73,13 @@ class Simulation:
         self.features = self.roots.features[0]
         self.random = recipe.random  # whether the model has been seen to draw random numbers
         self.steps = self.trials = 0
-        self._rewards = set[float]()  # some that have been met
         self.on_progress: Callable[[int, float], None] | None = None
         self.uses_gp = False  # whether the aggregator is the default one
 
         # What the episode knows. It fills these in.
         self.history: list[np.ndarray] = []
         self.history_key = np.uint64(0)  # a hash of its observations and actions
+        self.rewards_met = set[float]()  # by its rollouts, until two differ
         self.plan = np.zeros((0, self.layout.shape[1]))
         self.best = Candidate(self.plan)
         self.ends_well = False  # whether the best candidate reaches a goal
@@ -116,8 +116,8 @@ class Simulation:
 
     @property
     def has_signal(self) -> bool:
-        """Whether any rewards have differed, or a rollout has ended early."""
-        return len(self._rewards) > 1 or self.lengths.can_end_early
+        """Whether any rewards have differed in this episode, or a rollout has ended early."""
+        return len(self.rewards_met) > 1 or self.lengths.can_end_early
 
     @property
     def reach(self) -> int:
@@ -151,13 +151,16 @@ class Simulation:
             return np.full(count, self._only_seed, np.uint64)
         return self.rng.bit_generator.random_raw(count) >> 1
 
-    def batch_size(self, depth: int) -> int:
-        """How many rollouts of this depth to play at once in this slice; at least one."""
+    def batch_size(self, depth: int, most: float = math.inf) -> int:
+        """How many rollouts of this depth to play at once in this slice; at least one.
+
+        A batched model is fastest on all that fit, so it is not held to `most`.
+        """
         steps = min(depth, self.reach)
         usual = self.budget.scale * self.budget.nominal_steps(_BATCH_NANOSECONDS) / steps
         usual = max(usual, _SMALLEST_BATCH)
         sizes = (
-            math.inf if self._recipe.batched else usual,
+            math.inf if self._recipe.batched else min(usual, most),
             max(self.budget.left / steps, usual / 4),
             0.5 * self.budget.most / steps,
             self.budget.trials_left,
@@ -239,7 +242,7 @@ class Simulation:
         self.lengths.note(played.last.times, played.ends)
         if not self.has_signal:
             rewards = played.rewards[np.arange(depth) < played.lengths[:, None]]
-            self._rewards.update((rewards.min(), rewards.max()))
+            self.rewards_met.update((rewards.min(), rewards.max()))
         if self.on_progress:
             self.on_progress(self.steps, min(self.budget.spent / self.budget.expected, 1.0))
         return played

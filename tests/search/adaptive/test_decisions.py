@@ -218,6 +218,13 @@ class PaidAtTheEnd(Flat):
         return self.x[0] if self.t == 99 else 0.0
 
 
+class PaidAtTheStart(Flat):
+    """Like a knapsack that is soon full: no larger budget would find more."""
+
+    def move(self, action):
+        return action[0] if self.t < 3 else 0.0
+
+
 @pytest.mark.parametrize(
     "make",
     [
@@ -225,6 +232,7 @@ class PaidAtTheEnd(Flat):
         hidden("CartPole-v1", max_episode_steps=80),
         ENVS["car"],
         PaidAtTheEnd,
+        PaidAtTheStart,
     ],
 )
 def test_flat_rewards_are_not_reported_where_actions_matter(make):

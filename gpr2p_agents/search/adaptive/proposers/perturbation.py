@@ -81,7 +81,7 @@ class Perturbation:
     def _without_noise(self, sim: Simulation, plan: np.ndarray) -> Iterator[np.ndarray]:
         best, best_value, stalls, blends = plan, -np.inf, 0, list[np.ndarray]()
         while True:
-            size = int(min(sim.batch_size(len(plan)), self._most_plans))
+            size = sim.batch_size(len(plan), most=self._most_plans)
             start, better, plan, value = self._try(sim, plan, blends, size)
             self._most_plans *= self.growth
             blends = _sum(start, better[: self.n_elites]) + _merges(start, better)

@@ -21,6 +21,7 @@ from small_envs import Limit, Timed
 from gpr2p_agents.search.adaptive.episode import measure_length
 from gpr2p_agents.search.adaptive.proposers.dynamic_programming import DynamicProgramming
 from gpr2p_agents.search.adaptive.proposers.perturbation import Perturbation
+from gpr2p_agents.search.adaptive.simulation import CALL
 from gpr2p_agents.settings import PROPOSERS
 
 
@@ -73,7 +74,8 @@ def test_dynamic_programming_narrows_to_finish_when_the_budget_runs_short():
     measure_length(sim := simulation_of(ENVS["assignment"]()))
     sim.budget.start(None)
     sim.budget.slice_end = 1e6
-    sim.on_progress = lambda *_: setattr(sim.budget, "limit", 150_000)
+    limit = sim.budget.nominal_steps(4 * 20 * CALL)  # Each of 20 levels needs three calls.
+    sim.on_progress = lambda *_: setattr(sim.budget, "limit", limit)
     assert next(DynamicProgramming().propose(sim)).length == 20
 
 
