@@ -37,7 +37,8 @@ class Novelty:
     n_children: int = 4
     """Of each state that is kept."""
     greedy_share: float = 0.25
-    """Of the states, which are kept for their return."""
+    """Of the states, which are kept for their return. Of equal ones, those that differ from the
+    root in most numbers: where all must be visited or collected, they have come furthest."""
     memory: int = 2**14
     """The states that are remembered, so as not to be visited again."""
 
@@ -106,7 +107,8 @@ class Novelty:
         def select(played: Trajectories, rows: np.ndarray, returns: np.ndarray) -> np.ndarray:
             features, count = played.last.features, self._width // self.n_children
             sim.budget.overdraw(NUMBER * count * features.size)
-            rows = rows[np.lexsort((sim.rng.random(len(rows)), -returns[rows]))]
+            changes = np.count_nonzero(features[rows] != sim.features, axis=1)
+            rows = rows[np.lexsort((sim.rng.random(len(rows)), -changes, -returns[rows]))]
             is_fresh = improvements(features[rows], returns[rows], *self._visited)
             rows = rows[is_fresh] if is_fresh.any() else rows
             n_greedy = math.ceil(self.greedy_share * count)

@@ -2,6 +2,7 @@
 
 import itertools
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from combinatorial_envs import Tour
@@ -126,3 +127,25 @@ def test_any_proposer_alone_gives_allowed_actions_even_where_it_does_not_suit(na
     for observation, decision, _ in decisions(agent, steps=15):
         assert env.action_space.contains(decision.action)
         assert isinstance(env, Limit) or not observation[decision.action]
+
+
+class Lawn(gym.Env):
+    """Pays only once all of its 6 × 6 squares have been mown."""
+
+    action_space, observation_space = spaces.Discrete(4), spaces.Box(0, 5, (38,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        self.mown, self.x, self.y = np.eye(36)[0], 0, 0
+        return np.append(self.mown, [self.x, self.y]), {}
+
+    def step(self, action):
+        self.x = min(max(self.x + (action == 0) - (action == 1), 0), 5)
+        self.y = min(max(self.y + (action == 2) - (action == 3), 0), 5)
+        self.mown[6 * self.y + self.x] = 1
+        is_done = bool(self.mown.sum() == 36)
+        return np.append(self.mown, [self.x, self.y]), float(is_done), is_done, False, {}
+
+
+def test_novelty_covers_a_lawn_that_pays_only_when_all_is_mown(any_seed):
+    agent = agent_for(gym.wrappers.TimeLimit(Lawn(), 80), any_seed, proposers=["novelty"])
+    assert episode_return(agent) == 1
