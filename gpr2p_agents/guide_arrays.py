@@ -1,5 +1,6 @@
 """A guide as named arrays and a few numbers. Compiled code trusts them, so each is checked."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ def to_arrays(guide: Guide) -> tuple[dict[str, Any], Arrays]:
         "value_networks": len(value.networks),
         "episode_limit": guide.episode_limit,
         "risk": float(guide.risk),
+        "shield": float(guide.shield) if guide.shield > -math.inf else None,
     }
     arrays = {"mean": policy.scaling.mean, "factor": policy.scaling.factor, "box": policy.box}
     networks = {"policy": policy.weights} | {f"value{n}": x for n, x in enumerate(value.networks)}
@@ -57,7 +59,11 @@ def from_arrays(numbers: dict[str, Any], arrays: Arrays) -> Guide:
         raise InputError(f"the array {next(iter(unread))!r} is no part of a guide.")
     if (limit := numbers.get("episode_limit")) is not None:
         check_number("episode_limit", limit, whole=True, at_least=1, at_most=10**9)
-    return Guide(policy, value, limit, check_number("risk", numbers.get("risk", 0.0), at_least=0))
+    risk = check_number("risk", numbers.get("risk", 0.0), at_least=0)
+    guide = Guide(policy, value, limit, risk)
+    if (shield := numbers.get("shield")) is None:
+        return guide
+    return guide._replace(shield=check_number("shield", shield, above=-1e308, at_most=0))
 
 
 def _flag(numbers: dict[str, Any], name: str, default: bool | None = None) -> bool:

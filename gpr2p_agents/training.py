@@ -13,6 +13,7 @@ from gpr2p_agents.call_stack import in_one_chunk
 from gpr2p_agents.errors import NanRewardError
 from gpr2p_agents.learned import check_features
 from gpr2p_agents.models.starts import Start, Starts
+from gpr2p_agents.models.unknowns.model import ResampledModel
 from gpr2p_agents.planner import Planner
 from gpr2p_agents.search.adaptive.budget import Budget
 from gpr2p_agents.search.adaptive.candidates import Candidate
@@ -259,6 +260,7 @@ class Trainer:
         budget = Budget(recipe.settings, worker.stepper and worker.stepper.nanoseconds)
         roots = [(start.state, start.observation, start.mask) for start in starts]
         sim = Simulation(recipe, self._planner.run, worker, roots, budget, seed)
+        sim.can_shield &= not isinstance(self._planner.model, ResampledModel)  # as in planning
         sim.resume([], self._lengths, self._starts.step_limit or NO_LIMIT)
         return sim
 

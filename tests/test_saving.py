@@ -141,7 +141,8 @@ def test_a_file_of_format_3_holds_a_policy_that_still_balances_and_is_saved_unch
     agent.save(tmp_path / "again.zip")
     with np.load(GUIDED) as old, np.load(tmp_path / "again.zip") as new:
         before, after = (json.loads(file["agent.json"])["guide"] for file in (old, new))
-        assert after == before | {"risk": 0.0, "is_joint": False}  # which a file may leave out
+        optional = {"risk": 0.0, "is_joint": False, "shield": None}
+        assert after == before | optional
         for name in set(old) - {"agent.json"}:
             np.testing.assert_array_equal(new[name], old[name], strict=True)
 

@@ -23,6 +23,7 @@ from resource_envs import (
     PowerAllocation,
     ShutTheBox,
 )
+from unmasked_envs import Bins, Cabs
 from waiting_envs import AmericanPut, LeadTime
 
 ENVS: dict[str, Callable[[], gym.Env]] = {
@@ -54,4 +55,6 @@ ENVS: dict[str, Callable[[], gym.Env]] = {
     "stores": Stores,
     "vats": Vats,
     "set-points": SetPoints,
+    "cabs": Cabs,
+    "bins": Bins,
 }

@@ -71,6 +71,8 @@ EPISODES = {
     "stores": 5,
     "vats": 5,
     "set-points": 5,
+    "cabs": 6,
+    "bins": 6,
 } | dict.fromkeys(held_out_envs.ENVS, 10)
 
 

@@ -69,8 +69,12 @@ class Comparison:
             self.depth = min(depth, affordable, SETTINGS.deepest_kept)
         self.rows, standings = _play(sim, entries, depth, steps)
         self.best = best = self.rows[self._winner(sim, standings)]
-        # An early ending counts as a goal only once it has beaten going on.
-        beats_lasting = any(not row.has_ended and row.value < best.value for row in self.rows)
+        # An early ending counts as a goal only once it has beaten going on. One that is punished
+        # is giving up, which would cut short the search for a way to go on.
+        beats_lasting = any(
+            not row.has_ended and row.value < best.value and row.rewards.min() <= best.rewards[-1]
+            for row in self.rows
+        )
         # Stopping at once would otherwise cut short the very search that could show waiting to pay.
         is_hasty = sim.noisy and len(best.actions) == 1
         self.ends_well = best.has_ended and not is_hasty and (self.ends_well or beats_lasting)

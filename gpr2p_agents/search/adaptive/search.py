@@ -103,6 +103,7 @@ class AdaptiveSearch:
         starts = [(state, question.observation, question.mask) for state in states]
         sim = Simulation(recipe, run, self._worker, starts, self._budget, question.seed)
         sim.on_progress = question.on_progress
+        sim.can_shield &= sim.is_state_known  # or its previews would see what is hidden
         sim.uses_gp = self._settings.aggregator == "gpr2p_auto"
         return sim
 

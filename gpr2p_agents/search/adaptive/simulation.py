@@ -22,7 +22,7 @@ from gpr2p_agents.search.adaptive.rollouts.batch import (
 )
 from gpr2p_agents.search.adaptive.rollouts.control import Control
 from gpr2p_agents.search.adaptive.rollouts.worker import Job, Worker
-from gpr2p_agents.search.layout import mask_size
+from gpr2p_agents.search.layout import CHOICE, KIND, mask_size
 from gpr2p_agents.search.messages import Recipe, Runner
 from gpr2p_agents.search.protocols import RUNNING
 from gpr2p_agents.search.streams import bits_at, normal
@@ -34,6 +34,7 @@ Start = tuple[Any, Any, np.ndarray | None]
 CALL, NUMBER, WEIGHT = 230e3, 0.6, 0.014  # of a batch; of copying a number; of a network's weight
 _BATCH_NUMBERS = 2**22  # that a batch records, if it can
 _SMALLEST_BATCH = 16  # rollouts
+_SHIELDED_STEPS = 3  # that a shielded policy's step usually takes, with its previews
 _BATCH_NANOSECONDS = 12 * CALL  # Many small batches find more, until their fixed costs take over.
 
 
@@ -71,6 +72,7 @@ class Simulation:
         self.budget, self.lengths, self.rng = budget, Lengths(), np.random.default_rng(seed)
         self.roots, self.params = _states(worker, starts)
         self.features = self.roots.features[0]
+        self.can_shield = self.layout[KIND].tolist() == [CHOICE] and not recipe.batched
         self.random = recipe.random  # whether the model has been seen to draw random numbers
         self.steps = self.trials = 0
         self.on_progress: Callable[[int, float], None] | None = None
@@ -173,6 +175,7 @@ class Simulation:
         weights = self.guide.n_value_weights if valued and self.guide else 0
         steps = min(depth, self.reach if self.lengths.is_open else self.lengths.longest - self.time)
         stepping = max(steps, 1) * self._step_cost(candidate, depth, guided=True)
+        stepping *= 1 if self._shield == -math.inf else _SHIELDED_STEPS
         return stepping + self.budget.nominal_steps(WEIGHT * weights + 40 * NUMBER) + 0.5
 
     def returns(
@@ -287,6 +290,10 @@ class Simulation:
             f"whose actions are an array (steps, {shape[0]}) without NaN, and any gains {shape}."
         )
 
+    @property
+    def _shield(self) -> float:
+        return self.guide.shield if self.guide and self.can_shield else -math.inf
+
     def _step_cost(self, candidate: Candidate, depth: int, guided: bool) -> float:
         handover = candidate.length if candidate.handover is None else candidate.handover
         policy = self.guide.policy if guided and self.guide else self._idle
@@ -310,6 +317,7 @@ class Simulation:
             handover=int(handover) if candidate.length else 0,
             table=candidate.table or self._no_table,
             policy=self.guide.policy if guided and self.guide else self._idle,
+            shield=self._shield if guided else -math.inf,
             history_key=self.history_key,
             limit=self.lengths.limit,
             members=np.arange(size) % len(actions),

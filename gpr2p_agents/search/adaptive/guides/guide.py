@@ -71,6 +71,7 @@ class Guide(NamedTuple):
     value: Value
     episode_limit: int | None = None  # at which `learn` has seen the env end its episodes itself
     risk: float = 0.0  # the worst rare loss of one action against another that it has met lately
+    shield: float = -math.inf  # its policy avoids any action that ends the episode with less reward
 
     def values(self, features: np.ndarray, left: np.ndarray) -> np.ndarray:
         """(B,) of states with these features (B, F) and steps left (B,)."""

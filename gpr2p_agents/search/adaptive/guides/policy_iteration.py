@@ -17,12 +17,13 @@ from gpr2p_agents.jit import kernel
 from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.guides import guide, vine
 from gpr2p_agents.search.adaptive.guides.guide import Guide, Policy, Standardiser, Value
+from gpr2p_agents.search.adaptive.guides.shield import Shield
 from gpr2p_agents.search.adaptive.networks.network import Layers, Network, adopt_weights
 from gpr2p_agents.search.adaptive.racing import Standings
 from gpr2p_agents.search.adaptive.rollouts.batch import States, joined
 from gpr2p_agents.search.adaptive.simulation import CALL, WEIGHT, Simulation
 from gpr2p_agents.search.layout import one_choice, places_of
-from gpr2p_agents.search.protocols import RULED_OUT, RUNNING
+from gpr2p_agents.search.protocols import RULED_OUT, RUNNING, TERMINATED
 
 
 @dataclass
@@ -115,7 +116,7 @@ class PolicyIteration:
         self._temperatures = np.geomspace(1, settings.hottest_branch, settings.n_branches)
         self._logits_layout = one_choice(layout) if self._is_joint else layout
         self._centre, self._half_widths = sim.centre, sim.half_widths
-        self._rate, self._scale = 0.0, 0.0
+        self._rate, self._scale, self._shield = 0.0, 0.0, Shield()
         self._advantage_scales = np.zeros(2)  # on the policy's way, and after an exploring segment
         self._risks = deque[float](maxlen=settings.risk_memory)
         self._replay = deque[_Samples](maxlen=16 if settings.n_replays else 1)
@@ -138,7 +139,7 @@ class PolicyIteration:
 
     def _guide_of(self, actor: Layers, value: Value) -> Guide:
         policy = Policy(self._standardiser.scaling, actor, self._box, self._is_joint)
-        return Guide(policy, value, risk=max(self._risks, default=0.0))
+        return Guide(policy, value, risk=max(self._risks, default=0.0), shield=self._shield.floor)
 
     def _count(self, iterations: int) -> None:
         """Set the iterations so far, and the spread and discount that follow from them."""
@@ -165,6 +166,7 @@ class PolicyIteration:
             self._standardiser.freeze(earlier.policy.scaling)
             self._rate, self._scale = earlier.value.rate, earlier.value.scale
             self._risks.append(earlier.risk)
+            self._shield.floor = earlier.shield
             self._count(4 * self._settings.half_life)
             self._average(1.0)
 
@@ -255,6 +257,9 @@ class PolicyIteration:
         seeds = sim.scenarios(size).repeat(count)
         played = sim.extend(states, rows.repeat(count), family, depth, seeds)
         values = _tamed(played.returns(self._discount, sim.outlooks(played))).reshape(size, count)
+        if sim.can_shield and sim.lengths.can_end_early:
+            has_ended = (played.ends == TERMINATED) & (played.lengths == 1)
+            values = self._shield.judge(values, has_ended.reshape(size, count))
         if sim.random and settings.risk_memory and not has_explored.all():
             self._risks.append(Standings(values[~has_explored[rows]]).risk)
         # A scale that forgot each rare loss before the next would shrink them all.

@@ -63,6 +63,7 @@ class Trajectories(NamedTuple):
     actions: np.ndarray  # (B, H, D)
     rewards: np.ndarray  # (B, H)
     lengths: np.ndarray  # (B,)
+    previews: np.ndarray  # (B,) the steps that a shield took beside those
     ends: np.ndarray  # (B,) RUNNING, TERMINATED or TRUNCATED
     tails: np.ndarray  # (B,) the user's value of the last state, or 0
     features: np.ndarray  # (B, H + 1, F) from the start on, if recorded; else (B, 0, F)
@@ -79,6 +80,7 @@ class Trajectories(NamedTuple):
             actions=np.empty((size, depth, rollouts.control.layout.shape[1])),
             rewards=np.zeros((size, depth)),
             lengths=np.zeros(size, np.int64),
+            previews=np.zeros(size, np.int64),
             ends=np.zeros(size, np.int64),
             tails=np.zeros(size),
             features=np.empty((size, n_recorded, last.features.shape[1])),

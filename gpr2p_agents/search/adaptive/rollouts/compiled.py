@@ -9,7 +9,7 @@ import numpy as np
 
 from gpr2p_agents.jit import Entry, inline, kernel
 from gpr2p_agents.search.adaptive.rollouts.batch import Rollouts, Trajectories, feature_stride
-from gpr2p_agents.search.adaptive.rollouts.control import Control, Scratch, record, steer
+from gpr2p_agents.search.adaptive.rollouts.control import Control, Scratch, record, rule_out, steer
 from gpr2p_agents.search.layout import allowed, leaves_a_choice
 from gpr2p_agents.search.protocols import ADVANCE, RUNNING, TERMINATED, WIDTH, Stepper
 from gpr2p_agents.search.streams import bits_at
@@ -26,6 +26,11 @@ class Block(NamedTuple):
     n_observed: int
     feature_stride: int
 
+    @classmethod
+    def of(cls, n_rows: int, n_observed: int) -> "Block":
+        cells, (rollouts, seeds) = np.zeros((n_rows, WIDTH)), np.zeros((2, WIDTH), np.uint64)
+        return cls(cells, cells.ravel(), rollouts, seeds, n_observed, feature_stride(n_observed))
+
 
 class CompiledEngine:
     drew = False  # a compiled model knows beforehand
@@ -33,9 +38,7 @@ class CompiledEngine:
     def __init__(self, stepper: Stepper, action_size: int) -> None:
         self._stepper, n_observed = stepper, stepper.observation_size
         n_rows = stepper.state_size + action_size + 2 + n_observed + stepper.mask_size
-        cells, (rollouts, seeds) = np.zeros((n_rows, WIDTH)), np.zeros((2, WIDTH), np.uint64)
-        stride = feature_stride(n_observed)
-        self._block = Block(cells, cells.ravel(), rollouts, seeds, n_observed, stride)
+        self._blocks = Block.of(n_rows, n_observed), Block.of(n_rows, n_observed)
         # One kernel serves all models, through a function pointer.
         self._play = Entry(_play, numba.types.FunctionType(ADVANCE))
 
@@ -50,16 +53,16 @@ class CompiledEngine:
         played, control = Trajectories.blank(rollouts), rollouts.control
         model = rollouts.params, rollouts.seeds, rollouts.pushes
         scratch = Scratch.of(control, WIDTH)
-        self._play(self._stepper.advance, self._block, model, control, scratch, played)
+        self._play(self._stepper.advance, self._blocks, model, control, scratch, played)
         return played
 
 
 @functools.partial(kernel, _nrt=False)  # counting references would take most of its time
 def _play(
-    advance: Any, block: Block, model: Any, control: Control, scratch: Scratch, played: Trajectories
+    advance: Any, blocks: Any, model: Any, control: Control, scratch: Scratch, played: Trajectories
 ) -> None:
-    (params, seeds, pushes), cells = model, block.cells
-    states, worlds, masks = played.last.data, played.last.worlds, played.last.masks
+    (params, seeds, pushes), block, cells = model, blocks[0], blocks[0].cells
+    states, masks = played.last.data, played.last.masks
     n_state, (size, depth, n_action) = states.shape[1], played.actions.shape
     is_watched = control.gains.shape[2] > 0 or played.features.shape[1] > 0
     for first in range(0, size, WIDTH):
@@ -69,7 +72,13 @@ def _play(
             for k in range(n_state):
                 cells[k, column] = states[first + column, k]
         for t in range(depth):
-            steer(control, scratch, played, running, t)
+            is_shielded, undecided = control.shield > -math.inf and t >= control.handover, running
+            while len(undecided):
+                steer(control, scratch, played, undecided, t)
+                if not is_shielded:
+                    break
+                count = _preview(advance, blocks, model, control, played, undecided, t)
+                undecided = blocks[1].rollouts[:count]
             for d in range(n_action):
                 row, actions = cells[n_state + d], played.actions[:, t, d]
                 for column, b in enumerate(running):
@@ -79,14 +88,9 @@ def _play(
                         row[column] = allowed(control.layout, d, pushed, masks[b])
             for column, b in enumerate(running):
                 block.seeds[column] = bits_at(seeds[b], t)
-            start, n = 0, len(running)  # Neighbours with the same params step together.
-            for stop in range(1 if len(params) > 1 else n, n + 1):
-                world = worlds[running[start]]
-                if stop == n or worlds[running[stop]] != world:
-                    advance(block.flat[start:], block.seeds[start:stop], params[world])
-                    start = stop
+            _step(advance, block, params, played.last.worlds, running)
             is_observed = is_watched or t + 1 >= min(control.handover, depth)
-            any_ended = _read(block, control.layout, is_observed, played, running, t)
+            any_ended = _read(block, control.layout, is_observed, is_shielded, played, running, t)
             if any_ended or t + 1 == depth:
                 running = running[: _retire(cells, played, running, t + 1)]
                 if not len(running):
@@ -94,10 +98,47 @@ def _play(
 
 
 @inline
+def _step(
+    advance: Any, block: Block, params: np.ndarray, worlds: np.ndarray, rows: np.ndarray
+) -> None:
+    """These rollouts, which fill the first columns. Neighbours with equal params step together."""
+    start, n = 0, len(rows)
+    for stop in range(1 if len(params) > 1 else n, n + 1):
+        world = worlds[rows[start]]
+        if stop == n or worlds[rows[stop]] != world:
+            advance(block.flat[start:], block.seeds[start:stop], params[world])
+            start = stop
+
+
+@functools.partial(kernel, _nrt=False)
+def _preview(
+    advance: Any, blocks: Any, model: Any, control: Control, played: Any, rows: np.ndarray, t: int
+) -> int:
+    """Try the actions under other noise. The spare block lists the so many that are ruled out."""
+    (block, spare), (params, seeds, _), n_state = blocks, model, played.last.data.shape[1]
+    column = n_undecided = 0
+    for k, b in enumerate(rows):
+        while block.rollouts[column] != b:
+            column += 1
+        for number in range(n_state):
+            spare.cells[number, k] = block.cells[number, column]
+        spare.cells[n_state, k], spare.seeds[k] = played.actions[b, t, 0], bits_at(~seeds[b], t)
+        played.previews[b] += 1
+    _step(advance, spare, params, played.last.worlds, rows)
+    for k, b in enumerate(rows):
+        reward, end = spare.cells[n_state + 1, k], spare.cells[n_state + 2, k]
+        if end == TERMINATED and reward < control.shield and rule_out(control, played, b, t):
+            spare.rollouts[n_undecided] = b
+            n_undecided += 1
+    return n_undecided
+
+
+@inline
 def _read(
     block: Block,
     layout: np.ndarray,
     is_observed: bool,
+    is_shielded: bool,
     played: Trajectories,
     running: np.ndarray,
     t: int,
@@ -114,7 +155,7 @@ def _read(
                 masks[b, m] = flags[m, column] != 0
             if end == RUNNING and not leaves_a_choice(layout, masks[b]):
                 end = TERMINATED
-        elif t == 0:  # a mask that the caller gave holds for one step
+        elif t == 0 or is_shielded:  # The caller's mask, or a shield's, holds for one step.
             for m in range(masks.shape[1]):
                 masks[b, m] = True
         if is_observed or end != RUNNING:

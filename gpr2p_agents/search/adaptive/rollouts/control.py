@@ -10,8 +10,10 @@ from gpr2p_agents.jit import inline, kernel
 from gpr2p_agents.search.adaptive.candidates import Table
 from gpr2p_agents.search.adaptive.guides.guide import Policy, encode
 from gpr2p_agents.search.adaptive.networks.network import Layers, forward, room_for
-from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, MASK_START, allowed
+from gpr2p_agents.search.layout import CHOICE, HIGH, KIND, LOW, MASK_START, allowed, leaves_a_choice
 from gpr2p_agents.search.streams import bits_at, normal, uniform
+
+_MOST_PREVIEWS = 8  # of a shield, for each step of a rollout and a few more
 
 
 class Control(NamedTuple):
@@ -23,6 +25,7 @@ class Control(NamedTuple):
     handover: int
     table: Table
     policy: Policy
+    shield: float  # as a guide's
     history_key: np.uint64  # of the episode before the root
     limit: int  # the time at which the episode is cut off
     members: np.ndarray  # (B,)
@@ -69,6 +72,17 @@ def record(played: Any, b: int, t: int) -> None:
         played.features[b, t, f] = features[b, f]
     for m in range(masks.shape[1]):
         played.masks[b, t, m] = masks[b, m]
+
+
+@inline
+def rule_out(control: Control, played: Any, b: int, t: int) -> bool:
+    """Mask this step's action, a single choice, unless it is the last or previews have run out."""
+    if played.previews[b] >= _MOST_PREVIEWS * (t + 4):
+        return False
+    mask, option = played.last.masks[b], int(played.actions[b, t, 0] - control.layout[LOW, 0])
+    mask[option] = False
+    mask[option] = not leaves_a_choice(control.layout, mask)
+    return not mask[option]
 
 
 @inline

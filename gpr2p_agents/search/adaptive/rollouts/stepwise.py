@@ -11,7 +11,7 @@ from gymnasium import spaces
 from gpr2p_agents.actions import flat_action, to_action
 from gpr2p_agents.jit import Entry
 from gpr2p_agents.search.adaptive.rollouts.batch import Rollouts, Trajectories, feature_stride
-from gpr2p_agents.search.adaptive.rollouts.control import Scratch, steer
+from gpr2p_agents.search.adaptive.rollouts.control import Scratch, rule_out, steer
 from gpr2p_agents.search.hooks import checked_value
 from gpr2p_agents.search.layout import (
     HIGH,
@@ -100,10 +100,27 @@ class StepwiseEngine:
                 advice = self._policy(self._observation)
                 scratch.advice[b] = flat_action(advice, self._space, "rollout_policy")
             self._steer(control, scratch, played, rows, t)
+            if control.shield > -math.inf and t >= control.handover:
+                self._shield(rollouts, scratch, played, b, t)
             action = actions[t]
             if len(pushes):
                 action = conform(self._layout, action + pushes[t], played.last.masks[b])
             yield self._member(action)
+
+    def _shield(
+        self, rollouts: Rollouts, scratch: Scratch, played: Trajectories, b: int, t: int
+    ) -> None:
+        """Try the action under other noise, and choose again for as long as it is ruled out."""
+        simulator, control = self._simulator, rollouts.control
+        state, seed = simulator.snapshot(), (int(rollouts.seeds[b]) >> 2) + 2 * t
+        while True:
+            simulator.restore(state, seed)
+            _, reward, terminated, _ = simulator.step(self._member(played.actions[b, t]))
+            played.previews[b] += 1
+            if not (terminated and reward < control.shield and rule_out(control, played, b, t)):
+                break
+            self._steer(control, scratch, played, np.array([b]), t)
+        simulator.restore(state, seed + 1)
 
 
 def read_mask(simulator: Any, layout: np.ndarray, mask: np.ndarray) -> bool:

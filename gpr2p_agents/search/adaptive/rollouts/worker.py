@@ -57,4 +57,4 @@ class Worker:
             size, parts = len(rollouts.origins), (job.first, job.first + job.n_trees)
             rollouts = rollouts.take(slice(*(size * part // job.n_parts for part in parts)))
         played = self.engine.play(rollouts)
-        return Done(played, int(played.lengths.sum()), self.engine.drew)
+        return Done(played, int((played.lengths + played.previews).sum()), self.engine.drew)
