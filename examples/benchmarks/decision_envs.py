@@ -24,7 +24,7 @@ from resource_envs import (
     ShutTheBox,
 )
 from unmasked_envs import Bins, Cabs
-from waiting_envs import AmericanPut, LeadTime
+from waiting_envs import AmericanPut, LeadTime, Lift
 
 ENVS: dict[str, Callable[[], gym.Env]] = {
     "joint-orders": JointOrders,
@@ -57,4 +57,5 @@ ENVS: dict[str, Callable[[], gym.Env]] = {
     "set-points": SetPoints,
     "cabs": Cabs,
     "bins": Bins,
+    "lift": Lift,
 }

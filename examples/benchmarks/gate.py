@@ -73,6 +73,7 @@ EPISODES = {
     "set-points": 5,
     "cabs": 6,
     "bins": 6,
+    "lift": 8,
 } | dict.fromkeys(held_out_envs.ENVS, 10)
 
 

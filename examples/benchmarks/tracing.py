@@ -96,7 +96,8 @@ def against_tree() -> None:
     row("Env", "The default, ns a step", "The tree search", "Ratio")
     for name in TIMED:
         players = Player(TASKS[name](), 1), Player(TASKS[name](), 20, **TREE)
-        default, tree = players[0].episodes(), players[1].turn()
+        turns = [(players[0].episodes(), players[1].turn()) for _ in range(TURNS)]
+        default, tree = map(median, zip(*turns, strict=True))
         row(name, f"{default:,.0f}", f"{tree:,.0f}", f"{default / tree:.1f}")
 
 

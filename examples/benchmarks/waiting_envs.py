@@ -74,3 +74,29 @@ class LeadTime(gym.Env):
     def reference(self, observation: np.ndarray) -> np.ndarray:
         """Order up to the 90th percentile of four days' demand, which is optimal."""
         return np.clip([norm.ppf(0.9, 40, 6) - observation[:4].sum()], 0, 30)
+
+
+class Lift(gym.Env):
+    """Serve this floor (action 0), or go up or down. Each waiting person costs 1 a step."""
+
+    action_space = spaces.Discrete(3)
+    observation_space = spaces.Box(0, 100, (9,), np.float64)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+        super().reset(seed=seed)
+        self.waiting, self.floor, self.t = np.zeros(8), 0, 0
+        return np.append(self.waiting, self.floor), {}
+
+    def step(self, action: int) -> Any:
+        if action == 0:
+            self.waiting[self.floor] = 0
+        self.floor = min(max(self.floor + (action == 1) - (action == 2), 0), 7)
+        self.waiting += self.np_random.random(8) < 0.06
+        self.t += 1
+        return np.append(self.waiting, self.floor), -self.waiting.sum(), False, self.t >= 100, {}
+
+    def reference(self, observation: np.ndarray) -> int:
+        """Head for the most people for each step of the way."""
+        waiting, floor = observation[:8], int(observation[8])
+        target = np.argmax(waiting / (1 + np.abs(np.arange(8) - floor)))
+        return 0 if waiting[floor] else 1 if target > floor else 2

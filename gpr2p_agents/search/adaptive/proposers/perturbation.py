@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpr2p_agents.search.adaptive.candidates import Candidate
+from gpr2p_agents.search.adaptive.candidates import FOREVER, Candidate
 from gpr2p_agents.search.adaptive.proposers.variations import ADD_CURVE, N_KINDS, Sizes, vary
 from gpr2p_agents.search.adaptive.racing import compare_family
 from gpr2p_agents.search.adaptive.simulation import CALL, NUMBER, Simulation
@@ -43,6 +43,9 @@ class Perturbation:
     growth: float = 1.2
     """Without noise, the most plans of an episode's first batch, and the factor to the next one's.
     A poor plan is easily improved, and a deadline may leave time for only one full batch."""
+    near_share: float = 0.75
+    """Under noise and with a poor guide, of a later decision's batches, which then vary and judge
+    only half a horizon. The rest will be planned anew, and its luck hides the near gains."""
     patience: int = 500
     """Variations without a gain, after which it goes on from a shaken copy of the best plan."""
 
@@ -72,10 +75,14 @@ class Perturbation:
         return map(self._candidate, search(sim, plan))
 
     def _under_noise(self, sim: Simulation, plan: np.ndarray) -> Iterator[np.ndarray]:
+        has_poor_guide = sim.guide is not None and not sim.trusts_guide
+        may_be_near = has_poor_guide and self._is_plain and sim.time > 0
         while True:
-            size = sim.batch_size(2 * len(plan))
-            better = self._try(sim, plan, [], size).better[: self.n_elites]
-            plan = self._confirmed(sim, np.array([plan, *_sum(plan, better), *better]))
+            is_near = may_be_near and sim.rng.random() < self.near_share
+            head, tail = np.split(plan, [max(sim.horizon // 2, 1) if is_near else len(plan)])
+            better = self._try(sim, head, [], sim.batch_size(2 * len(head))).better[: self.n_elites]
+            head = self._confirmed(sim, np.array([head, *_sum(head, better), *better]))
+            plan = np.concatenate([head, tail])
             yield plan
 
     def _without_noise(self, sim: Simulation, plan: np.ndarray) -> Iterator[np.ndarray]:
@@ -117,7 +124,7 @@ class Perturbation:
         if self._is_plain:  # What a bound or a mask cut off could only hide later changes.
             was_played = np.arange(len(plan)) < played.lengths[rows, None]
             np.copyto(plans, played.actions[rows], where=was_played[:, :, None])
-        self._length = len(plan) if played.ends[best] == RUNNING else int(played.lengths[best])
+        self._length = FOREVER if played.ends[best] == RUNNING else int(played.lengths[best])
         return _Batch(plans[0], plans[2:], plans[1], values[best])
 
     def _are_new(self, sim: Simulation, plans: np.ndarray) -> np.ndarray:
@@ -161,7 +168,7 @@ class Perturbation:
         # A smaller change to a whole number would mostly be rounded away.
         usual = np.minimum(np.maximum(usual, 0.8 * (layout[KIND] >= INTEGER)), largest)
         idle = sim.idle_action * self._is_plain
-        return Sizes(usual, largest, idle, self._length)
+        return Sizes(usual, largest, idle, min(self._length, len(plan)))
 
     def _adapt(self, kinds: np.ndarray, heights: np.ndarray, gains: np.ndarray) -> None:
         better = np.flatnonzero(gains > 0)

@@ -19,7 +19,9 @@ from playing import (
 )
 from small_envs import Limit, Timed
 
+from gpr2p_agents.search.adaptive.candidates import Candidate
 from gpr2p_agents.search.adaptive.episode import measure_length
+from gpr2p_agents.search.adaptive.guides.guide import Guide, Policy, Value
 from gpr2p_agents.search.adaptive.proposers.dynamic_programming import DynamicProgramming
 from gpr2p_agents.search.adaptive.proposers.perturbation import Perturbation
 from gpr2p_agents.search.adaptive.simulation import CALL
@@ -149,3 +151,15 @@ class Lawn(gym.Env):
 def test_novelty_covers_a_lawn_that_pays_only_when_all_is_mown(any_seed):
     agent = agent_for(gym.wrappers.TimeLimit(Lawn(), 80), any_seed, proposers=["novelty"])
     assert episode_return(agent) == 1
+
+
+def test_under_noise_and_a_poor_guide_perturbation_improves_the_near_steps_alone(any_seed):
+    sim = simulation_of(ENVS["lift"](), any_seed)
+    sim.guide = Guide(Policy.idle(sim.layout), Value((), 0.0, 0.0, 0.0))
+    sim.history, sim.plan = [np.zeros(1)], np.zeros((30, 1))  # It never leaves its floor.
+    sim.budget.slice_end = np.inf
+    *_, improved = itertools.islice(Perturbation(near_share=1.0).propose(sim), 6)
+    assert not improved.actions[15:].any()
+    both = Candidate(np.array([sim.plan, improved.actions]))
+    before, after = sim.play(both, 15, sim.scenarios(500)).returns(1.0).reshape(-1, 2).mean(axis=0)
+    assert after > 0.96 * before
