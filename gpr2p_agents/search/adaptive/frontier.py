@@ -88,7 +88,7 @@ class Frontier(NamedTuple):
         Gives the next frontier, unless all have ended, and the best child that has ended.
         """
         depth, seeds = children.length, sim.scenarios(1).repeat(len(parents))
-        sim.budget.charge(2 * CALL + NUMBER * self.actions.size)
+        sim.budget.charge(2 * CALL + 5 * NUMBER * self.actions.size)
         options = {"record": bool(observe or self.features.shape[2]), "keep": sim.compiled}
         played = sim.extend(self.states, parents, children, depth, seeds, **options)
         if observe:
