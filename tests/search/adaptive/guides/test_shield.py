@@ -2,7 +2,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
-from playing import ENVS, agent_for, decisions, episode_return, simulation_of
+from playing import ENVS, agent_for, decisions, episode_return, first_decision, simulation_of
 
 from gpr2p_agents import RootParallelMCTSAgent
 from gpr2p_agents.search.adaptive.candidates import Candidate
@@ -82,6 +82,18 @@ def test_it_is_on_only_if_many_states_have_an_ending_that_is_worse_than_going_on
 @pytest.mark.parametrize(("name", "least"), [("cabs", -12), ("bins", -40)])
 def test_the_agent_does_not_give_up_where_a_wrong_choice_is_fatal(name, least, any_seed):
     assert episode_return(agent_for(ENVS[name](), any_seed)) > least  # of −20 and −100
+
+
+@pytest.mark.parametrize(("model", "backend"), [("auto", "thread"), ("clone", "process")])
+def test_workers_give_the_serial_decision_with_a_shield(model, backend):
+    def decision(backend):
+        options = {"model": model, "backend": backend, "n_workers": 2, "step_budget": 200}
+        with agent_for(ENVS["bins"](), **options) as agent:
+            return first_decision(agent)
+
+    ours, serial = decision(backend), decision("serial")
+    assert ours.n_steps == serial.n_steps
+    np.testing.assert_array_equal(ours.statistics.values, serial.statistics.values)
 
 
 def test_a_saved_agent_keeps_the_shield_that_learn_has_raised(tmp_path, any_seed):
