@@ -50,6 +50,14 @@ def test_a_head_starts_guide_serves_its_own_puzzle_alone(any_seed, is_same_map):
     assert np.array_equal(own, theirs) == is_same_map
 
 
+def test_a_head_start_hands_on_the_length_of_episodes_that_have_no_time_limit():
+    env = ENVS["cabs"]()  # Random rollouts never last to its end.
+    agent = Agent(env, seed=0, **NO_TIME)
+    agent.warm_up(env.reset(seed=0)[0])
+    agent.predict(env.reset(seed=1)[0])
+    assert agent._planner.memory.searches[0]._sim.lengths.limit == 60
+
+
 def reaches_goal(env, actions):
     twin = copy.deepcopy(env)
     return any(twin.step(action)[2] for action in actions[:190])

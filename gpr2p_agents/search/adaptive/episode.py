@@ -76,6 +76,9 @@ class Episode:
         self.allocation.go_on_from(head_start.allocation, with_guide)
         self.comparison.best, self._risk = head_start.comparison.best, head_start._risk
         self._n_opening = 0
+        lengths = head_start._lengths
+        if with_guide and self._learns and lengths.limit < lengths.declared:
+            self._lengths = Lengths(lengths.limit)  # The guide's values count the steps to it.
 
     def decide(self, sim: Simulation, steps_left: int) -> None:
         self._resume(sim, steps_left)

@@ -14,7 +14,7 @@ class Lengths:
     """All times are in steps since the episode began."""
 
     def __init__(self, learned: int | None = None) -> None:
-        """`learned` is the limit that `learn` has seen. It holds until a rollout passes it."""
+        """`learned` is the limit that a guide has seen. It holds until a rollout passes it."""
         self._learned = learned or NO_LIMIT
         self._first_end = self._first_truncation = NO_LIMIT
         self._last_end = self._last_running = self._n_endings = 0
