@@ -14,7 +14,7 @@ from gpr2p_agents import RootParallelMCTSAgent
 
 # For each, envs that it is meant for, and their episodes.
 CASES = {
-    "rollout": {"joint-orders": 10, "seat-prices": 10},
+    "rollout": {"joint-orders": 10, "cabs": 6},
     "perturbation": {"power-allocation": 8, "late-jobs": 8},
     "regulator": {"stores": 5, "tanks-30": 10},
     "long_perturbation": {"car-continuous": 12, "battery": 20},
