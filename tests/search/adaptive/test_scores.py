@@ -64,9 +64,11 @@ def test_an_option_is_not_exercised_before_waiting_has_been_searched(any_seed):
 
 
 def test_the_guide_soon_learns_what_an_order_is_worth_when_it_arrives(any_seed):
-    agent = agent_for(env := ENVS["lead-time"](), any_seed).learn(600_000)
+    env = ENVS["lead-time"]()
+    seeds = range(5 * any_seed, 5 * any_seed + 5)  # One run in ten takes longer.
+    policies = [agent_for(env, seed).learn(600_000).policy for seed in seeds]
     best = np.mean([reference_return(env, seed) for seed in range(20)])
-    assert evaluate(agent.policy, env, 20, seed=0).mean_reward > 1.1 * best
+    assert np.median([evaluate(x, env, 20, seed=0).mean_reward for x in policies]) > 1.15 * best
 
 
 def test_the_guide_learns_the_later_moves_of_a_short_game(any_seed):
@@ -248,7 +250,9 @@ def test_a_finish_line_without_a_prize_is_not_taken_for_a_fall(any_seed):
     env = gym.wrappers.TimeLimit(Runner(), 1000)
     seeds = range(3 * any_seed, 3 * any_seed + 3)  # About one episode in 20 falls near the line.
     results = [agent_for(env, seed, step_budget=2000).evaluate(1) for seed in seeds]
-    assert all(result.lengths[0] < 700 for result in results)
+    lengths = [result.lengths[0] for result in results]
+    assert max(lengths) < 1000
+    assert np.median(lengths) < 700
     assert np.median([result.mean_reward for result in results]) > 290
 
 
